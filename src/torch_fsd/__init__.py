@@ -1,0 +1,119 @@
+"""Frontal Slice Descent for tensor systems `A * X = B` under the t-product."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch_fsd.algebra.linalg import (
+        nuclear_norm,
+        nuclear_prox,
+        spectral_norm,
+        tinv,
+        tlstsq,
+        tpinv,
+        tqr,
+        tsvd,
+        tubal_rank,
+    )
+    from torch_fsd.algebra.product import bcirc, fold, teye, tprod, ttranspose, unfold
+    from torch_fsd.media.jobs import blur_file, deblur_file
+    from torch_fsd.media.kernel_files import load_kernel
+    from torch_fsd.media.reading import read_video
+    from torch_fsd.nn import schedules
+    from torch_fsd.nn.frozen import freeze
+    from torch_fsd.nn.implicit import ImplicitSolve
+    from torch_fsd.nn.unrolled import UnrolledFSD
+    from torch_fsd.operators import kernels
+    from torch_fsd.operators.base import Operator, check_adjoint
+    from torch_fsd.operators.blur import Blur, paper_blur
+    from torch_fsd.operators.dense import Dense
+    from torch_fsd.operators.disk import OnDisk
+    from torch_fsd.restoration.deblurrer import Deblurrer
+    from torch_fsd.restoration.footage import demo_footage
+    from torch_fsd.restoration.noise import estimate_noise
+    from torch_fsd.solvers import theory
+    from torch_fsd.solvers.solution import ConvergenceWarning, DivergenceError, Solution
+    from torch_fsd.solvers.solve import normalize_rows, solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Blur",
+    "ConvergenceWarning",
+    "Deblurrer",
+    "Dense",
+    "DivergenceError",
+    "ImplicitSolve",
+    "OnDisk",
+    "Operator",
+    "Solution",
+    "UnrolledFSD",
+    "bcirc",
+    "blur_file",
+    "check_adjoint",
+    "deblur_file",
+    "demo_footage",
+    "estimate_noise",
+    "fold",
+    "freeze",
+    "kernels",
+    "load_kernel",
+    "normalize_rows",
+    "nuclear_norm",
+    "nuclear_prox",
+    "paper_blur",
+    "read_video",
+    "schedules",
+    "solve",
+    "spectral_norm",
+    "teye",
+    "theory",
+    "tinv",
+    "tlstsq",
+    "tpinv",
+    "tprod",
+    "tqr",
+    "tsvd",
+    "ttranspose",
+    "tubal_rank",
+    "unfold",
+]
+
+# Names load on first use, so that `torch-fsd --help` need not wait for torch.
+_HOMES = {
+    "algebra.linalg": "nuclear_norm nuclear_prox spectral_norm tinv tlstsq tpinv tqr tsvd "
+    "tubal_rank",
+    "algebra.product": "bcirc fold teye tprod ttranspose unfold",
+    "media.jobs": "blur_file deblur_file",
+    "media.kernel_files": "load_kernel",
+    "media.reading": "read_video",
+    "nn.frozen": "freeze",
+    "nn.implicit": "ImplicitSolve",
+    "nn.schedules": "schedules",
+    "nn.unrolled": "UnrolledFSD",
+    "operators.base": "Operator check_adjoint",
+    "operators.blur": "Blur paper_blur",
+    "operators.dense": "Dense",
+    "operators.disk": "OnDisk",
+    "operators.kernels": "kernels",
+    "restoration.deblurrer": "Deblurrer",
+    "restoration.footage": "demo_footage",
+    "restoration.noise": "estimate_noise",
+    "solvers.solution": "ConvergenceWarning DivergenceError Solution",
+    "solvers.solve": "normalize_rows solve",
+    "solvers.theory": "theory",
+}
+_MODULES = ("kernels", "schedules", "theory")
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names.split():
+                module = importlib.import_module(f"{__name__}.{home}")
+                globals()[name] = module if name in _MODULES else getattr(module, name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,30 @@
+"""Writing that never leaves a broken file under its final name."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a hidden sibling of `path` to write, and rename it once all went well."""
+    temporary = path.with_name(f".partial-{secrets.token_hex(4)}{path.suffix}")
+    try:
+        yield temporary
+        if temporary.is_dir() and path.is_dir():
+            # Whatever else the folder holds is the user's, and stays.
+            for file in temporary.iterdir():
+                file.replace(path / file.name)
+        else:
+            if temporary.is_file():
+                with temporary.open("rb+") as written:
+                    os.fsync(written.fileno())
+            temporary.replace(path)
+    finally:
+        if temporary.is_dir():
+            shutil.rmtree(temporary, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            temporary.unlink()

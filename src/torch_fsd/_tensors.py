@@ -1,0 +1,104 @@
+"""Argument checks and precision rules that every layer of the package shares."""
+
+import contextlib
+import numbers
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+
+class Shaped(Protocol):
+    """A tensor or an operator."""
+
+    @property
+    def shape(self) -> Sequence[int]: ...
+    @property
+    def dtype(self) -> torch.dtype: ...
+    @property
+    def device(self) -> torch.device: ...
+
+
+def check_tensor(name: str, value: object, axes: str, *, real: bool = True) -> None:
+    """Require a floating-point tensor that ends in the comma-separated `axes`."""
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, not {type(value).__name__}")
+    shape, rank = tuple(value.shape), axes.count(",") + 1
+    if not (value.is_floating_point() or (value.is_complex() and not real)):
+        kind = "real floating-point" if real else "floating-point"
+        raise TypeError(f"{name} of shape {shape} must have a {kind} dtype, not {value.dtype}")
+    if value.ndim < rank:
+        raise ValueError(f"{name} must have shape (..., {axes}), not {shape}")
+
+
+def describe_pair(names: tuple[str, str], a: Shaped, b: Shaped) -> str:
+    return f"{names[0]} has shape {tuple(a.shape)} and {names[1]} has shape {tuple(b.shape)}"
+
+
+def check_alike(names: tuple[str, str], a: Shaped, b: Shaped, *, dtype: bool = True) -> None:
+    """Require one device and, outside autocast, one dtype."""
+    if a.device != b.device:
+        raise ValueError(
+            f"{names[0]} is on device {a.device} but {names[1]} is on {b.device}; "
+            + describe_pair(names, a, b)
+        )
+    if dtype and a.dtype != b.dtype and not autocasting(a.device):
+        raise TypeError(
+            f"{names[0]} has dtype {a.dtype} but {names[1]} has {b.dtype}; "
+            + describe_pair(names, a, b)
+        )
+
+
+def batch_shape(names: tuple[str, str], a: Shaped, b: Shaped) -> tuple[int, ...]:
+    """Broadcast all but the last three axes."""
+    left, right = tuple(a.shape[:-3]), tuple(b.shape[:-3])
+    if any(i != j and i != 1 and j != 1 for i, j in zip(left[::-1], right[::-1], strict=False)):
+        raise ValueError("the batch axes do not broadcast: " + describe_pair(names, a, b))
+    return tuple(torch.broadcast_shapes(left, right))
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}")
+
+
+def check_values(holds: Tensor, message: str) -> None:
+    """Raise unless `holds` everywhere. Only on the CPU, where looking stalls no device."""
+    if holds.device.type == "cpu" and eager():
+        try:
+            torch._assert_async(holds.all(), message)
+        except RuntimeError:
+            raise ValueError(message) from None
+
+
+def eager() -> bool:
+    """False under torch.compile, torch.export and torch.func."""
+    return not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
+
+
+def autocasting(device: torch.device) -> bool:
+    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Turn autocast off: the recurrence accumulates, and half FFTs need powers of two."""
+    if autocasting(device):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def wide(dtype: torch.dtype) -> torch.dtype:
+    """The dtype to compute in: float32 or wider."""
+    return torch.promote_types(dtype, torch.float32)
+
+
+def nonzero(divisor: Tensor) -> Tensor:
+    """Replace zeros with ones, for quotients whose numerator vanishes with the divisor."""
+    return torch.where(divisor == 0, 1, divisor)
+
+
+def empty_result(shape: Sequence[int], like: Tensor, *sources: Tensor) -> Tensor:
+    """Zeros tied to `sources` for autograd, since FFT backends refuse empty batches."""
+    tie = sum(source.flatten()[:0].sum().real for source in (like, *sources))
+    return (like.new_zeros(tuple(shape)) + tie).to(like.dtype)

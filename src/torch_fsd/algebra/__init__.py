@@ -1,0 +1,1 @@
+"""The t-product and the linear algebra built on it."""

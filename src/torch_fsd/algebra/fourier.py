@@ -1,0 +1,33 @@
+"""Tubes to Fourier slices and back. Real tensors keep half the spectrum."""
+
+import torch
+from torch import Tensor
+
+from torch_fsd._tensors import empty_result, wide
+
+
+def to_slices(A: Tensor) -> Tensor:
+    """`(..., n1, n2, n)` to `(..., frequencies, n1, n2)`."""
+    A = A.to(wide(A.dtype))
+    if A.numel() == 0:
+        kept = A if A.is_complex() else A[..., : A.shape[-1] // 2 + 1]
+        return kept.to(torch.promote_types(A.dtype, torch.complex64)).movedim(-1, -3)
+    spectrum = torch.fft.fft(A) if A.is_complex() else torch.fft.rfft(A)
+    # Batched GEMMs fall back to a slow path on strided matrices.
+    return spectrum.movedim(-1, -3).contiguous()
+
+
+def from_slices(slices: Tensor, n: int, dtype: torch.dtype) -> Tensor:
+    """Invert `to_slices`, for tubes of length `n`."""
+    spectrum = slices.movedim(-3, -1)
+    if spectrum.numel() == 0:
+        return empty_result((*spectrum.shape[:-1], n), spectrum.real).to(dtype)
+    if dtype.is_complex:
+        return torch.fft.ifft(spectrum).to(dtype)
+    return torch.fft.irfft(spectrum, n).to(dtype)
+
+
+def multiplicity(n: int, like: Tensor) -> Tensor:
+    """How often each kept frequency stands in the full spectrum of a real tube."""
+    k = torch.arange(n // 2 + 1, device=like.device)
+    return torch.where((k == 0) | (2 * k == n), 1, 2).to(like.real.dtype)

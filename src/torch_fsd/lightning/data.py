@@ -1,0 +1,139 @@
+"""The data module."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+from torch.utils.data import DataLoader
+
+from torch_fsd._tensors import check_count
+from torch_fsd.lightning.degrade import FAMILIES, Degradation
+from torch_fsd.lightning.layouts import Clip, find_splits
+from torch_fsd.lightning.samples import EvaluationSamples, TrainingSamples
+
+
+class DeblurData(pl.LightningDataModule):
+    """Windows cut from a video dataset: blurred on the fly, or in the pairs that it has.
+
+    Args:
+        root: A folder of videos or of frame folders, or GoPro, DVD, REDS or BSD.
+        kernels: Drawn from with equal odds. `gaussian`, `disk`, `motion` and `shake` are random
+            kernels of that family; anything else goes to `load_kernel`.
+        max_kernel: The largest side of a random kernel.
+        noise: A level, or a range to draw from, mostly near its low end.
+        circular: Blur with circular edges, as a bare `UnrolledFSD` assumes.
+        kernel_error: The share of samples that come with a slightly wrong kernel.
+        compression: The share of samples that pass through H.264.
+        cuts: The share of training windows with a scene cut in them.
+        pairs: Use a dataset's blurred frames if it has them. Otherwise blur its sharp ones.
+        gamma: For GoPro, take `blur_gamma` in place of `blur`.
+        frames: Frames in a window.
+        crop: The side of a training sample.
+        shrink: Divide frame sides by this, which makes lossy video sharp enough to be truth.
+        batch_size: Training samples in a batch, for each process.
+        batches: Batches in an epoch.
+        val_fraction: The share of clips held out when the dataset has no validation split.
+        eval_windows: Windows scored in each clip; `None` centres one on every frame.
+        eval_crop: The side of a scored window; `None` takes whole frames.
+        workers: Loader processes.
+        seed: Sets every crop, blur and noise.
+    """
+
+    def __init__(
+        self,
+        root: str,
+        kernels: Sequence[str] = FAMILIES,
+        max_kernel: int = 31,
+        noise: float | tuple[float, float] = (0.0, 0.05),
+        circular: bool = False,
+        kernel_error: float = 0.0,
+        compression: float = 0.0,
+        cuts: float = 0.0,
+        pairs: bool = True,
+        gamma: bool = False,
+        frames: int = 1,
+        crop: int = 96,
+        shrink: float = 1.0,
+        batch_size: int = 4,
+        batches: int = 100,
+        val_fraction: float = 0.1,
+        eval_windows: int | None = 4,
+        eval_crop: int | None = None,
+        workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        counts = {"frames": frames, "crop": crop, "batch_size": batch_size, "batches": batches}
+        for name, count in counts.items():
+            check_count(name, count)
+        shares = {"kernel_error": kernel_error, "compression": compression, "cuts": cuts}
+        for name, share in (shares | {"val_fraction": val_fraction}).items():
+            if not 0 <= share <= 1:
+                raise ValueError(f"{name} is a share, from 0 to 1, not {share}")
+        if not shrink >= 1:
+            raise ValueError(f"shrink must be 1 or more, not {shrink}")
+        levels = (noise, noise) if isinstance(noise, int | float) else (noise[0], noise[1])
+        specs = [kernels] if isinstance(kernels, str) else list(kernels)
+        self._degrade = Degradation(specs, max_kernel, levels, circular, kernel_error, compression)
+        self._splits = find_splits(Path(root), val_fraction, gamma)
+        if not pairs:
+            self._splits = {k: [Clip(c.sharp) for c in clips] for k, clips in self._splits.items()}
+        self.root, self.frames, self.crop, self.shrink, self.cuts = root, frames, crop, shrink, cuts
+        self.batch_size, self.batches, self.workers, self.seed = batch_size, batches, workers, seed
+        self.eval_windows, self.eval_crop = eval_windows, eval_crop
+
+    def train_dataloader(self) -> DataLoader[dict[str, Any]]:
+        if not self._splits["train"]:
+            raise ValueError(f"{self.root} has no training clips")
+        trainer = self.trainer
+        # A kernel that is being learned would be averaged with its own mirror images.
+        one_kernel = trainer is not None and getattr(trainer.lightning_module, "kernel", None)
+        samples = TrainingSamples(
+            self._splits["train"],
+            self._degrade,
+            frames=self.frames,
+            crop=self.crop,
+            shrink=self.shrink,
+            cuts=self.cuts,
+            orient=one_kernel is None or one_kernel is False,
+            batch_size=self.batch_size,
+            batches=self.batches,
+            keys=(self.seed, 0 if trainer is None else trainer.global_rank),
+        )
+        loader = _EpochLoader(samples, self.batch_size, num_workers=self.workers)
+        loader.trainer = trainer
+        return loader
+
+    def val_dataloader(self) -> DataLoader[dict[str, Any]] | list[Any]:
+        return self._evaluation(self._splits["val"]) if self._splits["val"] else []
+
+    def test_dataloader(self) -> DataLoader[dict[str, Any]]:
+        """The test split; failing that the validation split, and failing that all there is."""
+        return self._evaluation(self._splits["test"] or self._splits["val"] or self._splits["train"])
+
+    def _evaluation(self, clips: list[Clip]) -> DataLoader[dict[str, Any]]:
+        samples = EvaluationSamples(
+            clips,
+            self._degrade,
+            frames=self.frames,
+            crop=self.eval_crop,
+            shrink=self.shrink,
+            per_clip=self.eval_windows,
+            seed=self.seed,
+        )
+        return DataLoader(samples, batch_size=1, num_workers=self.workers)
+
+
+class _EpochLoader(DataLoader[dict[str, Any]]):
+    """Seeds each epoch by the step count, so that a resumed run sees new samples."""
+
+    dataset: TrainingSamples
+    trainer: pl.Trainer | None = None
+
+    def __len__(self) -> int:
+        return self.dataset.batches
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:  # type: ignore[override]
+        self.dataset.step = self.trainer.global_step if self.trainer else self.dataset.step + 1
+        return super().__iter__()

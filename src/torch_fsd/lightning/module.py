@@ -1,0 +1,175 @@
+"""The LightningModule."""
+
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+from torchmetrics import CatMetric
+from torchmetrics.functional.image import (
+    peak_signal_noise_ratio,
+    structural_similarity_index_measure,
+)
+
+from torch_fsd._tensors import full_precision
+from torch_fsd.lightning import reporting
+from torch_fsd.lightning.optimizer import MuonAdam
+from torch_fsd.lightning.pairs import fit_kernels
+from torch_fsd.nn.unrolled import UnrolledFSD
+from torch_fsd.operators.blur import Blur
+from torch_fsd.restoration import storage
+from torch_fsd.restoration.deblurrer import Deblurrer
+from torch_fsd.restoration.footage import blur_inside, inside
+from torch_fsd.restoration.from_layer import LayerDeblurrer
+
+Batch = dict[str, Any]
+_METRICS = ("psnr", "ssim", "input_psnr", "input_ssim")
+
+
+class DeblurModule(pl.LightningModule):
+    """Trains or scores a `Deblurrer` or a bare `UnrolledFSD` on batches from `DeblurData`.
+
+    The loss is the log of each sample's squared error, so it follows mean PSNR.
+
+    Args:
+        model: The model, or whatever `Deblurrer.pretrained` loads.
+        lr: The peak learning rate. It warms up briefly, and falls to 0 over the last 60%.
+        learn_kernel: Learn one kernel for the whole dataset with the steps, as `.kernel()`.
+            Otherwise paired data gets a kernel fitted to each window.
+        kernel_size: The odd side of a learned or fitted kernel.
+    """
+
+    def __init__(
+        self,
+        model: Deblurrer | UnrolledFSD | str = "quality",
+        lr: float = 3e-3,
+        learn_kernel: bool = False,
+        kernel_size: int = 21,
+    ) -> None:
+        super().__init__()
+        if kernel_size < 1 or kernel_size % 2 == 0:
+            raise ValueError(f"kernel_size must be odd and positive, not {kernel_size}")
+        if isinstance(model, str):
+            model = Deblurrer.pretrained(model).train()
+        self.model = model.layer if isinstance(model, LayerDeblurrer) else model
+        self.lr, self.kernel_size = lr, kernel_size
+        self.kernel = _LearnedKernel(kernel_size) if learn_kernel else None
+        self._scores = CatMetric(nan_strategy="disable")
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        restored, sharp, _ = self._restore(batch)
+        errors = (restored - sharp).square().flatten(1).mean(1)
+        # The floor keeps flat samples, which score without limit, from taking over.
+        loss = (errors + 1e-4).log().mean()
+        if self.kernel is not None:
+            with full_precision(self.device):
+                kernel = self.kernel()
+                misfit = blur_inside(batch["sharp"], kernel) - inside(batch["blurred"], kernel)
+            loss = loss + (misfit.square().mean() + 1e-7).log()
+        if not loss.isfinite():
+            raise FloatingPointError(
+                f"the loss is not finite at step {self.global_step}: lower lr or the starting step"
+            )
+        # A one-frame window leaves the neighbours' weights idle, which DDP would take for a bug.
+        if self.trainer.world_size > 1:
+            loss = loss + 0 * sum(p.sum() for p in self.parameters() if p.requires_grad)
+        self.log("train/psnr", -10 * errors.detach().log10().mean(), prog_bar=True)
+        return loss
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        restored, sharp, blurred = (frames.float().flatten(0, 1) for frames in self._restore(batch))
+        restored = restored.clamp(0, 1)
+        with full_precision(self.device):
+            row = [batch["index"][0], *quality(restored, sharp), *quality(blurred, sharp)]
+        self._scores.update(torch.stack([value.float() for value in row])[None])
+        if index == 0 and self.trainer.is_global_zero and not self.trainer.sanity_checking:
+            kernel = batch["kernel"][0] if "kernel" in batch else None
+            reporting.log_progress(self, kernel, blurred[0], restored[0], sharp[0])
+
+    test_step = validation_step
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and not any(p.requires_grad for p in self.parameters()):
+            raise ValueError(
+                "the model has nothing to learn, because its steps are fixed: "
+                "score it with evaluate, or let its steps learn"
+            )
+
+    def configure_optimizers(self) -> Any:
+        total = self.trainer.estimated_stepping_batches
+        if not 0 < total < float("inf"):
+            raise ValueError("the learning rate needs an end: set trainer.max_steps or max_epochs")
+        optimizer = MuonAdam((p for p in self.parameters() if p.requires_grad), self.lr)
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer,
+            lambda t: max(0.0, min((t + 1) / (0.02 * total + 1), 1, (1 - t / total) / 0.6)),
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_end(self) -> None:
+        if self.trainer.is_global_zero:
+            reporting.export(self)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[storage.KEY] = storage.describe(self.model)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        storage.check_version(checkpoint.get(storage.KEY, {}), "the checkpoint")
+
+    def _restore(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """The restored, sharp and blurred frames that are scored."""
+        sharp, blurred = batch["sharp"], batch["blurred"]
+        if self.kernel is not None:
+            # Only the fit to the pairs moves it; restoring would bend it into a regulariser.
+            kernel = self.kernel().detach()[None]
+        elif "kernel" in batch:
+            kernel = batch["kernel"]
+        else:
+            with full_precision(self.device):
+                kernel = fit_kernels(sharp, blurred, self.kernel_size)
+        model = self.model
+        if isinstance(model, UnrolledFSD):
+            if "circular" in batch and batch["circular"][0]:
+                tubes = blurred.flatten(1, 2).transpose(1, 2)
+                restored = model(Blur(kernel, blurred.shape[-2:]), tubes)
+                return restored.transpose(1, 2).reshape(blurred.shape), sharp, blurred
+            model = LayerDeblurrer(model)
+        middle = blurred.shape[1] // 2
+        scored = slice(middle, middle + 1) if model.radius or not self.training else slice(None)
+        noise = batch["noise"][:, None] if "noise" in batch else None
+        restored = model(blurred, kernel[:, None], noise, frames=scored)
+        return restored, sharp[:, scored], blurred[:, scored]
+
+    def _log_scores(self, stage: str) -> None:
+        # DDP pads the ranks with repeats, so each window is counted once by its index.
+        rows = {int(row[0]): row[1:] for row in self._scores.compute().reshape(-1, 5)}
+        self._scores.reset()
+        means = torch.stack([rows[index] for index in sorted(rows)]).mean(0)
+        for name, mean in zip(_METRICS, means, strict=True):
+            self.log(f"{stage}/{name}", mean, prog_bar=name == "psnr", sync_dist=True)
+
+
+def quality(frames: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean PSNR and SSIM over `(T, C, H, W)` frames, with a peak of 1."""
+    psnr = peak_signal_noise_ratio(frames, truth, data_range=1.0, dim=(1, 2, 3), reduction="none")
+    ssim = structural_similarity_index_measure(frames, truth, data_range=1.0)
+    assert isinstance(ssim, Tensor)
+    return psnr.clamp(max=100).mean(), ssim
+
+
+class _LearnedKernel(nn.Module):
+    """A kernel that stays positive and sums to 1."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        self.logits = nn.Parameter(torch.zeros(side, side))
+
+    def forward(self) -> Tensor:
+        # Logits must travel far further than steps do at the same learning rate.
+        return (20 * self.logits).flatten().softmax(0).view_as(self.logits)

@@ -1,0 +1,75 @@
+"""What a run leaves behind: pictures, the step schedule and the exported model."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from pytorch_lightning.loggers import TensorBoardLogger
+from torch import Tensor
+from torchvision.utils import make_grid
+
+from torch_fsd._files import atomic
+from torch_fsd.media.images import Frame, write_image
+from torch_fsd.nn.unrolled import UnrolledFSD
+from torch_fsd.operators.blur import Blur
+from torch_fsd.restoration import storage
+
+_NOISE = 0.01  # the level at which noise-dependent steps are shown
+
+
+def log_progress(module: Any, kernel: Tensor | None, *frames: Tensor) -> None:
+    """Log every α, and one sample as blurred, restored and sharp."""
+    steps = _schedule(module, kernel)
+    grid = make_grid(list(frames), padding=4, pad_value=1).cpu()
+    for logger in module.loggers:
+        scalars = {f"alpha/{t:03d}": step for t, step in enumerate(steps)}
+        logger.log_metrics(scalars, module.global_step)
+        if isinstance(logger, TensorBoardLogger):
+            logger.experiment.add_image("sample", grid, module.global_step)
+            logger.experiment.add_figure("alpha", plot_steps(steps), module.global_step)
+    if module.loggers:
+        with atomic(_folder(module) / "sample.png") as temporary:
+            write_image(temporary, Frame(grid))
+        with atomic(_folder(module) / "steps.png") as temporary:
+            plot_steps(steps).savefig(temporary)
+
+
+def export(module: Any) -> None:
+    """Write the model without its optimiser, and any learned kernel."""
+    if not module.loggers:
+        return
+    if storage.describe(module.model)["kind"] is not None:
+        storage.save(module.model, _folder(module) / "model.safetensors")
+    if module.kernel is not None:
+        with atomic(_folder(module) / "kernel.npy") as temporary:
+            np.save(temporary, module.kernel().detach().float().cpu().numpy())
+
+
+def plot_steps(steps: list[float], constant: float | None = None) -> Figure:
+    figure = Figure(figsize=(6.4, 3), layout="constrained")
+    axes = figure.subplots()
+    axes.semilogy(range(1, len(steps) + 1), steps, "o-", markersize=3, label="learned")
+    if constant is not None:
+        axes.axhline(constant, color="grey", linestyle="--", label="best constant")
+        axes.legend()
+    axes.set(xlabel="iteration", ylabel="step α")
+    return figure
+
+
+def _folder(module: Any) -> Path:
+    folder = Path(module.trainer.default_root_dir)
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+@torch.no_grad()
+def _schedule(module: Any, kernel: Tensor | None) -> list[float]:
+    model, device = module.model, module.device
+    if isinstance(model, UnrolledFSD):
+        if kernel is None:
+            kernel = torch.ones(1, module.kernel_size, device=device) / module.kernel_size
+        return model.step_sizes(Blur(kernel, kernel.shape)).flatten().tolist()
+    noise = torch.full((), _NOISE, device=device)
+    return [step for stage in model.stages for step in stage.fsd.steps([], noise).tolist()]

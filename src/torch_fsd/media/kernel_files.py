@@ -1,0 +1,190 @@
+"""Kernels from a short description or from a file, as people save them."""
+
+import codecs
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_fsd.operators import kernels
+from torch_fsd.operators.kernels import MAX_SIDE
+
+_MAX_BYTES = 64 << 20
+_FORMS = "gaussian:SIGMA, disk:RADIUS, motion:LENGTH,DEGREES or shake:SIZE,SEED"
+
+
+def _shake(size: float, seed: float = 0) -> Tensor:
+    if not (float(size).is_integer() and float(seed).is_integer()):
+        raise ValueError("size and seed must be whole numbers")
+    return kernels.shake(int(size), generator=torch.Generator().manual_seed(int(seed)))
+
+
+_FAMILIES: dict[str, tuple[Callable[..., Tensor], int]] = {
+    "gaussian": (kernels.gaussian, 1),
+    "disk": (kernels.disk, 1),
+    "motion": (kernels.motion, 2),
+    "shake": (_shake, 2),
+}
+
+
+def load_kernel(spec: str | os.PathLike[str]) -> Tensor:
+    """A 2-D kernel that sums to 1.
+
+    Args:
+        spec: `gaussian:1.6`, `disk:4`, `motion:15,30` (length, degrees), `shake:21,7` (size,
+            seed), or a file: `.npy`, an image, or a table of numbers as text.
+
+    Examples:
+        >>> fsd.load_kernel("motion:5,0")
+        tensor([[0.2000, 0.2000, 0.2000, 0.2000, 0.2000]])
+    """
+    family, colon, rest = os.fspath(spec).partition(":")
+    if colon and family.strip().lower() in _FAMILIES and not os.path.isfile(spec):  # noqa: PTH113
+        make, most = _FAMILIES[family.strip().lower()]
+        try:
+            values = [float(part) for part in rest.split(",")]
+        except ValueError:
+            values = []
+        if not 1 <= len(values) <= most:
+            raise ValueError(f"cannot read kernel {spec}: write {_FORMS}, with decimal points")
+        try:
+            return make(*values)
+        except ValueError as error:
+            raise ValueError(f"kernel {spec}: {error}") from None
+    path = Path(spec)
+    if not os.path.isfile(path):  # noqa: PTH113
+        raise FileNotFoundError(f"kernel {spec} is neither a file nor one of {_FORMS}")
+    try:
+        return normalised(_read(path))
+    except ValueError as error:
+        raise ValueError(f"kernel {path}: {error}") from None
+
+
+def normalised(values: np.ndarray) -> Tensor:
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"it holds {values.dtype} values, not real numbers")
+    if values.size == 0:
+        raise ValueError("it is empty")
+    taps = np.atleast_2d(values.squeeze() if values.ndim > 2 else values)
+    if taps.ndim != 2:
+        raise ValueError(f"it must be 2-D, not of shape {values.shape}")
+    if max(taps.shape) > MAX_SIDE:
+        raise ValueError(f"its shape {taps.shape} is past the limit of {MAX_SIDE} pixels a side")
+    taps = np.array(taps, dtype=np.float64, order="C")
+    if not np.isfinite(taps).all():
+        raise ValueError("it holds values that are not finite")
+    if not taps.any():
+        raise ValueError("it is all zero")
+    taps /= np.abs(taps).max()
+    if taps.sum() <= 1e-3 * np.abs(taps).sum():
+        raise ValueError("its values sum to zero or less, so it is not a blur")
+    return torch.from_numpy(taps / taps.sum()).to(torch.get_default_dtype())
+
+
+def _read(path: Path) -> np.ndarray:
+    from torch_fsd.media.images import SUFFIXES, read_image
+
+    if path.stat().st_size > _MAX_BYTES:
+        raise ValueError(f"the file is past the limit of {_MAX_BYTES >> 20} MB")
+    data = path.read_bytes()
+    if not data:
+        raise ValueError("the file is empty")
+    if data.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
+        try:  # mapping checks the stated shape against the file before any memory is taken
+            return np.asarray(np.lib.format.open_memmap(path, mode="r"))
+        except Exception:
+            raise ValueError("it is not a whole .npy file of numbers (pickles are refused)") from None
+    if path.suffix.lower() in SUFFIXES:
+        picture = read_image(path)
+        grey = picture.pixels.double().mean(0)
+        return (grey if picture.alpha is None else grey * picture.alpha[0]).numpy()
+    return _parse_table(_decode(data))
+
+
+def _decode(data: bytes) -> str:
+    encoding = "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif data.count(0) * 3 > len(data):
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("latin-1")  # digits are the same in every legacy code page
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise ValueError("it is not text, .npy or an image")
+    return text.translate({0x2212: "-", 0xFEFF: "", 0x200B: "", 0xA0: " "})
+
+
+def _parse_table(text: str) -> np.ndarray:
+    lines = [
+        (number, re.sub(r"[\[\]]", "", line.partition("#")[0]).strip(" "))
+        for number, line in enumerate(text.splitlines(), 1)
+    ]
+    lines = [(number, line) for number, line in lines if line.strip(",;\t \"'|")]
+    # Titles come first. A row with a typo in it is still mostly numbers, and is not skipped.
+    while lines and _is_title(lines[0][1]):
+        del lines[0]
+    if not lines:
+        raise ValueError("it holds no rows of numbers")
+    separator = _separator([line for _, line in lines])
+    table = [(number, _cells(line, separator)) for number, line in lines]
+    while all(cells and not cells[0] for _, cells in table):  # a spreadsheet's empty first column
+        table = [(number, cells[1:]) for number, cells in table]
+    rows = []
+    for number, cells in table:
+        values = [_number(cell) for cell in cells]
+        if None in values:
+            raise ValueError(f"line {number} has {cells[values.index(None)]!r}, which is no number")
+        if len(cells) != len(table[0][1]):
+            raise ValueError(
+                f"line {number} has {len(cells)} values but line {table[0][0]} has "
+                f"{len(table[0][1])}"
+            )
+        rows.append(values)
+    if len(rows) > 1 and len(rows[0]) > 2 and rows[0] == list(range(len(rows[0]))):
+        raise ValueError(f"line {table[0][0]} looks like column numbers: save it without a header")
+    return np.array(rows, dtype=np.float64)
+
+
+def _is_title(line: str) -> bool:
+    words = [word.strip("\"'") for word in re.split(r"[\s,;|]+", line.strip()) if word]
+    numbers = sum(_number(word) is not None for word in words)
+    starts_as_number = bool(re.match(r"[-+.]?\d[\d.]*$", words[0]))
+    return 2 * numbers <= len(words) and not (starts_as_number and 2 * numbers == len(words))
+
+
+def _separator(lines: list[str]) -> str | None:
+    """The mark between values, or None for white space. Other commas are decimal."""
+    body = [line.strip().rstrip(";") for line in lines]
+    for mark in ";|\t":
+        if any(mark in line for line in body) and not any(", " in line for line in body):
+            return mark
+    if any(re.search(r"\d\"? +\"?[-+.\d]", line) for line in body):
+        return None
+    return ","
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    import csv
+
+    line = line.rstrip().rstrip(";")
+    cells = line.split() if separator is None else next(csv.reader([line], delimiter=separator))
+    cells = [cell.strip().strip("\"'").rstrip(",") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _number(cell: str) -> float | None:
+    try:
+        return None if "_" in cell else float(cell.replace(",", "."))
+    except ValueError:
+        return None

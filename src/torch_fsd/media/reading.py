@@ -1,0 +1,1 @@
+VIDEO_SUFFIXES=('.mp4',)

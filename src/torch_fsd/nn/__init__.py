@@ -1,0 +1,1 @@
+"""FSD as layers of a network."""

@@ -1,0 +1,65 @@
+"""The built-in step module."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_fsd._tensors import check_count
+
+MODES = ("iteration", "shared", "slice", "none")
+
+
+class Steps(nn.Module):
+    """`α = start · exp(log_gain)`, which is positive and begins at exactly `start`.
+
+    The start is float64, so that a layer cast to double reproduces a reference run.
+    """
+
+    log_gain: Tensor
+
+    def __init__(
+        self,
+        start: float | Sequence[float] | Tensor,
+        iterations: int,
+        learn: str,
+        slices: int | None,
+        relative: bool,
+    ) -> None:
+        super().__init__()
+        if learn not in MODES:
+            raise ValueError(f"learn must be one of {', '.join(MODES)}, not {learn!r}")
+        if (learn == "slice") != (slices is not None):
+            raise ValueError('learn="slice" and slices, the number of non-zero slices, go together')
+        count = iterations if slices is None else slices
+        check_count("slices", count)
+        values = torch.as_tensor(start, dtype=torch.float64, device="cpu").detach()
+        if values.shape not in ((), (count,)):
+            raise ValueError(
+                f"step must be one number or {count} of them, not of shape {tuple(values.shape)}"
+            )
+        if not (values.isfinite() & (values > 0)).all():
+            raise ValueError(f"step must be positive and finite, not {start}")
+        self.learn = learn
+        # Two names, so that absolute steps cannot be loaded as relative ones unnoticed.
+        self.start_name = "log_relative_start" if relative else "log_start"
+        log_start = values.log().expand(count).to(torch.get_default_device(), copy=True)
+        self.register_buffer(self.start_name, log_start.contiguous())
+        if learn == "none":
+            self.register_buffer("log_gain", torch.zeros(count))
+        else:
+            self.log_gain = nn.Parameter(torch.zeros(1 if learn == "shared" else count))
+
+    def values(self) -> Tensor:
+        log_start = getattr(self, self.start_name)
+        log_start = log_start.to(torch.promote_types(log_start.dtype, torch.float32))
+        return (log_start + self.log_gain).exp()
+
+    def for_visits(self, visits: Sequence[int], block_size: int, slices: int) -> Tensor:
+        values = self.values()
+        if self.learn != "slice":
+            return values
+        if len(values) != slices:
+            raise ValueError(f"the layer has steps for {len(values)} slices, but A has {slices}")
+        per_block = [part.mean() for part in values.split(block_size)]
+        return torch.stack([per_block[i] for i in visits])

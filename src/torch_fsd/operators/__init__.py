@@ -1,0 +1,1 @@
+"""The forms that `A` can take: dense, on disk, a blur, or the user's own."""

@@ -1,0 +1,113 @@
+"""A circular blur as a t-product that is never built."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_fsd._tensors import check_count, check_tensor, wide
+from torch_fsd.algebra.fourier import multiplicity
+from torch_fsd.operators.base import SplitOperator
+from torch_fsd.operators.splitting import DiagonalSplitting, Splitting, only
+
+
+class Blur(SplitOperator):
+    """Convolution with circular edges, on frames laid out as `(..., H, frames, W)`.
+
+    It equals `scipy.ndimage.convolve(frame, kernel, mode="wrap")`: the kernel's centre is
+    `(h // 2, w // 2)`. Each kernel column is one frontal slice, so only `w` are visited.
+
+    Args:
+        kernel: Shape `(..., h, w)`; leading axes are a batch. Used as given, without
+            normalising, in the dtype of the frames. An `nn.Parameter` trains.
+        size: `(H, W)` of the frames.
+
+    Examples:
+        >>> blur = fsd.Blur(fsd.kernels.disk(2), size=(16, 20))
+        >>> X = torch.rand(16, 3, 20)
+        >>> torch.allclose(blur(X), fsd.tprod(blur.dense(), X), atol=1e-6)
+        True
+    """
+
+    _any_dtype = True
+    kernel: Tensor
+
+    def __init__(self, kernel: Tensor, size: Sequence[int]) -> None:
+        check_tensor("kernel", kernel, "h, w")
+        if len(size) != 2 or min(size) < 1:
+            raise ValueError(f"size must be (H, W), both 1 or more, not {tuple(size)}")
+        if min(kernel.shape[-2:]) < 1:
+            raise ValueError(f"kernel is empty: it has shape {tuple(kernel.shape)}")
+        (H, W), w = size, kernel.shape[-1]
+        super().__init__(
+            (*kernel.shape[:-2], H, H, W),
+            support=[(column - w // 2) % W for column in range(w)],
+            dtype=kernel.dtype,
+            device=kernel.device,
+        )
+        self.size = (H, W)
+        if isinstance(kernel, torch.nn.Parameter):
+            self.kernel = kernel
+        else:
+            self.register_buffer("kernel", kernel)
+
+    def dense(self) -> Tensor:
+        """The same blur as an explicit `(..., H, H, W)` tensor."""
+        rows = torch.arange(self.size[0], device=self.device)
+        return self._centred(self.dtype)[..., (rows[:, None] - rows) % self.size[0], :]
+
+    def norm(self) -> Tensor:
+        # Exact for a kernel without negative taps, and an upper bound for any other.
+        return self.kernel.to(wide(self.dtype)).abs().sum((-2, -1))
+
+    def _centred(self, dtype: torch.dtype) -> Tensor:
+        """The kernel on an `(H, W)` torus, with its centre at the origin."""
+        (h, w), (H, W) = self.kernel.shape[-2:], self.size
+        grid = pad(self.kernel.to(dtype), (0, -w % W, 0, -h % H))
+        if h > H or w > W:
+            grid = grid.unflatten(-1, (-1, W)).sum(-2).unflatten(-2, (-1, H)).sum(-3)
+        return grid.roll((-(h // 2), -(w // 2)), (-2, -1))
+
+    def _symbols(self, blocks: Sequence[range], dtype: torch.dtype) -> list[Tensor]:
+        """Each block's 2-D spectrum, shaped `(..., 1, H, W // 2 + 1)`."""
+        centred = self._centred(dtype).unsqueeze(-3)
+        return [torch.fft.rfft2(only(centred, block)) for block in blocks]
+
+    def _block_norms(self, blocks: Sequence[range]) -> Tensor:
+        centred = self._centred(wide(self.dtype))
+        return torch.stack([centred[..., block.start : block.stop].norm() for block in blocks])
+
+    def _split(self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True) -> Splitting:
+        return _SpectralSplitting(self._symbols(blocks, dtype), self.size)
+
+
+class _SpectralSplitting(DiagonalSplitting):
+    def __init__(self, symbols: list[Tensor], size: tuple[int, int]) -> None:
+        super().__init__(symbols, [symbol.conj().resolve_conj() for symbol in symbols])
+        self.size = size
+        self.weight = multiplicity(size[1], symbols[0]).div(size[0] * size[1]).sqrt()
+
+    def pack(self, tensor: Tensor) -> Tensor:
+        return torch.fft.rfft2(tensor.transpose(-3, -2)) * self.weight
+
+    def unpack(self, packed: Tensor) -> Tensor:
+        return torch.fft.irfft2(packed / self.weight, self.size).transpose(-3, -2)
+
+
+def paper_blur(
+    size: int, band: int = 9, sigma: float = 3.0, *, dtype: torch.dtype | None = None
+) -> Tensor:
+    """The `(size, size, size)` Gaussian blur tensor of the paper's deblurring experiments.
+
+    It is symmetric with a zero boundary down the rows, but one-sided and circular along the
+    tube. Its first `band` slices are non-zero: pass `Dense(A, support=range(band))` to a solver.
+    """
+    check_count("size", size)
+    check_count("band", band)
+    if band > size or not sigma > 0:
+        raise ValueError(f"need band <= size and sigma > 0, not {band=}, {size=}, {sigma=}")
+    k = torch.arange(size)
+    taps = torch.exp(-(k.double() ** 2) / (2 * sigma**2)) * (k < band)
+    taps = taps / (sigma * (2 * torch.pi) ** 0.5)
+    return (taps[(k[:, None] - k).abs()][..., None] * taps).to(dtype or torch.get_default_dtype())

@@ -1,0 +1,161 @@
+"""An operator cut into blocks, with `X` and `R` in whichever layout multiplies fastest."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_fsd._tensors import eager
+from torch_fsd.algebra.fourier import from_slices, multiplicity, to_slices
+
+
+class Splitting(ABC):
+    """What the recurrence runs on. One lives for one call, so nothing in it goes stale.
+
+    `pack` keeps Euclidean norms, so solvers measure residuals without unpacking.
+    """
+
+    rank = 3  # trailing axes of a packed tensor that belong to one system
+
+    def pack(self, tensor: Tensor) -> Tensor:
+        return tensor
+
+    def unpack(self, packed: Tensor) -> Tensor:
+        return packed
+
+    def prefetch(self, i: int) -> None:  # noqa: B027
+        """Hear that block `i` follows the one about to be used."""
+
+    @abstractmethod
+    def apply(self, i: int, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def adjoint(self, i: int, r: Tensor) -> Tensor: ...
+
+    def subtract(self, i: int, r: Tensor, x: Tensor) -> Tensor:
+        """`r - A_i * x`. May overwrite `r` when no gradient is recorded."""
+        return r - self.apply(i, x)
+
+    def descend(self, i: int, x: Tensor, r: Tensor, step: Tensor) -> Tensor:
+        """`x + step A_iᵀ * r`, as a new tensor."""
+        return x + step * self.adjoint(i, r)
+
+    def norm(self, packed: Tensor) -> Tensor:
+        """The Frobenius norm of each system, with its axes kept."""
+        axes = tuple(range(-self.rank, 0))
+        if not packed.is_complex():
+            return torch.linalg.vector_norm(packed, dim=axes, keepdim=True)
+        # The real view is several times faster than a complex norm.
+        parts = torch.view_as_real(packed.resolve_conj()).flatten(-2)
+        return torch.linalg.vector_norm(parts, dim=axes, keepdim=True)
+
+
+class GemmSplitting(Splitting):
+    """Narrow blocks: slice `j` acts as one real matrix product, rolled by `j` along the tube.
+
+    Tensors are packed tube first, `(..., n * n3, rows)`, so that a roll is an offset of rows.
+    """
+
+    rank = 2
+
+    def __init__(
+        self, matrix: Callable[[int], Tensor], blocks: Sequence[range], n: int, in_place: bool
+    ) -> None:
+        self.matrix, self.blocks, self.n = matrix, blocks, n
+        self.in_place = in_place and eager()
+
+    def pack(self, tensor: Tensor) -> Tensor:
+        return tensor.transpose(-3, -1).flatten(-3, -2).contiguous()
+
+    def unpack(self, packed: Tensor) -> Tensor:
+        return packed.unflatten(-2, (self.n, -1)).transpose(-3, -1)
+
+    def apply(self, i: int, x: Tensor) -> Tensor:
+        return -self.subtract(i, self._zeros(i, x, -2), x)
+
+    def adjoint(self, i: int, r: Tensor) -> Tensor:
+        return self.descend(i, self._zeros(i, r, -1), r, r.new_ones(()))
+
+    def subtract(self, i: int, r: Tensor, x: Tensor) -> Tensor:
+        n3 = x.shape[-2] // self.n
+        for j in self.blocks[i]:
+            if self.in_place and r.ndim == 2:
+                _add_rolled(r, x, self.matrix(j).T, j * n3, -1)
+            else:
+                r = r - x.roll(j * n3, -2) @ self.matrix(j).mT
+        return r
+
+    def descend(self, i: int, x: Tensor, r: Tensor, step: Tensor) -> Tensor:
+        n3 = x.shape[-2] // self.n
+        if self.in_place and r.ndim == 2 and step.ndim == 0:
+            x = x.clone()
+            for j in self.blocks[i]:
+                _add_rolled(x, r, self.matrix(j) * step, (-j % self.n) * n3, 1)
+            return x
+        for j in self.blocks[i]:
+            x = x + (r @ (self.matrix(j) * step)).roll(-j * n3, -2)
+        return x
+
+    def _zeros(self, i: int, like: Tensor, axis: int) -> Tensor:
+        return like.new_zeros(*like.shape[:-1], self.matrix(self.blocks[i][0]).shape[axis])
+
+
+def _add_rolled(out: Tensor, rows: Tensor, matrix: Tensor, shift: int, sign: int) -> None:
+    """`out += sign * roll(rows, shift) @ matrix`."""
+    if shift == 0:
+        out.addmm_(rows, matrix, alpha=sign)
+    elif rows.numel() < 1 << 14:  # copying so little costs less than a second call to BLAS
+        out.addmm_(rows.roll(shift, 0), matrix, alpha=sign)
+    else:
+        out[shift:].addmm_(rows[:-shift], matrix, alpha=sign)
+        out[:shift].addmm_(rows[-shift:], matrix, alpha=sign)
+
+
+class FourierSplitting(Splitting):
+    """Wide blocks: one complex matrix for each frequency, transformed once."""
+
+    def __init__(self, A: Tensor, blocks: Sequence[range]) -> None:
+        self.n, self.dtype = A.shape[-1], A.dtype
+        self.weight = multiplicity(self.n, A).div(self.n).sqrt()[:, None, None]
+        self.slices = [to_slices(only(A, block)) for block in blocks]
+
+    def pack(self, tensor: Tensor) -> Tensor:
+        return to_slices(tensor) * self.weight
+
+    def unpack(self, packed: Tensor) -> Tensor:
+        return from_slices(packed / self.weight, self.n, self.dtype)
+
+    def apply(self, i: int, x: Tensor) -> Tensor:
+        return self.slices[i] @ x
+
+    def adjoint(self, i: int, r: Tensor) -> Tensor:
+        # Conjugating `r` spares a conjugated copy of `A`.
+        return (self.slices[i].mT @ r.conj().resolve_conj()).conj().resolve_conj()
+
+
+class DiagonalSplitting(Splitting):
+    """Blocks that multiply entry by entry. Without `adjoints`, the adjoint is the identity."""
+
+    def __init__(self, symbols: Sequence[Tensor], adjoints: Sequence[Tensor] | None) -> None:
+        self.symbols, self.adjoints = symbols, adjoints
+
+    def apply(self, i: int, x: Tensor) -> Tensor:
+        return self.symbols[i] * x
+
+    def adjoint(self, i: int, r: Tensor) -> Tensor:
+        return r if self.adjoints is None else self.adjoints[i] * r
+
+    def subtract(self, i: int, r: Tensor, x: Tensor) -> Tensor:
+        return torch.addcmul(r, self.symbols[i], x, value=-1)
+
+    def descend(self, i: int, x: Tensor, r: Tensor, step: Tensor) -> Tensor:
+        return torch.addcmul(x, self.adjoint(i, r), step)
+
+
+def only(A: Tensor, block: range) -> Tensor:
+    """`A` with every frontal slice outside `block` set to zero."""
+    n = A.shape[-1]
+    if block.start == 0 and block.stop == n:
+        return A
+    return torch.nn.functional.pad(A[..., block.start : block.stop], (block.start, n - block.stop))

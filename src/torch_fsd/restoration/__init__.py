@@ -1,0 +1,1 @@
+"""Video restoration: the Deblurrer, its priors and its stored weights."""

@@ -1,0 +1,60 @@
+"""Checks on a clip, its kernel and its noise level."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_fsd._tensors import check_alike, check_tensor, check_values, describe_pair, wide
+
+
+def flatten_arguments(
+    video: Tensor, kernel: Tensor, noise: float | Tensor | None, frames: slice | None
+) -> tuple[Tensor, Tensor, Tensor | None, range]:
+    """Return clips `(N, T, C, H, W)`, kernels `(N, T, h, w)`, levels `(N, T)` and the frames.
+
+    Kernels and levels keep a size of 1 along an axis that shares them.
+    """
+    check_tensor("video", video, "T, C, H, W")
+    if video.shape[-3] not in (1, 3) or min(video.shape[-2:]) < 1:
+        raise ValueError(
+            "video must have shape (..., T, C, H, W), with C of 1 or 3 and at least one pixel, "
+            f"not {tuple(video.shape)}"
+        )
+    check_tensor("kernel", kernel, "h, w")
+    check_alike(("video", "kernel"), video, kernel, dtype=False)
+    dtype = wide(video.dtype)
+    kernels = _spread("kernel", kernel, 2, video).to(dtype)
+    total = kernels.sum((-2, -1), keepdim=True)
+    check_values(total.isfinite() & (total > 0), "kernel must be finite, with a positive sum")
+    check_values(video.sum((-2, -1), dtype=dtype).isfinite(), "video holds NaN or infinity")
+    levels = None
+    if isinstance(noise, Tensor):
+        check_alike(("video", "noise"), video, noise, dtype=False)
+        levels = _spread("noise", noise, 0, video).to(dtype)
+        check_values(levels.isfinite() & (levels >= 0), "noise must be finite and not negative")
+    elif noise is not None:
+        if not 0 <= noise < math.inf:
+            raise ValueError(f"noise must be finite and not negative, not {noise}")
+        levels = torch.ones(1, 1, dtype=dtype, device=video.device) * noise
+    start, stop, stride = (frames or slice(None)).indices(video.shape[-4])
+    if stride != 1:
+        raise ValueError(f"frames must be consecutive, not {frames}")
+    clips = video.reshape(math.prod(video.shape[:-4]), *video.shape[-4:])
+    return clips, kernels / total, levels, range(start, stop)
+
+
+def _spread(name: str, value: Tensor, rank: int, video: Tensor) -> Tensor:
+    """Line `value` up with the clip and frame axes; its last `rank` axes are its own."""
+    lead, own = value.shape[: value.ndim - rank], value.shape[value.ndim - rank :]
+    target = video.shape[:-3]
+    pairs = zip(lead[::-1], target[::-1], strict=False)
+    if len(lead) > len(target) or any(i != j and i != 1 for i, j in pairs):
+        raise ValueError(
+            f"{name} must broadcast to the (..., T) axes of video, but "
+            + describe_pair(("video", name), video, value)
+        )
+    length = lead[-1] if lead else 1
+    if math.prod(lead[:-1]) == 1:
+        return value.reshape(1, length, *own)
+    return value.expand(*target[:-1], length, *own).reshape(math.prod(target[:-1]), length, *own)

@@ -1,0 +1,241 @@
+"""Non-blind video deblurring, built from unrolled FSD stages."""
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch.utils.checkpoint import checkpoint
+
+from torch_fsd._tensors import check_count, eager, empty_result, full_precision, wide
+from torch_fsd.operators.blur import Blur
+from torch_fsd.restoration.arguments import flatten_arguments
+from torch_fsd.restoration.canvas import Canvas, in_tiles
+from torch_fsd.restoration.flow import enlarge
+from torch_fsd.restoration.neighbours import CELL, Neighbours
+from torch_fsd.restoration.noise import estimate_noise
+from torch_fsd.restoration.prior import BORDER, Prior
+from torch_fsd.restoration.stage import Stage
+
+_ROUNDING = 0.0011  # the noise of rounding to 8 bits, which a stated level leaves out
+_PRIOR_MARGIN = 8
+_GROUP_PIXELS = 1 << 19
+
+
+class Deblurrer(nn.Module):
+    """Restores video blurred by a known kernel. Start from `Deblurrer.pretrained()`.
+
+    Each stage does `x += G(mask · (y - A x))`, where `G` is a fused `UnrolledFSD` whose steps
+    depend on the noise level and the mask keeps the pixels that the camera saw. A learned
+    smoothness weight follows and then, if `width` is not 0, a small network.
+
+    Args:
+        stages: How many stages.
+        iterations: FSD iterations in each.
+        block_size: Kernel columns in a block; `None` puts all in one.
+        width: Channels of the network; 0 for none.
+        radius: Frames on each side that are aligned and merged in; 0 for none.
+        learn_steps: Whether the FSD steps train.
+
+    Examples:
+        >>> video = fsd.demo_footage(frames=2, size=(48, 64))
+        >>> fsd.Deblurrer.pretrained("fast")(video, fsd.kernels.gaussian(1.0)).shape
+        torch.Size([2, 3, 48, 64])
+    """
+
+    def __init__(
+        self,
+        stages: int = 4,
+        iterations: int = 24,
+        block_size: int | None = None,
+        width: int = 0,
+        radius: int = 0,
+        learn_steps: bool = True,
+    ) -> None:
+        super().__init__()
+        check_count("stages", stages)
+        check_count("width", width, 0)
+        check_count("radius", radius, 0)
+        if block_size is not None:
+            check_count("block_size", block_size)
+        self._config: dict[str, Any] = {
+            "stages": stages,
+            "iterations": iterations,
+            "block_size": block_size,
+            "width": width,
+            "radius": radius,
+            "learn_steps": learn_steps,
+        }
+        self.stages: Any = nn.ModuleList(Stage(iterations, block_size) for _ in range(stages))
+        self.priors = nn.ModuleList(Prior(width) for _ in range(stages if width else 0))
+        self.neighbours = Neighbours(radius) if radius else None
+        for stage in self.stages:
+            stage.fsd.requires_grad_(learn_steps)
+
+    @property
+    def radius(self) -> int:
+        """How many frames on each side a restored frame depends on."""
+        return 0 if self.neighbours is None else self.neighbours.radius
+
+    @staticmethod
+    def pretrained(name: str | os.PathLike[str] = "quality") -> "Deblurrer":
+        """Load `"quality"`, `"fast"`, a file from `save`, or a checkpoint of `torch-fsd train`."""
+        from torch_fsd.restoration.storage import load
+
+        return load(name)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the architecture and the weights to one safetensors file."""
+        from torch_fsd.restoration.storage import save
+
+        save(self, path)
+
+    def forward(
+        self,
+        video: Tensor,
+        kernel: Tensor,
+        noise: float | Tensor | None = None,
+        *,
+        frames: slice | None = None,
+        tile: int = 1280,
+    ) -> Tensor:
+        """Restore a clip.
+
+        Args:
+            video: `(..., T, C, H, W)` in [0, 1], with C of 1 or 3.
+            kernel: `(h, w)`, or `(..., T, h, w)` for one a frame. It is normalised to sum 1.
+            noise: The standard deviation of the noise: a number, or a tensor that broadcasts
+                to `(..., T)`. By default it is estimated for each frame.
+            frames: Restore only these consecutive frames; the rest serve as neighbours.
+            tile: Larger frames are solved in overlapping tiles of about this side.
+
+        Returns:
+            The restored frames, in the dtype of `video`.
+        """
+        check_count("tile", tile)
+        clips, kernels, levels, wanted = flatten_arguments(video, kernel, noise, frames)
+        shape = (*video.shape[:-4], len(wanted), *video.shape[-3:])
+        if 0 in shape:
+            return empty_result(shape, video, *self.parameters())
+        size = max(1, _GROUP_PIXELS // (clips.shape[0] * shape[-2] * shape[-1]))
+        groups = [range(t, min(t + size, wanted.stop)) for t in range(wanted.start, wanted.stop, size)]
+        # Recomputing keeps a long clip within memory when the caller forgot no_grad.
+        if len(groups) > 1 and torch.is_grad_enabled() and eager():
+            parts = [
+                checkpoint(self._group, clips, kernels, levels, group, tile, use_reentrant=False)
+                for group in groups
+            ]
+        else:
+            parts = [self._group(clips, kernels, levels, group, tile) for group in groups]
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, 1)).reshape(shape)
+
+    def _group(
+        self, clips: Tensor, kernels: Tensor, levels: Tensor | None, group: range, tile: int
+    ) -> Tensor:
+        N, T, C, H, W = clips.shape
+        own = clips[:, group.start : group.stop].to(wide(clips.dtype))
+        kernel = _take(kernels, group)
+        if levels is None:
+            noise = estimate_noise(own, kernel).square()
+        else:
+            noise = _take(levels, group).square() + _ROUNDING**2
+        # Grey is restored as luma, where the noise of three equal channels adds up.
+        noise = (noise * (3 / C)).clamp(min=_ROUNDING**2).sqrt()
+        share = None
+        if self.neighbours is not None and T > 1:
+            near = range(max(group.start - self.radius, 0), min(group.stop + self.radius, T))
+            y, share = self.neighbours(
+                _to_opponent(clips[:, near.start : near.stop].to(own.dtype)),
+                _take(kernels, near),
+                noise.expand(N, len(group)),
+                range(group.start - near.start, group.stop - near.start),
+            )
+            share = share.flatten(0, 1)
+        else:
+            y = _to_opponent(own)
+        y, kernel, noise = y.flatten(0, 1), _per_frame(kernel, own), _per_frame(noise, own)
+        local = noise.reshape(-1, 1, 1, 1)
+        if share is not None:
+            local, noise = local * share, noise * share.mean((1, 2, 3))
+
+        def restore(rows: slice, columns: slice) -> Tensor:
+            cells = local
+            if share is not None:
+                cells = local[..., rows.start // CELL :, columns.start // CELL :]
+            return self._restore(y[..., rows, columns], kernel, noise, cells)
+
+        x = in_tiles(restore, y, tile, overlap=32 + 2 * max(kernel.shape[-2:]))
+        x = _from_opponent(x, C).reshape(own.shape)
+        # Input outside [0, 1] keeps its own range.
+        low, high = own.amin((-3, -2, -1), True), own.amax((-3, -2, -1), True)
+        return x.clamp(low.clamp(max=0), high.clamp(min=1)).to(clips.dtype)
+
+    def _restore(self, y: Tensor, kernel: Tensor, noise: Tensor, local: Tensor) -> Tensor:
+        """Run the stages on `(N, 3, H, W)`. `local` is the noise level of each cell."""
+        canvas = Canvas(y, kernel)
+        blur, roughness = Blur(kernel, canvas.size), canvas.roughness(y)
+        symbols = blur._symbols(blur._blocks(self.stages[0].fsd.block_size), y.dtype)
+        whole = sum(symbols[1:], symbols[0])
+        x = canvas.extend(y)
+        spectrum, features = torch.fft.rfft2(x), None
+        if self.priors:
+            local = _at_half_size(local, canvas.crop(x, _PRIOR_MARGIN, 4))
+        for k, stage in enumerate(self.stages):
+            with full_precision(y.device):
+                visits, steps = stage.fsd._schedule(blur, noise, None)
+                response = stage.fsd._response(blur, visits, steps.to(y.dtype), symbols)
+                predicted = canvas.crop(torch.fft.irfft2(whole * spectrum, canvas.size))
+                residual = torch.fft.rfft2(F.pad(y - predicted, canvas.window()))
+                spectrum = torch.addcmul(spectrum, response, residual)
+                spectrum = _scale(spectrum, stage.smoothing(noise, roughness).to(y.dtype))
+            if self.priors:
+                before, x = x, torch.fft.irfft2(spectrum, canvas.size)
+                seen = [canvas.crop(image, _PRIOR_MARGIN + BORDER, 4) for image in (x, before)]
+                correction, features = self.priors[k](
+                    seen[0], seen[0] - seen[1], noise, local, features
+                )
+                x = x + F.pad(correction, canvas.window(_PRIOR_MARGIN, 4))
+                if k + 1 < len(self.stages):
+                    spectrum = torch.fft.rfft2(x)
+        return canvas.crop(x if self.priors else torch.fft.irfft2(spectrum, canvas.size))
+
+
+def _take(values: Tensor, frames: range) -> Tensor:
+    return values if values.shape[1] == 1 else values[:, frames.start : frames.stop]
+
+
+def _per_frame(values: Tensor, video: Tensor) -> Tensor:
+    """Merge the clip and frame axes. A value that all share stays single, and is fused once."""
+    if values.shape[0] * values.shape[1] > 1:
+        values = values.expand(*video.shape[:2], *values.shape[2:])
+    return values.flatten(0, 1)
+
+
+def _scale(spectrum: Tensor, factor: Tensor) -> Tensor:
+    return spectrum * factor
+
+
+def _at_half_size(cells: Tensor, window: Tensor) -> Tensor:
+    """Spread a map of cells over the half-resolution grid of the network's window."""
+    if cells.shape[-2:] == (1, 1):
+        return cells
+    padded = F.pad(cells, [_PRIOR_MARGIN // CELL] * 4, mode="replicate")
+    return enlarge(padded, CELL // 2, window[..., ::2, ::2])
+
+
+def _to_opponent(frames: Tensor) -> Tensor:
+    """An orthonormal turn to luma and chroma: noise stays white, and chroma is smooth."""
+    r, g, b = frames.expand(*frames.shape[:-3], 3, -1, -1).unbind(-3)
+    ends = r + b
+    return torch.stack([(ends + g) / 3**0.5, (r - b) / 2**0.5, (ends - 2 * g) / 6**0.5], -3)
+
+
+def _from_opponent(frames: Tensor, channels: int) -> Tensor:
+    luma, first, second = frames.unbind(-3)
+    luma = luma / 3**0.5
+    if channels == 1:
+        return luma.unsqueeze(-3)
+    first, second = first / 2**0.5, second / 6**0.5
+    ends = luma + second
+    return torch.stack([ends + first, luma - 2 * second, ends - first], -3)

@@ -1,0 +1,77 @@
+"""Test footage: a camera moved over a photograph, and the blur that a camera adds."""
+
+import math
+from importlib import resources
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_fsd._tensors import check_count
+
+
+def demo_footage(frames: int = 24, size: tuple[int, int] = (240, 320), *, seed: int = 0) -> Tensor:
+    """A sharp `(frames, 3, H, W)` clip of the photograph in the package; `seed` picks the move.
+
+    The photograph is CC0, by Rachel Michetti. No shipped model was trained on it.
+    """
+    check_count("frames", frames)
+    return film(photograph(), frames, size, torch.Generator().manual_seed(seed))
+
+
+def photograph() -> Tensor:
+    from PIL import Image
+
+    with (resources.files("torch_fsd") / "assets" / "coffee.png").open("rb") as file:
+        return torch.from_numpy(np.array(Image.open(file))).permute(2, 0, 1) / 255
+
+
+def film(
+    picture: Tensor,
+    frames: int,
+    size: tuple[int, int],
+    generator: torch.Generator,
+    speed: float = 1.5,
+) -> Tensor:
+    """Pan and roll over a `(C, H, W)` picture, at about `speed` pixels a frame."""
+    (h, w), (H, W) = size, picture.shape[-2:]
+    zoom = min(1.0, 0.9 * H / h, 0.9 * W / w)
+    room = torch.tensor([W - zoom * w, H - zoom * h]) * 0.4
+    phase = 2 * math.pi * torch.rand(3, generator=generator)
+    time = speed * torch.arange(frames)[:, None]
+    centre = room * torch.sin(phase[:2] + time / room.clamp(min=8))
+    roll = 0.02 * torch.sin(phase[2] + time[:, 0] / 30)
+    cos, sin = zoom * roll.cos(), zoom * roll.sin()
+    across = torch.stack([cos * w, -sin * h, 2 * centre[:, 0]], -1) / W
+    down = torch.stack([sin * w, cos * h, 2 * centre[:, 1]], -1) / H
+    grid = F.affine_grid(torch.stack([across, down], 1), [frames, 1, h, w], align_corners=False)
+    scene = picture.expand(frames, -1, -1, -1)
+    return F.grid_sample(scene, grid, "bicubic", "reflection", align_corners=False).clamp(0, 1)
+
+
+def fast_size(least: int) -> int:
+    """The next multiple of 4 with no prime factor above 7, where FFTs are quick."""
+    size = least + -least % 4
+    while True:
+        rest = size
+        for prime in (2, 3, 5, 7):
+            while rest % prime == 0:
+                rest //= prime
+        if rest == 1:
+            return size
+        size += 4
+
+
+def blur_inside(scene: Tensor, kernel: Tensor) -> Tensor:
+    """Convolve, keeping only the pixels whose whole kernel lies in the scene."""
+    (h, w), (H, W) = kernel.shape[-2:], scene.shape[-2:]
+    size = fast_size(H), fast_size(W)
+    spectrum = torch.fft.rfft2(scene, size) * torch.fft.rfft2(kernel, size)
+    return torch.fft.irfft2(spectrum, size)[..., h - 1 : H, w - 1 : W]
+
+
+def inside(scene: Tensor, kernel: Tensor) -> Tensor:
+    """The sharp pixels that line up with `blur_inside`."""
+    (h, w), (H, W) = kernel.shape[-2:], scene.shape[-2:]
+    return scene[..., (h - 1) // 2 : H - h // 2, (w - 1) // 2 : W - w // 2]

@@ -1,0 +1,2 @@
+def estimate_noise(video, kernel):
+    raise NotImplementedError

@@ -1,0 +1,65 @@
+"""The small network between the stages."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torch_fsd._tensors import full_precision
+from torch_fsd.restoration.stage import NoiseCurve
+
+BORDER = 2  # pixels that the first convolution takes from each side
+
+
+class Prior(nn.Module):
+    """A two-level U-Net that corrects the estimate, and hands its features to the next stage.
+
+    Its first filters sum to zero and nothing adds a bias, so flat frames pass unchanged.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.head = nn.Conv2d(6, width, 2 + 2 * BORDER, stride=2, bias=False)
+        self.gain = NoiseCurve(width, pace=2.0)
+        self.encode, self.decode = _Residual(width), _Residual(width)
+        self.down = nn.Conv2d(width, 2 * width, 2, stride=2, bias=False)
+        self.middle = _Residual(2 * width)
+        self.up = nn.ConvTranspose2d(2 * width, width, 2, stride=2, bias=False)
+        self.tail = nn.Conv2d(width, 12, 3, padding=1, bias=False)
+        nn.init.zeros_(self.tail.weight)
+
+    def forward(
+        self, x: Tensor, change: Tensor, noise: Tensor, local: Tensor, carried: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return a correction, `BORDER` smaller than `x` on each side, and features.
+
+        `change` is what the FSD steps just added, which shows the network how this kernel
+        colours the noise. `noise` is the frame's level and `local` its map at half resolution.
+        """
+        dtype = self.head.weight.dtype
+        # Deconvolution errors grow far more slowly than the noise does.
+        scale = 0.2 * local**0.4
+        filters = self.head.weight.to(x.dtype)
+        filters = filters - filters.mean((-2, -1), keepdim=True)
+        inputs = torch.cat([x, change], 1).contiguous(memory_format=torch.channels_last)
+        with full_precision(x.device):  # the filters cancel the brightness only if exact
+            features = F.conv2d(inputs, filters, stride=2)
+            features = features * self.gain(noise).exp()[..., None, None] / scale
+        features = features.to(dtype)
+        if carried is not None:
+            features = torch.add(features, carried, alpha=0.5)
+        features = self.encode(features)
+        features = self.decode(features + self.up(self.middle(self.down(features))))
+        return F.pixel_shuffle(self.tail(features) * scale, 2).to(x.dtype), features
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features + self.second(ACT(self.first(features)))
+
+
+ACT = F.silu

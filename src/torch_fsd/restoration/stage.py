@@ -1,0 +1,75 @@
+"""One stage of the Deblurrer: FSD steps and a smoothness weight, both set by the noise level."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torch_fsd.nn.schedules import interleave
+from torch_fsd.nn.unrolled import UnrolledFSD
+
+_KNOTS = (math.log(0.0005), math.log(0.08), 6)
+
+
+class NoiseCurve(nn.Module):
+    """`count` learned functions of the noise level σ, piecewise linear in log σ.
+
+    Each starts as `offset + slope · log σ`. `pace` scales how far an optimiser step moves it.
+    """
+
+    def __init__(
+        self, count: int, offset: float = 0.0, slope: float = 0.0, pace: float = 1.0
+    ) -> None:
+        super().__init__()
+        self.offset, self.slope, self.pace = offset, slope, pace
+        self.table = nn.Parameter(torch.zeros(_KNOTS[2], count))
+
+    def forward(self, noise: Tensor) -> Tensor:
+        low, high, knots = _KNOTS
+        level = noise.log().clamp(low, high).unsqueeze(-1)
+        position = (level - low) * ((knots - 1) / (high - low))
+        hats = (1 - (position - torch.arange(knots, device=noise.device)).abs()).clamp(min=0)
+        learned = (hats.unsqueeze(-1) * self.table).sum(-2)
+        return self.offset + self.slope * level + self.pace * learned
+
+
+class NoiseSteps(nn.Module):
+    """Steps in units of `1 / ‖A‖²`, for a context of noise levels.
+
+    With one block they start as Chebyshev steps of the fourth kind, whose residual falls off
+    as a Wiener filter's does. Delayed residuals would diverge on those, so several blocks
+    start from a constant.
+    """
+
+    roots: Tensor
+
+    def __init__(self, iterations: int, one_block: bool) -> None:
+        super().__init__()
+        angles = [(k + 1) * math.pi / (2 * iterations + 1) for k in range(iterations)]
+        roots = interleave(angles) if one_block else [0.5] * iterations
+        self.register_buffer("roots", torch.tensor(roots))
+        self.lower = NoiseCurve(1, offset=5.5, slope=1.9, pace=6.0)
+        self.damping = NoiseCurve(1, offset=-5.0, pace=6.0)
+        self.gain = NoiseCurve(iterations, pace=0.1 if one_block else 3.0)
+
+    def forward(self, visits: list[int], noise: Tensor) -> Tensor:
+        lower = self.lower(noise).sigmoid()
+        gain = self.gain(noise).exp() * (-self.damping(noise)).sigmoid()
+        return (gain / (lower + (1 - lower) * self.roots)).movedim(-1, 0)
+
+
+class Stage(nn.Module):
+    """The linear half of a stage, which acts on spectra."""
+
+    def __init__(self, iterations: int, block_size: int | None) -> None:
+        super().__init__()
+        steps = NoiseSteps(iterations, one_block=block_size is None)
+        self.fsd = UnrolledFSD(iterations, steps, block_size or 1 << 20, relative=True)
+        self.weights = NoiseCurve(4, offset=2.5, slope=1.0, pace=6.0)
+
+    def smoothing(self, noise: Tensor, roughness: Tensor) -> Tensor:
+        """The prox of a penalty on first and second differences, for luma and two chromas."""
+        weights = self.weights(noise).exp().unflatten(-1, (2, 2))
+        weights = torch.cat([weights, weights[..., 1:, :]], -2)[..., None, None]
+        first, second = weights.unbind(-3)
+        return (torch.addcmul(first, second, roughness) * roughness + 1).reciprocal()

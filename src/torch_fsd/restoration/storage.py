@@ -1,0 +1,119 @@
+"""Models on disk. Nothing here unpickles code."""
+
+import json
+import os
+import zipfile
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from torch_fsd._files import atomic
+from torch_fsd.nn.steps import Steps
+from torch_fsd.nn.unrolled import UnrolledFSD
+from torch_fsd.restoration.deblurrer import Deblurrer
+from torch_fsd.restoration.from_layer import LayerDeblurrer
+
+FORMAT_VERSION = 1
+KEY = "torch_fsd"
+SHIPPED = ("quality", "fast")
+# A header comes from a stranger, and must not make us build an absurd network.
+_LIMITS = {"stages": 64, "iterations": 10_000, "width": 512, "radius": 32, "slices": 100_000}
+
+
+def describe(model: nn.Module) -> dict[str, Any]:
+    """The header that rebuilds `model`. Its `kind` is None where that takes the user's code."""
+    header: dict[str, Any] = {"format_version": FORMAT_VERSION, "kind": None}
+    if type(model) is Deblurrer:
+        header |= {"kind": "Deblurrer", "config": model._config}
+    elif type(model) is UnrolledFSD and isinstance(model.steps, Steps) and model.prox is None:
+        learn = model.steps.learn
+        config = {
+            "iterations": model.iterations,
+            "block_size": model.block_size,
+            "order": model.order,
+            "learn": learn,
+            "slices": len(model.steps.log_gain) if learn == "slice" else None,
+            "relative": model.relative,
+        }
+        header |= {"kind": "UnrolledFSD", "config": config}
+    return header
+
+
+def check_version(header: dict[str, Any], source: object) -> None:
+    version = header.get("format_version")
+    if not isinstance(version, int):
+        raise ValueError(f"{source} is not a torch-fsd model: it has no format version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{source} has format version {version}, newer than this torch-fsd reads "
+            f"({FORMAT_VERSION}): upgrade torch-fsd"
+        )
+
+
+def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    model = model.layer if isinstance(model, LayerDeblurrer) else model
+    header = describe(model)
+    if header["kind"] is None:
+        raise ValueError("a model with parts of your own cannot be rebuilt: save its state_dict")
+    weights = {name: value.cpu().contiguous() for name, value in model.state_dict().items()}
+    with atomic(Path(path)) as temporary:
+        temporary.write_bytes(safetensors.torch.save(weights, {KEY: json.dumps(header)}))
+
+
+def load(name: str | os.PathLike[str]) -> Deblurrer:
+    if isinstance(name, str) and name.lower() in SHIPPED:
+        shipped = resources.files("torch_fsd.restoration") / "weights"
+        with resources.as_file(shipped / f"{name.lower()}.safetensors") as file:
+            return load(file)
+    path = Path(name)
+    if not path.is_file():
+        raise FileNotFoundError(f"model {path} is neither a file nor one of {', '.join(SHIPPED)}")
+    header, weights = _read(path)
+    check_version(header, path)
+    if header.get("kind") is None:
+        raise ValueError(f"{path} holds a model with custom parts, which only its own code can load")
+    try:
+        model = _build(header["kind"], header["config"])
+        model.load_state_dict(weights)
+    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        raise ValueError(f"{path} is a damaged model: {' '.join(str(error).split())[:200]}") from None
+    if not all(value.isfinite().all() for value in weights.values()):
+        raise ValueError(f"{path} is a damaged model: some of its weights are not finite")
+    return (model if isinstance(model, Deblurrer) else LayerDeblurrer(model)).eval()
+
+
+def _build(kind: str, config: dict[str, Any]) -> Deblurrer | UnrolledFSD:
+    for key, limit in _LIMITS.items():
+        if (config.get(key) or 0) > limit:
+            raise ValueError(f"{key} is {config[key]}, past the limit of {limit}")
+    with torch.random.fork_rng(devices=[]):  # loading should not move the caller's random stream
+        if kind == "Deblurrer":
+            return Deblurrer(**config)
+        if kind == "UnrolledFSD":
+            return UnrolledFSD(step=1.0, **config)
+    raise ValueError(f"unknown kind {kind!r}")
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    try:
+        if zipfile.is_zipfile(path):
+            with path.open("rb") as file:
+                stored = torch.load(file, map_location="cpu", weights_only=True)
+            state = stored["state_dict"].items()
+            weights = {k.removeprefix("model."): v for k, v in state if k.startswith("model.")}
+            return dict(stored[KEY]), weights
+        with safetensors.safe_open(path, "pt") as opened:
+            names = opened.keys()
+            return dict(json.loads(opened.metadata()[KEY])), {k: opened.get_tensor(k) for k in names}
+    except PermissionError:
+        raise
+    except Exception:  # the two readers fail on foreign bytes in a dozen ways
+        raise ValueError(
+            f"{path} is not a torch-fsd model: expected a .safetensors file from Deblurrer.save "
+            "or a checkpoint from torch-fsd train"
+        ) from None

@@ -1,0 +1,1 @@
+"""The recurrence, `solve`, its rivals and the convergence theory."""
