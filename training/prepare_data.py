@@ -140,7 +140,9 @@ def main():
     for k, (name, picture) in enumerate([*sources, *[("shapes", None)] * scaled(300)]):
         frames = filmed(shapes(list(photos.values())) if picture is None else picture, generator)
         mixed = previous is not None and random.random() < 0.3
-        save(args.output / "train" / f"{name}-{k}", with_mover(frames, previous) if mixed else frames)
+        save(
+            args.output / "train" / f"{name}-{k}", with_mover(frames, previous) if mixed else frames
+        )
         previous = frames
     for path in sorted(args.videos.iterdir()) if args.videos else []:
         for k, frames in enumerate(video_clips(path, scaled(100))):

@@ -1,5 +1,6 @@
 """The data module."""
 
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import pytorch_lightning as pl
 from torch.utils.data import DataLoader
 
 from torch_fsd._tensors import check_count
+from torch_fsd.lightning.built_in import built_in
 from torch_fsd.lightning.degrade import FAMILIES, Degradation
 from torch_fsd.lightning.layouts import Clip, find_splits
 from torch_fsd.lightning.samples import EvaluationSamples, TrainingSamples
@@ -17,7 +19,8 @@ class DeblurData(pl.LightningDataModule):
     """Windows cut from a video dataset: blurred on the fly, or in the pairs that it has.
 
     Args:
-        root: A folder of videos or of frame folders, or GoPro, DVD, REDS or BSD.
+        root: A folder of videos or of frame folders, or GoPro, DVD, REDS or BSD. Without one,
+            a few clips of the photograph in the package: enough for steps, not for a network.
         kernels: Drawn from with equal odds. `gaussian`, `disk`, `motion` and `shake` are random
             kernels of that family; anything else goes to `load_kernel`.
         max_kernel: The largest side of a random kernel.
@@ -42,7 +45,7 @@ class DeblurData(pl.LightningDataModule):
 
     def __init__(
         self,
-        root: str,
+        root: str | os.PathLike[str] | None = None,
         kernels: Sequence[str] = FAMILIES,
         max_kernel: int = 31,
         noise: float | tuple[float, float] = (0.0, 0.05),
@@ -76,7 +79,7 @@ class DeblurData(pl.LightningDataModule):
         levels = (noise, noise) if isinstance(noise, int | float) else (noise[0], noise[1])
         specs = [kernels] if isinstance(kernels, str) else list(kernels)
         self._degrade = Degradation(specs, max_kernel, levels, circular, kernel_error, compression)
-        self._splits = find_splits(Path(root), val_fraction, gamma)
+        self._splits = find_splits(built_in() if root is None else Path(root), val_fraction, gamma)
         if not pairs:
             self._splits = {k: [Clip(c.sharp) for c in clips] for k, clips in self._splits.items()}
         self.root, self.frames, self.crop, self.shrink, self.cuts = root, frames, crop, shrink, cuts
@@ -88,7 +91,7 @@ class DeblurData(pl.LightningDataModule):
             raise ValueError(f"{self.root} has no training clips")
         trainer = self.trainer
         # A kernel that is being learned would be averaged with its own mirror images.
-        one_kernel = trainer is not None and getattr(trainer.lightning_module, "kernel", None)
+        learned = getattr(trainer.lightning_module, "kernel", None) if trainer else None
         samples = TrainingSamples(
             self._splits["train"],
             self._degrade,
@@ -96,7 +99,7 @@ class DeblurData(pl.LightningDataModule):
             crop=self.crop,
             shrink=self.shrink,
             cuts=self.cuts,
-            orient=one_kernel is None or one_kernel is False,
+            orient=learned is None,
             batch_size=self.batch_size,
             batches=self.batches,
             keys=(self.seed, 0 if trainer is None else trainer.global_rank),
@@ -110,7 +113,9 @@ class DeblurData(pl.LightningDataModule):
 
     def test_dataloader(self) -> DataLoader[dict[str, Any]]:
         """The test split; failing that the validation split, and failing that all there is."""
-        return self._evaluation(self._splits["test"] or self._splits["val"] or self._splits["train"])
+        return self._evaluation(
+            self._splits["test"] or self._splits["val"] or self._splits["train"]
+        )
 
     def _evaluation(self, clips: list[Clip]) -> DataLoader[dict[str, Any]]:
         samples = EvaluationSamples(

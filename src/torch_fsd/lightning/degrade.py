@@ -92,7 +92,9 @@ def h264(frames: Tensor, crf: int) -> Tensor:
         frame = av.VideoFrame.from_ndarray(pixels.numpy(), "rgb24")
         frame.pts = t
         packets += encoder.encode(frame)
-    decoded = [f for packet in [*packets, *encoder.encode(None), None] for f in decoder.decode(packet)]
+    decoded = [
+        f for packet in [*packets, *encoder.encode(None), None] for f in decoder.decode(packet)
+    ]
     pixels = torch.stack([torch.from_numpy(frame.to_ndarray(format="rgb24")) for frame in decoded])
     return pixels.permute(0, 3, 1, 2)[..., :H, :W] / 255
 
@@ -128,5 +130,7 @@ def _distorted(kernel: Tensor, squeeze_x: float, squeeze_y: float, degrees: floa
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
     rows = [[squeeze_x * cos, -squeeze_x * sin, 0], [squeeze_y * sin, squeeze_y * cos, 0]]
     grid = F.affine_grid(torch.tensor([rows]), [1, 1, *kernel.shape], align_corners=False)
-    moved = F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=False)[0, 0].clamp(min=0)
+    moved = F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=False)[0, 0].clamp(
+        min=0
+    )
     return moved / moved.sum()

@@ -89,9 +89,7 @@ def _paired(sharp: Path, blurred: Path) -> list[Clip]:
     sides = [list_frames(side) if side.is_dir() else [] for side in (sharp, blurred)]
     nested = not any(sides)
     if nested:
-        sides = [
-            sorted(p for p in side.glob("[!.]*") if p.is_dir()) for side in (sharp, blurred)
-        ]
+        sides = [sorted(p for p in side.glob("[!.]*") if p.is_dir()) for side in (sharp, blurred)]
     stems = [{path.stem for path in side} for side in sides]
     if stems[0] != stems[1] or len(sides[0]) != len(sides[1]) or not stems[0]:
         odd = min(stems[0] ^ stems[1], default=None)

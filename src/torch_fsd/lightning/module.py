@@ -32,7 +32,7 @@ class DeblurModule(pl.LightningModule):
     The loss is the log of each sample's squared error, so it follows mean PSNR.
 
     Args:
-        model: The model, or whatever `Deblurrer.pretrained` loads.
+        restorer: The model, or whatever `Deblurrer.pretrained` loads.
         lr: The peak learning rate. It warms up briefly, and falls to 0 over the last 60%.
         learn_kernel: Learn one kernel for the whole dataset with the steps, as `.kernel()`.
             Otherwise paired data gets a kernel fitted to each window.
@@ -41,7 +41,7 @@ class DeblurModule(pl.LightningModule):
 
     def __init__(
         self,
-        model: Deblurrer | UnrolledFSD | str = "quality",
+        restorer: Deblurrer | UnrolledFSD | str = "quality",
         lr: float = 3e-3,
         learn_kernel: bool = False,
         kernel_size: int = 21,
@@ -49,8 +49,7 @@ class DeblurModule(pl.LightningModule):
         super().__init__()
         if kernel_size < 1 or kernel_size % 2 == 0:
             raise ValueError(f"kernel_size must be odd and positive, not {kernel_size}")
-        if isinstance(model, str):
-            model = Deblurrer.pretrained(model).train()
+        model = Deblurrer.pretrained(restorer).train() if isinstance(restorer, str) else restorer
         self.model = model.layer if isinstance(model, LayerDeblurrer) else model
         self.lr, self.kernel_size = lr, kernel_size
         self.kernel = _LearnedKernel(kernel_size) if learn_kernel else None

@@ -34,7 +34,7 @@ class MuonAdam(torch.optim.Adam):
             state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
         state["momentum"].lerp_(grad, 0.1)
         direction = _orthogonalised(grad.lerp(state["momentum"], 0.9).flatten(1))
-        weight.mul_(1 - 0.05 * lr).sub_(direction.view(weight.shape), alpha=2.5 * lr)
+        weight.mul_(1 - 0.05 * lr).sub_(direction.view(weight.shape), alpha=lr)
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:

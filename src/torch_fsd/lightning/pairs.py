@@ -25,7 +25,9 @@ def fit_kernels(sharp: Tensor, blurred: Tensor, side: int, iterations: int = 120
 
     def gradient(kernel: Tensor, target: Tensor | float) -> Tensor:
         full = torch.fft.irfft2(spectrum * torch.fft.rfft2(kernel, size), size)
-        error = torch.nn.functional.pad(full[..., side - 1 :, side - 1 :] - target, [side - 1, 0] * 2)
+        error = torch.nn.functional.pad(
+            full[..., side - 1 :, side - 1 :] - target, [side - 1, 0] * 2
+        )
         back = (spectrum.conj() * torch.fft.rfft2(error)).sum(1, keepdim=True)
         return torch.fft.irfft2(back, size)[..., :side, :side]
 

@@ -1,10 +1,11 @@
 """Still pictures and folders of frames, at their own depth."""
 
+import contextlib
 import io
 import re
 import struct
-import warnings
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,15 @@ SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm", "
 MAX_PIXELS = 1 << 27
 _ORIENTATION = 0x0112
 # For each EXIF orientation: swap the axes, then flip these ones.
-_TURNS = {2: (0, [2]), 3: (0, [1, 2]), 4: (0, [1]), 5: (1, []), 6: (1, [2]), 7: (1, [1, 2])}
-_TURNS[8] = (1, [1])
+_TURNS = {
+    2: (False, [2]),
+    3: (False, [1, 2]),
+    4: (False, [1]),
+    5: (True, []),
+    6: (True, [2]),
+    7: (True, [1, 2]),
+    8: (True, [1]),
+}
 
 
 @dataclass
@@ -44,6 +52,11 @@ def check_size(width: int, height: int, source: object) -> None:
         )
 
 
+def upright(planes: Tensor, swap: bool, flips: list[int]) -> Tensor:
+    planes = planes.transpose(1, 2) if swap else planes
+    return planes.flip(flips) if flips else planes
+
+
 def list_frames(folder: Path) -> list[Path]:
     """The pictures in a folder, with the numbers in their names sorted as numbers."""
     files = [
@@ -60,7 +73,7 @@ def natural_key(path: Path) -> tuple[list[int | str], str]:
 
 
 def displayed_size(path: Path) -> tuple[int, int]:
-    """`(width, height)` from the header, which also shows most damage without decoding."""
+    """`(width, height)` of a picture, after a quick check that it is whole."""
     if _is_tiff(path):
         _, height, width = read_image(path).pixels.shape
         return width, height
@@ -68,7 +81,11 @@ def displayed_size(path: Path) -> tuple[int, int]:
         check_size(*image.size, path)
         size, exif = image.size, Image.Exif()
         exif.load(image.info.get("exif", b""))
-        image.verify()
+        if image.format == "PNG":
+            image.verify()
+        else:  # no checksums, so decode it; JPEG can do that at an eighth of the size
+            image.draft(None, (1, 1))
+            image.load()
     return size[::-1] if exif.get(_ORIENTATION, 1) in (5, 6, 7, 8) else size
 
 
@@ -79,10 +96,10 @@ def read_image(path: Path) -> Frame:
     if kind.kind not in "buf" or (kind.kind == "u" and kind.itemsize > 2):
         raise ValueError(f"{path} has {kind} samples; 8-bit, 16-bit and float ones are supported")
     peak = np.iinfo(kind).max if kind.kind == "u" else 1
-    planes = torch.from_numpy(np.atleast_3d(array).transpose(2, 0, 1).astype(np.float32, "C")) / peak
-    swap, flips = _TURNS.get(orientation, (0, []))
-    planes = planes.transpose(1, 2) if swap else planes
-    planes = planes.flip(flips) if flips else planes
+    planes = (
+        torch.from_numpy(np.atleast_3d(array).transpose(2, 0, 1).astype(np.float32, "C")) / peak
+    )
+    planes = upright(planes, *_TURNS.get(orientation, (False, [])))
     colours = 3 if len(planes) >= 3 else 1
     alpha = planes[colours : colours + 1] if len(planes) > colours else None
     depth = 32 if kind.kind == "f" else 8 * kind.itemsize
@@ -144,41 +161,36 @@ def _is_tiff(path: Path) -> bool:
         return file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
-class _explained:
-    """Turns a decoder's failure into one line that names the file."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self.quiet = path, warnings.catch_warnings()
-
-    def __enter__(self) -> None:
-        if self.path.stat().st_size == 0:
-            raise ValueError(f"{self.path} is empty")
-
-    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        if isinstance(error, Image.DecompressionBombError):
-            limit = MAX_PIXELS // 10**6
-            raise ValueError(f"{self.path} is past the limit of {limit} megapixels") from None
-        ours = isinstance(error, ValueError) and str(self.path) in str(error)
-        if isinstance(error, Exception) and not ours and not isinstance(error, PermissionError):
-            raise ValueError(f"{self.path} is truncated, damaged or not a picture") from None
+@contextlib.contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    """Turn a decoder's failure into one line that names the file."""
+    if path.stat().st_size == 0:
+        raise ValueError(f"{path} is empty")
+    try:
+        yield
+    except Image.DecompressionBombError:
+        raise ValueError(f"{path} is past the limit of {MAX_PIXELS // 10**6} megapixels") from None
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:  # each decoder has its own
+        if isinstance(error, ValueError) and str(error).startswith(str(path)):
+            raise
+        raise ValueError(f"{path} is truncated, damaged or not a picture") from None
 
 
 def _read_tiff(path: Path) -> tuple[np.ndarray, int, dict[str, Any]]:
     with tifffile.TiffFile(path) as tiff:
         page: Any = tiff.pages[0]
         check_size(page.imagewidth, page.imagelength, path)
-        if sum(not other.is_reduced for other in map(lambda p: p.aspage(), tiff.pages)) > 1:  # noqa: C417
+        if sum(not other.aspage().is_reduced for other in tiff.pages) > 1:
             raise ValueError(f"{path} has several pages: save them as a folder of frames")
         plain = page.photometric in (1, 2) and page.bitspersample >= 8
         if not plain:
             return _read_other(path)
-        if page.compression in tifffile.TIFF.DECOMPRESSORS:
-            try:
+        array = None
+        if page.compression in tifffile.TIFF.DECOMPRESSORS:  # LZW, for one, is not built in
+            with contextlib.suppress(ImportError):
                 array = page.asarray()
-            except ImportError:
-                array = None
-        else:
-            array = None
         if array is None and (page.bitspersample == 8 or page.samplesperpixel == 1):
             return _read_other(path)
         if array is None:
@@ -201,7 +213,7 @@ def _read_other(path: Path) -> tuple[np.ndarray, int, dict[str, Any]]:
         deep = {"RGB;16B": 3, "RGBA;16B": 4, "LA;16B": 2}.get(tile) if image.format == "PNG" else 0
         if image.format == "PPM" and isinstance(tile, tuple) and tile[-1] > 255:
             deep = len(image.getbands())
-        image.load()
+        image.load()  # for TIFF, this applies the orientation and removes its tag
         exif = image.getexif()
         orientation = exif.pop(_ORIENTATION, 1)
         tags = {key: image.info[key] for key in ("icc_profile", "dpi") if image.info.get(key)}
@@ -215,7 +227,11 @@ def _read_other(path: Path) -> tuple[np.ndarray, int, dict[str, Any]]:
         if image.mode in ("CMYK", "LAB"):
             tags.pop("icc_profile", None)  # it describes inks that the RGB result does not have
         mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
-        return np.asarray(image.convert(mode + "A" * image.has_transparency_data)), orientation, tags
+        return (
+            np.asarray(image.convert(mode + "A" * image.has_transparency_data)),
+            orientation,
+            tags,
+        )
 
 
 _DEEP = {1: "gray16be", 2: "ya16be", 3: "rgb48be", 4: "rgba64be"}

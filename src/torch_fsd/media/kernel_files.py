@@ -1,6 +1,7 @@
 """Kernels from a short description or from a file, as people save them."""
 
 import codecs
+import csv
 import os
 import re
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_fsd.media.images import SUFFIXES, read_image
 from torch_fsd.operators import kernels
 from torch_fsd.operators.kernels import MAX_SIDE
 
@@ -86,8 +88,6 @@ def normalised(values: np.ndarray) -> Tensor:
 
 
 def _read(path: Path) -> np.ndarray:
-    from torch_fsd.media.images import SUFFIXES, read_image
-
     if path.stat().st_size > _MAX_BYTES:
         raise ValueError(f"the file is past the limit of {_MAX_BYTES >> 20} MB")
     data = path.read_bytes()
@@ -97,7 +97,9 @@ def _read(path: Path) -> np.ndarray:
         try:  # mapping checks the stated shape against the file before any memory is taken
             return np.asarray(np.lib.format.open_memmap(path, mode="r"))
         except Exception:
-            raise ValueError("it is not a whole .npy file of numbers (pickles are refused)") from None
+            raise ValueError(
+                "it is not a whole .npy file of numbers (pickles are refused)"
+            ) from None
     if path.suffix.lower() in SUFFIXES:
         picture = read_image(path)
         grey = picture.pixels.double().mean(0)
@@ -173,8 +175,6 @@ def _separator(lines: list[str]) -> str | None:
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
-    import csv
-
     line = line.rstrip().rstrip(";")
     cells = line.split() if separator is None else next(csv.reader([line], delimiter=separator))
     cells = [cell.strip().strip("\"'").rstrip(",") for cell in cells]

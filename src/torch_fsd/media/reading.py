@@ -1,1 +1,170 @@
-VIDEO_SUFFIXES=('.mp4',)
+"""A video, a picture or a folder of frames, as one stream of upright frames."""
+
+import contextlib
+import functools
+import itertools
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_fsd.media import colour, images
+from torch_fsd.media.containers import check_whole, open_container, video_stream
+from torch_fsd.media.images import Frame
+
+VIDEO_SUFFIXES = (
+    *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".m2ts"),
+    *(".flv", ".wmv", ".ogv", ".y4m", ".mxf", ".3gp", ".gif"),
+)
+
+
+class Source(ABC):
+    """Opening one checks all that can be checked without decoding every frame."""
+
+    path: Path
+    files: list[Path]
+    size: tuple[int, int]  # (width, height) as displayed
+    length: int  # for some codecs, a few more than there are
+
+    @abstractmethod
+    def frames(self, start: int = 0) -> Generator[Frame, None, None]: ...
+
+
+class Pictures(Source):
+    def __init__(self, path: Path) -> None:
+        self.path, self.files = path, images.list_frames(path) if path.is_dir() else [path]
+        if not self.files:
+            raise ValueError(f"{path} holds no frames ({', '.join(images.SUFFIXES)})")
+        self.size, self.length = images.displayed_size(self.files[0]), len(self.files)
+        for file in self.files[1:]:
+            _check_same_size(self.size, images.displayed_size(file), self.files[0].name, file)
+
+    def frames(self, start: int = 0) -> Generator[Frame, None, None]:
+        return (images.read_image(file) for file in self.files[start:])
+
+
+class Video(Source):
+    def __init__(self, path: Path) -> None:
+        self.path, self.files = path, [path]
+        check_whole(path)
+        with open_container(path) as container:
+            stream = video_stream(container, path)
+            images.check_size(stream.width, stream.height, path)
+            self.time_base: Fraction = stream.time_base
+            self.rate: Fraction = stream.average_rate or stream.guessed_rate or Fraction(25)
+            self.aspect: Fraction | None = stream.sample_aspect_ratio or None
+            self.length = 0
+            for packet in container.demux(stream):
+                if packet.is_corrupt:
+                    raise ValueError(f"{path} is truncated or damaged at frame {self.length}")
+                self.length += bool(packet.size) and not packet.is_discard
+        with contextlib.closing(self._decode()) as decoded:
+            first = next(decoded, None)
+        if first is None:
+            raise ValueError(f"{path} has a video stream with no frames")
+        self.layout, self.colour = first.format, colour.Colour.of(first)
+        self.interlaced, self.start = bool(first.interlaced_frame), first.pts or 0
+        self.swap, self.flips = _orientation(first)
+        self.stored_size = first.width, first.height
+        self.size = self.stored_size[::-1] if self.swap else self.stored_size
+        if self.swap and self.aspect:
+            self.aspect = 1 / self.aspect
+
+    def frames(self, start: int = 0) -> Generator[Frame, None, None]:
+        with contextlib.closing(self.lazy_frames()) as stream:
+            yield from (convert() for convert in itertools.islice(stream, start, None))
+
+    def lazy_frames(self) -> Generator[Callable[[], Frame], None, None]:
+        """Decode in order, since a seek can land on a broken frame; convert only on request."""
+        usual, previous = max(1, round(1 / (self.rate * self.time_base))), None
+        with contextlib.closing(self._decode()) as decoded:
+            for number, frame in enumerate(decoded):
+                size = frame.width, frame.height
+                _check_same_size(
+                    self.stored_size, size, "frame 0", f"frame {number} of {self.path}"
+                )
+                pts = frame.pts
+                if pts is None or (previous is not None and pts <= previous):
+                    pts = 0 if previous is None else previous + usual
+                previous = pts
+                yield functools.partial(self._convert, frame, pts, frame.duration or usual)
+
+    def _convert(self, frame: Any, pts: int, duration: int) -> Frame:
+        pixels, alpha = colour.to_rgb(frame)
+        alpha = None if alpha is None else images.upright(alpha, self.swap, self.flips)
+        pixels = images.upright(pixels, self.swap, self.flips)
+        return Frame(pixels, alpha, colour.depth_of(frame.format), pts=pts, duration=duration)
+
+    def _decode(self) -> Generator[Any, None, None]:
+        with open_container(self.path) as container:
+            stream = video_stream(container, self.path)
+            decoder = stream.codec_context
+            if {k.lower(): v for k, v in stream.metadata.items()}.get("alpha_mode") == "1":
+                # Only libvpx reads WebM's alpha plane.
+                name = {"vp8": "libvpx", "vp9": "libvpx-vp9"}.get(decoder.name)
+                decoder = av.CodecContext.create(name, "r") if name else decoder
+            for packet in container.demux(stream):
+                yield from decoder.decode(packet)
+
+
+def open_source(path: str | os.PathLike[str]) -> Source:
+    file = Path(path)
+    if not file.exists():
+        hint = " (only local files are read)" if "://" in os.fspath(path) else ""
+        raise FileNotFoundError(f"{os.fspath(path)} does not exist{hint}")
+    if not (file.is_dir() or file.is_file()):
+        raise ValueError(f"{file} is a pipe or a device, not a file or a folder")
+    return (
+        Pictures(file) if file.is_dir() or file.suffix.lower() in images.SUFFIXES else Video(file)
+    )
+
+
+def frame_range(frames: slice | None) -> tuple[int, int | None]:
+    frames = frames or slice(None)
+    start, stop = frames.start or 0, frames.stop
+    if frames.step not in (None, 1) or start < 0 or (stop is not None and stop <= start):
+        raise ValueError(f"frames must be START:STOP with 0 <= START < STOP, not {start}:{stop}")
+    return start, stop
+
+
+def read_video(path: str | os.PathLike[str], frames: slice | None = None) -> Tensor:
+    """Read a video, a picture or a folder of frames as `(T, C, H, W)` in [0, 1], upright.
+
+    All of it, or the `frames` asked for, is held in memory: `deblur_file` streams instead.
+    """
+    start, stop = frame_range(frames)
+    with contextlib.closing(open_source(path).frames(start)) as stream:
+        wanted = itertools.islice(stream, None if stop is None else stop - start)
+        pixels = [frame.pixels for frame in wanted]
+    if not pixels:
+        raise ValueError(f"{path} has no frame {start}")
+    return torch.stack(torch.broadcast_tensors(*pixels)).clamp_(0, 1)
+
+
+def _check_same_size(
+    size: tuple[int, int], other: tuple[int, int], first: str, name: object
+) -> None:
+    if other != size:
+        raise ValueError(
+            f"frames have mixed sizes: {first} is {size[0]}x{size[1]} but {name} is "
+            f"{other[0]}x{other[1]}"
+        )
+
+
+def _orientation(frame: Any) -> tuple[bool, list[int]]:
+    """Whether to swap the axes, and which to flip then, to show a frame as a player does."""
+    data = frame.side_data.get("DISPLAYMATRIX")
+    if data is None:
+        return False, []
+    # The matrix sends (x, y) to (a x + c y, b x + d y).
+    a, b, _, c, d = np.frombuffer(bytes(data), np.int32)[:5].tolist()
+    swap = abs(b) > abs(a)
+    down, across = (b, c) if swap else (d, a)
+    return swap, [axis for axis, sign in ((1, down), (2, across)) if sign < 0]

@@ -1,7 +1,52 @@
-from torch_fsd.media.images import list_frames, read_image
+"""Random access to a few frames at a time, for datasets."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
 import torch
+from torch import Tensor
+
+from torch_fsd.media.images import Frame, list_frames, read_image
+from torch_fsd.media.reading import Video
+
+_STRIDE = 64
+
+
 class Windows:
-    def __init__(self,p): self.files=list_frames(p)
-    def __len__(self): return len(self.files)
-    def cheap_start(self,n,u): return int(n*u)
-    def read(self,ns): return torch.stack([read_image(self.files[n]).pixels.expand(3,-1,-1) for n in ns])
+    """A folder of frames, or a video. A video decodes in order, and rewinds only when it must."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.files = list_frames(path) if path.is_dir() else []
+        self.video = None if path.is_dir() else Video(path)
+        self.stream: Iterator[Callable[[], Frame]] | None = None
+        self.position, self.recent = 0, dict[int, Tensor]()
+
+    def __len__(self) -> int:
+        return len(self.files) if self.video is None else self.video.length
+
+    def cheap_start(self, starts: int, draw: float) -> int:
+        """A start below `starts`, from a uniform `draw`: in an open video, one a little ahead."""
+        if self.stream is None:
+            return int(draw * starts)
+        return (self.position + int(draw * min(starts, _STRIDE))) % starts
+
+    def read(self, numbers: Sequence[int]) -> Tensor:
+        """Those frames, in rising order, as `(T, 3, H, W)`."""
+        held = {number: self.recent.get(number) for number in numbers}
+        frames = {k: self._frame(k) if pixels is None else pixels for k, pixels in held.items()}
+        if len({pixels.shape[1:] for pixels in frames.values()}) > 1:
+            raise ValueError(f"the frames of {self.path} have mixed sizes")
+        if self.video is not None:  # windows that overlap would otherwise rewind it
+            self.recent = frames
+        return torch.stack([frames[k].expand(3, -1, -1) for k in numbers]).clamp_(0, 1)
+
+    def _frame(self, number: int) -> Tensor:
+        if self.video is None:
+            return read_image(self.files[number]).pixels
+        if self.stream is None or number < self.position:
+            self.stream, self.position = self.video.lazy_frames(), 0
+        for convert in itertools.islice(self.stream, number + 1 - self.position):
+            self.position, self.last = self.position + 1, convert
+        return self.last().pixels  # a stream can end a few frames before its packet count

@@ -75,7 +75,9 @@ class UnrolledFSD(nn.Module):
         self.prox, self.checkpoint = prox, checkpoint
         if isinstance(step, nn.Module):
             if learn != "iteration" or slices is not None:
-                raise ValueError("a step module decides what is learned: leave out learn and slices")
+                raise ValueError(
+                    "a step module decides what is learned: leave out learn and slices"
+                )
             self.steps = step
         else:
             start = 1.0 if step is None else step

@@ -88,6 +88,9 @@ class _SpectralSplitting(DiagonalSplitting):
         self.size = size
         self.weight = multiplicity(size[1], symbols[0]).div(size[0] * size[1]).sqrt()
 
+    def per_lateral(self, values: Tensor) -> Tensor:
+        return values[..., None, None]
+
     def pack(self, tensor: Tensor) -> Tensor:
         return torch.fft.rfft2(tensor.transpose(-3, -2)) * self.weight
 

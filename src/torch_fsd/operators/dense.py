@@ -9,7 +9,7 @@ from torch_fsd._tensors import check_tensor, nonzero, wide
 from torch_fsd.algebra.fourier import to_slices
 from torch_fsd.algebra.product import teye
 from torch_fsd.operators.base import Operator, SplitOperator
-from torch_fsd.operators.splitting import FourierSplitting, GemmSplitting, Splitting
+from torch_fsd.operators.splitting import FourierSplitting, GemmSplitting, Splitting, only
 
 _SPECTRA_BYTES = 1 << 28
 
@@ -56,9 +56,9 @@ class Dense(SplitOperator):
         # A block's spectrum costs two slices' arithmetic, but as much memory as all of A.
         fits = len(blocks) <= 4 or len(blocks) * A.numel() * dtype.itemsize <= _SPECTRA_BYTES
         if blocks[0].stop - blocks[0].start > 2 and fits:
-            return FourierSplitting(A, blocks)
+            return FourierSplitting([to_slices(only(A, block)) for block in blocks], A.shape[-1])
         matrices = A.movedim(-1, 0).contiguous().unbind()
-        return GemmSplitting(lambda j: matrices[j], blocks, A.shape[-1], not grad and A.ndim == 3)
+        return GemmSplitting(matrices, blocks, A.shape, not grad and A.ndim == 3)
 
 
 def as_operator(A: Tensor | Operator) -> Operator:

@@ -1,7 +1,7 @@
 """An operator cut into blocks, with `X` and `R` in whichever layout multiplies fastest."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -23,6 +23,10 @@ class Splitting(ABC):
 
     def unpack(self, packed: Tensor) -> Tensor:
         return packed
+
+    def per_lateral(self, values: Tensor) -> Tensor:
+        """Shape `(..., n3)` steps to multiply the lateral slices of a packed tensor."""
+        return values[..., None, :, None]
 
     def prefetch(self, i: int) -> None:  # noqa: B027
         """Hear that block `i` follows the one about to be used."""
@@ -60,10 +64,21 @@ class GemmSplitting(Splitting):
     rank = 2
 
     def __init__(
-        self, matrix: Callable[[int], Tensor], blocks: Sequence[range], n: int, in_place: bool
+        self,
+        matrices: Sequence[Tensor],
+        blocks: Sequence[Sequence[int]],
+        shape: Sequence[int],
+        in_place: bool,
     ) -> None:
-        self.matrix, self.blocks, self.n = matrix, blocks, n
+        self.matrices, self.blocks = matrices, blocks
+        self.n1, self.n2, self.n = shape[-3:]
         self.in_place = in_place and eager()
+
+    def matrix(self, j: int) -> Tensor:
+        return self.matrices[j]
+
+    def per_lateral(self, values: Tensor) -> Tensor:
+        return values.tile(self.n).unsqueeze(-1)
 
     def pack(self, tensor: Tensor) -> Tensor:
         return tensor.transpose(-3, -1).flatten(-3, -2).contiguous()
@@ -72,10 +87,10 @@ class GemmSplitting(Splitting):
         return packed.unflatten(-2, (self.n, -1)).transpose(-3, -1)
 
     def apply(self, i: int, x: Tensor) -> Tensor:
-        return -self.subtract(i, self._zeros(i, x, -2), x)
+        return -self.subtract(i, x.new_zeros(*x.shape[:-1], self.n1), x)
 
     def adjoint(self, i: int, r: Tensor) -> Tensor:
-        return self.descend(i, self._zeros(i, r, -1), r, r.new_ones(()))
+        return self.descend(i, r.new_zeros(*r.shape[:-1], self.n2), r, r.new_ones(()))
 
     def subtract(self, i: int, r: Tensor, x: Tensor) -> Tensor:
         n3 = x.shape[-2] // self.n
@@ -94,11 +109,11 @@ class GemmSplitting(Splitting):
                 _add_rolled(x, r, self.matrix(j) * step, (-j % self.n) * n3, 1)
             return x
         for j in self.blocks[i]:
-            x = x + (r @ (self.matrix(j) * step)).roll(-j * n3, -2)
+            if step.ndim == 0:
+                x = x + (r @ (self.matrix(j) * step)).roll(-j * n3, -2)
+            else:
+                x = x + step * (r @ self.matrix(j)).roll(-j * n3, -2)
         return x
-
-    def _zeros(self, i: int, like: Tensor, axis: int) -> Tensor:
-        return like.new_zeros(*like.shape[:-1], self.matrix(self.blocks[i][0]).shape[axis])
 
 
 def _add_rolled(out: Tensor, rows: Tensor, matrix: Tensor, shift: int, sign: int) -> None:
@@ -115,16 +130,18 @@ def _add_rolled(out: Tensor, rows: Tensor, matrix: Tensor, shift: int, sign: int
 class FourierSplitting(Splitting):
     """Wide blocks: one complex matrix for each frequency, transformed once."""
 
-    def __init__(self, A: Tensor, blocks: Sequence[range]) -> None:
-        self.n, self.dtype = A.shape[-1], A.dtype
-        self.weight = multiplicity(self.n, A).div(self.n).sqrt()[:, None, None]
-        self.slices = [to_slices(only(A, block)) for block in blocks]
+    def __init__(self, slices: Sequence[Tensor], n: int) -> None:
+        self.slices, self.n = slices, n
+        self.weight = multiplicity(n, slices[0]).div(n).sqrt()[:, None, None]
+
+    def per_lateral(self, values: Tensor) -> Tensor:
+        return values[..., None, None, :]
 
     def pack(self, tensor: Tensor) -> Tensor:
         return to_slices(tensor) * self.weight
 
     def unpack(self, packed: Tensor) -> Tensor:
-        return from_slices(packed / self.weight, self.n, self.dtype)
+        return from_slices(packed / self.weight, self.n, self.weight.dtype)
 
     def apply(self, i: int, x: Tensor) -> Tensor:
         return self.slices[i] @ x

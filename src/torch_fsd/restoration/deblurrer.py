@@ -12,9 +12,10 @@ from torch_fsd._tensors import check_count, eager, empty_result, full_precision,
 from torch_fsd.operators.blur import Blur
 from torch_fsd.restoration.arguments import flatten_arguments
 from torch_fsd.restoration.canvas import Canvas, in_tiles
+from torch_fsd.restoration.edges import extrapolate
 from torch_fsd.restoration.flow import enlarge
 from torch_fsd.restoration.neighbours import CELL, Neighbours
-from torch_fsd.restoration.noise import estimate_noise
+from torch_fsd.restoration.noise import noise_levels
 from torch_fsd.restoration.prior import BORDER, Prior
 from torch_fsd.restoration.stage import Stage
 
@@ -28,14 +29,16 @@ class Deblurrer(nn.Module):
 
     Each stage does `x += G(mask · (y - A x))`, where `G` is a fused `UnrolledFSD` whose steps
     depend on the noise level and the mask keeps the pixels that the camera saw. A learned
-    smoothness weight follows and then, if `width` is not 0, a small network.
+    smoothness weight follows and then, in the last `priors` stages, a small network.
 
     Args:
         stages: How many stages.
         iterations: FSD iterations in each.
         block_size: Kernel columns in a block; `None` puts all in one.
-        width: Channels of the network; 0 for none.
+        priors: How many of the last stages end in a network.
+        width: Channels of those networks.
         radius: Frames on each side that are aligned and merged in; 0 for none.
+        edge_iterations: Effort spent on the scene beyond the frame's edges, before the stages.
         learn_steps: Whether the FSD steps train.
 
     Examples:
@@ -49,13 +52,19 @@ class Deblurrer(nn.Module):
         stages: int = 4,
         iterations: int = 24,
         block_size: int | None = None,
-        width: int = 0,
+        priors: int = 0,
+        width: int = 24,
         radius: int = 0,
+        edge_iterations: int = 8,
         learn_steps: bool = True,
     ) -> None:
         super().__init__()
         check_count("stages", stages)
-        check_count("width", width, 0)
+        check_count("priors", priors, 0)
+        check_count("width", width)
+        if priors > stages:
+            raise ValueError(f"priors is {priors}, but there are only {stages} stages")
+        check_count("edge_iterations", edge_iterations)
         check_count("radius", radius, 0)
         if block_size is not None:
             check_count("block_size", block_size)
@@ -63,12 +72,14 @@ class Deblurrer(nn.Module):
             "stages": stages,
             "iterations": iterations,
             "block_size": block_size,
+            "priors": priors,
             "width": width,
             "radius": radius,
+            "edge_iterations": edge_iterations,
             "learn_steps": learn_steps,
         }
         self.stages: Any = nn.ModuleList(Stage(iterations, block_size) for _ in range(stages))
-        self.priors = nn.ModuleList(Prior(width) for _ in range(stages if width else 0))
+        self.priors = nn.ModuleList(Prior(width) for _ in range(priors))
         self.neighbours = Neighbours(radius) if radius else None
         for stage in self.stages:
             stage.fsd.requires_grad_(learn_steps)
@@ -119,7 +130,9 @@ class Deblurrer(nn.Module):
         if 0 in shape:
             return empty_result(shape, video, *self.parameters())
         size = max(1, _GROUP_PIXELS // (clips.shape[0] * shape[-2] * shape[-1]))
-        groups = [range(t, min(t + size, wanted.stop)) for t in range(wanted.start, wanted.stop, size)]
+        groups = [
+            range(t, min(t + size, wanted.stop)) for t in range(wanted.start, wanted.stop, size)
+        ]
         # Recomputing keeps a long clip within memory when the caller forgot no_grad.
         if len(groups) > 1 and torch.is_grad_enabled() and eager():
             parts = [
@@ -137,24 +150,26 @@ class Deblurrer(nn.Module):
         own = clips[:, group.start : group.stop].to(wide(clips.dtype))
         kernel = _take(kernels, group)
         if levels is None:
-            noise = estimate_noise(own, kernel).square()
+            noise = noise_levels(own, kernel).square()
         else:
             noise = _take(levels, group).square() + _ROUNDING**2
         # Grey is restored as luma, where the noise of three equal channels adds up.
         noise = (noise * (3 / C)).clamp(min=_ROUNDING**2).sqrt()
-        share = None
+        y, share = own, None
         if self.neighbours is not None and T > 1:
             near = range(max(group.start - self.radius, 0), min(group.stop + self.radius, T))
             y, share = self.neighbours(
-                _to_opponent(clips[:, near.start : near.stop].to(own.dtype)),
+                clips[:, near.start : near.stop].to(own.dtype),
                 _take(kernels, near),
                 noise.expand(N, len(group)),
                 range(group.start - near.start, group.stop - near.start),
             )
             share = share.flatten(0, 1)
-        else:
-            y = _to_opponent(own)
-        y, kernel, noise = y.flatten(0, 1), _per_frame(kernel, own), _per_frame(noise, own)
+        y, kernel, noise = (
+            _to_opponent(y.flatten(0, 1)),
+            _per_frame(kernel, own),
+            _per_frame(noise, own),
+        )
         local = noise.reshape(-1, 1, 1, 1)
         if share is not None:
             local, noise = local * share, noise * share.mean((1, 2, 3))
@@ -177,26 +192,30 @@ class Deblurrer(nn.Module):
         blur, roughness = Blur(kernel, canvas.size), canvas.roughness(y)
         symbols = blur._symbols(blur._blocks(self.stages[0].fsd.block_size), y.dtype)
         whole = sum(symbols[1:], symbols[0])
-        x = canvas.extend(y)
+        with full_precision(y.device):
+            x = extrapolate(y, kernel, noise, self._config["edge_iterations"])
         spectrum, features = torch.fft.rfft2(x), None
         if self.priors:
             local = _at_half_size(local, canvas.crop(x, _PRIOR_MARGIN, 4))
-        for k, stage in enumerate(self.stages):
+        for k, stage in enumerate(self.stages, len(self.priors) - len(self.stages)):
             with full_precision(y.device):
                 visits, steps = stage.fsd._schedule(blur, noise, None)
                 response = stage.fsd._response(blur, visits, steps.to(y.dtype), symbols)
-                predicted = canvas.crop(torch.fft.irfft2(whole * spectrum, canvas.size))
-                residual = torch.fft.rfft2(F.pad(y - predicted, canvas.window()))
+                if stage is self.stages[0]:  # it fits the extrapolated pixels too
+                    residual = spectrum * (1 - whole)
+                else:
+                    predicted = canvas.crop(torch.fft.irfft2(whole * spectrum, canvas.size))
+                    residual = torch.fft.rfft2(F.pad(y - predicted, canvas.window()))
                 spectrum = torch.addcmul(spectrum, response, residual)
-                spectrum = _scale(spectrum, stage.smoothing(noise, roughness).to(y.dtype))
-            if self.priors:
+                spectrum = spectrum * stage.smoothing(noise, roughness).to(y.dtype)
+            if k >= 0:
                 before, x = x, torch.fft.irfft2(spectrum, canvas.size)
                 seen = [canvas.crop(image, _PRIOR_MARGIN + BORDER, 4) for image in (x, before)]
                 correction, features = self.priors[k](
                     seen[0], seen[0] - seen[1], noise, local, features
                 )
                 x = x + F.pad(correction, canvas.window(_PRIOR_MARGIN, 4))
-                if k + 1 < len(self.stages):
+                if k + 1 < len(self.priors):
                     spectrum = torch.fft.rfft2(x)
         return canvas.crop(x if self.priors else torch.fft.irfft2(spectrum, canvas.size))
 
@@ -210,10 +229,6 @@ def _per_frame(values: Tensor, video: Tensor) -> Tensor:
     if values.shape[0] * values.shape[1] > 1:
         values = values.expand(*video.shape[:2], *values.shape[2:])
     return values.flatten(0, 1)
-
-
-def _scale(spectrum: Tensor, factor: Tensor) -> Tensor:
-    return spectrum * factor
 
 
 def _at_half_size(cells: Tensor, window: Tensor) -> Tensor:

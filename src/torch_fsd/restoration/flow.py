@@ -71,6 +71,12 @@ def _refine(frame: Tensor, other: Tensor, flow: Tensor, variance: Tensor) -> Ten
     xx, xy, yy, xe, ye = local_mean(shrink(products, 2), 5).split(1, 1)
     # Damping keeps flat regions and straight edges from following the noise.
     damping = 0.01 * (xx + yy) + variance + 1e-7
-    xx, xy, yy, xe, ye = xx / damping + 1, xy / damping, yy / damping + 1, xe / damping, ye / damping
+    xx, xy, yy, xe, ye = (
+        xx / damping + 1,
+        xy / damping,
+        yy / damping + 1,
+        xe / damping,
+        ye / damping,
+    )
     update = torch.cat([yy * xe - xy * ye, xx * ye - xy * xe], 1) / (xx * yy - xy * xy)
     return flow + enlarge(update.clamp(-2, 2), 2, frame)

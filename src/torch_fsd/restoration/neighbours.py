@@ -38,7 +38,7 @@ class Neighbours(nn.Module):
     def forward(
         self, video: Tensor, kernel: Tensor, noise: Tensor, frames: range
     ) -> tuple[Tensor, Tensor]:
-        """Merge into `frames` of `(N, T, 3, H, W)`; `noise` is theirs, `(N, len(frames))`.
+        """Merge into `frames` of `(N, T, C, H, W)`; `noise` is theirs, `(N, len(frames))`.
 
         Returns the merged frames and, for each cell, the share of the noise that is left.
         """
@@ -75,22 +75,32 @@ class Neighbours(nn.Module):
         self, frame: Tensor, other: Tensor, noise: Tensor, alike: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         variance = noise.square()
-        luma = shrink(frame[:, :1], CELL)
-        flow = estimate_flow(luma, shrink(other[:, :1], CELL), variance / CELL**2)
+        luma = _luma(shrink(frame, CELL))
+        flow = estimate_flow(luma, _luma(shrink(other, CELL)), variance / CELL**2)
         difference = warp(other, enlarge(CELL * flow, CELL, frame)) - frame
         coarse = shrink(difference, CELL)
         # Changes of exposure belong to each frame, so they are not averaged.
         drift = enlarge(local_mean(shrink(coarse, 4), 3), 4, coarse)
         difference = difference - enlarge(drift, CELL, frame)
         # Scaled to be about 1 where only independent noise differs.
-        fine = shrink(difference.square(), CELL) / (2 * variance)
-        broad = (coarse - drift).square().mean(1, keepdim=True) * (CELL**2 / 2) / variance
+        fine = shrink(_energy(difference), CELL) / (2 * variance)
+        fine_luma = shrink(_luma(difference).square(), CELL) / (2 * variance)
+        broad = _energy(coarse - drift) * (CELL**2 / 2) / variance
         dx, dy = gradients(luma)
-        cues = [fine[:, :1], fine[:, 1:].mean(1, keepdim=True), broad]
+        cues = [fine_luma, ((3 * fine - fine_luma) / 2).clamp(min=0), broad]
         cues += [(dx * dx + dy * dy) / variance, (1e4 * variance).expand_as(luma)]
         dtype = next(self.gate.parameters()).dtype
         logits = self.gate((torch.cat(cues, 1) + 0.02).log().to(dtype)).to(frame.dtype)
-        mismatch = local_mean(fine.mean(1, keepdim=True) + broad / 4, 3)
+        mismatch = local_mean(fine + broad / 4, 3)
         weight, independent = (logits + 1.5).sigmoid().split(1, 1)
         weight = 1.2 * weight * alike * torch.exp(-(mismatch / 6).clamp(max=6).square())
         return difference * enlarge(weight, CELL, frame), weight, weight * independent
+
+
+def _luma(frames: Tensor) -> Tensor:
+    """Scaled to keep the noise's level. A grey frame counts as three equal channels."""
+    return frames.mean(1, keepdim=True) * 3**0.5
+
+
+def _energy(frames: Tensor) -> Tensor:
+    return frames.square().mean(1, keepdim=True)

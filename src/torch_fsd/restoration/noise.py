@@ -1,2 +1,93 @@
-def estimate_noise(video, kernel):
-    raise NotImplementedError
+"""How much noise a blurred frame holds, compression included."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_fsd._tensors import full_precision, nonzero
+from torch_fsd.restoration.arguments import flatten_arguments
+
+_PATCH = 128
+_SAFETY = 3.0  # how far a real picture's spectrum may stand above the fitted power law
+
+
+def estimate_noise(video: Tensor, kernel: Tensor) -> Tensor:
+    """The standard deviation of each frame's noise, shaped `(..., T)`.
+
+    An encoder strips the finest detail, where plain estimators look, and leaves its errors at
+    middle frequencies. So this also takes the power that the kernel cannot have let through.
+    A wrong kernel raises the estimate in the same way. It carries no gradient.
+
+    Args:
+        video: `(..., T, C, H, W)`.
+        kernel: `(h, w)`, or `(..., T, h, w)`.
+    """
+    clips, kernels, _, _ = flatten_arguments(video, kernel, None, None)
+    if clips.numel() == 0:
+        return video.new_zeros(video.shape[:-3])
+    return noise_levels(clips, kernels).reshape(video.shape[:-3]).to(video.dtype)
+
+
+def noise_levels(clips: Tensor, kernels: Tensor) -> Tensor:
+    """`estimate_noise` for checked `(N, T, C, H, W)` clips."""
+    N, T, C, H, W = clips.shape
+    if min(H, W) < 4:
+        return kernels.new_zeros(N, T)
+    rows, columns = min(H, _PATCH), min(W, _PATCH)
+    patches = [
+        clips[..., top : top + rows, left : left + columns]
+        for top in _spread(H, rows)
+        for left in _spread(W, columns)
+    ]
+    luma = torch.stack(patches, 2).detach().to(kernels.dtype).sum(3) / C**0.5
+    with full_precision(clips.device):
+        finest = luma.diff(2, -1).diff(2, -2).flatten(2).abs()
+        plain = (finest.median(-1).values / (6 * 0.6745)).square()
+        power, signal = _spectra(luma, kernels.detach())
+        # Gather frequencies by how much signal they should hold, in steps of a factor of 2.
+        position = (signal + 1e-9).log2().unsqueeze(-2)
+        centres = torch.arange(-30, -6, device=clips.device).unsqueeze(-1)
+        member = (1 - (position - centres).abs() / 2).clamp(min=0)
+        count = member.sum(-1)
+        excess = (member * (power - _SAFETY * signal).unsqueeze(-2)).sum(-1)
+        # A small group can be high by chance, so it counts for less.
+        unexplained = (excess / (count + 2 * count.sqrt() + 10)).amax(-1)
+        quiet = (signal.amin(-1, keepdim=True) + 1e-9) / (signal + 1e-9)
+        quiet = quiet.clamp(max=0.1).square()
+        white = torch.minimum(plain, (quiet * power).sum(-1) / quiet.sum(-1))
+        return torch.maximum(white, unexplained).sqrt()
+
+
+def _spread(size: int, side: int) -> list[int]:
+    count = min(4, -(-2 * size // side) - 1)
+    return [(size - side) * k // max(1, count - 1) for k in range(count)]
+
+
+def _spectra(luma: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
+    """The patches' mean power, and what a natural picture under the kernel would give."""
+    size, options = luma.shape[-2:], {"dtype": luma.dtype, "device": luma.device}
+    down, across = (torch.hann_window(side + 1, **options)[1:] for side in size)  # type: ignore[arg-type]
+    window = down[:, None] * across
+    window = window / window.square().sum().sqrt()
+    centred = luma - luma.mean((-2, -1), keepdim=True)
+    power = _power(torch.fft.rfft2(centred * window)).mean(2)
+
+    fy, fx = torch.fft.fftfreq(size[0], **options), torch.fft.rfftfreq(size[1], **options)
+    radius = (fy[:, None].square() + fx.square()).sqrt().clamp(min=1 / max(size))
+    h, w = kernels.shape[-2:]
+    folded = F.pad(kernels, (0, -w % size[1], 0, -h % size[0]))
+    folded = folded.unflatten(-1, (-1, size[1])).sum(-2).unflatten(-2, (-1, size[0])).sum(-3)
+    shape = _power(torch.fft.rfft2(folded)) * radius**-2
+    # The window smears the spectrum, which fills in the kernel's zeros.
+    taper = torch.fft.irfft2(_power(torch.fft.rfft2(window)), size)
+    smeared = torch.fft.rfft2(torch.fft.irfft2(shape, size) * taper).real
+    shape = smeared.clamp(min=0).flatten(-2)
+    power, radius = power.flatten(-2), radius.flatten()
+    # Low frequencies stand well above the noise, and fix the picture's contrast.
+    strong = shape * radius**2 * (radius > 2.5 / min(size)) * torch.exp(-((radius / 0.1) ** 2))
+    contrast = (strong * radius**2 * power).sum(-1) / nonzero((strong * radius**2 * shape).sum(-1))
+    return power, contrast.unsqueeze(-1) * shape
+
+
+def _power(spectrum: Tensor) -> Tensor:
+    return spectrum.real.square() + spectrum.imag.square()

@@ -59,7 +59,4 @@ class _Residual(nn.Module):
         self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.second(ACT(self.first(features)))
-
-
-ACT = F.silu
+        return features + self.second(F.silu(self.first(features)))

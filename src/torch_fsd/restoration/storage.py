@@ -22,7 +22,14 @@ FORMAT_VERSION = 1
 KEY = "torch_fsd"
 SHIPPED = ("quality", "fast")
 # A header comes from a stranger, and must not make us build an absurd network.
-_LIMITS = {"stages": 64, "iterations": 10_000, "width": 512, "radius": 32, "slices": 100_000}
+_LIMITS = {
+    "stages": 64,
+    "iterations": 10_000,
+    "width": 512,
+    "edge_iterations": 1000,
+    "radius": 32,
+    "slices": 100_000,
+}
 
 
 def describe(model: nn.Module) -> dict[str, Any]:
@@ -76,15 +83,33 @@ def load(name: str | os.PathLike[str]) -> Deblurrer:
     header, weights = _read(path)
     check_version(header, path)
     if header.get("kind") is None:
-        raise ValueError(f"{path} holds a model with custom parts, which only its own code can load")
+        raise ValueError(
+            f"{path} holds a model with custom parts, which only its own code can load"
+        )
     try:
         model = _build(header["kind"], header["config"])
         model.load_state_dict(weights)
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
-        raise ValueError(f"{path} is a damaged model: {' '.join(str(error).split())[:200]}") from None
+        raise ValueError(
+            f"{path} is a damaged model: {' '.join(str(error).split())[:200]}"
+        ) from None
     if not all(value.isfinite().all() for value in weights.values()):
         raise ValueError(f"{path} is a damaged model: some of its weights are not finite")
     return (model if isinstance(model, Deblurrer) else LayerDeblurrer(model)).eval()
+
+
+def check_resumable(path: Path, model: nn.Module) -> None:
+    if not path.is_file():
+        raise FileNotFoundError(f"checkpoint {path} does not exist")
+    header, _ = _read(path)
+    check_version(header, path)
+    if not zipfile.is_zipfile(path):
+        raise ValueError(f"{path} has no optimiser state to resume: start from it with --model")
+    if header.get("config") != describe(model).get("config"):
+        raise ValueError(
+            f"{path} is from a run with another model: set trainer.default_root_dir to a new "
+            "folder, or resume to false to replace that run"
+        )
 
 
 def _build(kind: str, config: dict[str, Any]) -> Deblurrer | UnrolledFSD:
@@ -109,7 +134,9 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             return dict(stored[KEY]), weights
         with safetensors.safe_open(path, "pt") as opened:
             names = opened.keys()
-            return dict(json.loads(opened.metadata()[KEY])), {k: opened.get_tensor(k) for k in names}
+            return dict(json.loads(opened.metadata()[KEY])), {
+                k: opened.get_tensor(k) for k in names
+            }
     except PermissionError:
         raise
     except Exception:  # the two readers fail on foreign bytes in a dozen ways

@@ -38,7 +38,9 @@ class Visits:
     ) -> None:
         self.order, self.blocks, self.generator = order, blocks, generator
         if not isinstance(order, str) and max(order) >= blocks:
-            raise ValueError(f"order names block {max(order)}, but the blocks are 0 to {blocks - 1}")
+            raise ValueError(
+                f"order names block {max(order)}, but the blocks are 0 to {blocks - 1}"
+            )
         self.device = torch.device("cpu") if generator is None else generator.device
         if order == "leverage":
             norms = weights().detach().to(self.device)

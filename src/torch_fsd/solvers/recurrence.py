@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import psutil
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -118,6 +117,8 @@ def check_history(operator: Operator, shape: Sequence[int], like: Tensor, blocks
 
 def _free_bytes(device: torch.device) -> int:
     if device.type == "cpu":
+        import psutil
+
         return int(psutil.virtual_memory().available)
     if not torch.cuda.is_available():  # fake tensors
         return 1 << 62

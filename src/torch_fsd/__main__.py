@@ -1,0 +1,4 @@
+from torch_fsd.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,179 @@
+"""Inverses, factorisations and norms: matrix algebra on each Fourier slice."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fsd._tensors import (
+    batch_shape,
+    check_alike,
+    check_count,
+    check_tensor,
+    describe_pair,
+    full_precision,
+    nonzero,
+)
+from torch_fsd.algebra.fourier import from_slices, multiplicity, to_slices
+from torch_fsd.algebra.product import tprod
+
+
+def tinv(A: Tensor) -> Tensor:
+    """The inverse of a square `(..., m, m, n)` tensor.
+
+    Raises:
+        torch.linalg.LinAlgError: If `A` is singular to working precision.
+    """
+    slices = _slices(A)
+    if A.shape[-3] != A.shape[-2]:
+        raise ValueError(f"A must have square slices, not shape {tuple(A.shape)}: use tpinv")
+    inverse, failed = torch.linalg.inv_ex(slices)
+    # A slice that should vanish holds rounding noise, which inverts without complaint.
+    condition = _largest(slices.detach().abs()) * _largest(inverse.detach().abs())
+    if not A.is_meta and (failed.any() or not (condition * _eps(slices) < 0.5).all()):
+        raise torch.linalg.LinAlgError("A is singular to working precision: use tpinv or tlstsq")
+    return from_slices(inverse, A.shape[-1], A.dtype)
+
+
+def tpinv(A: Tensor, rtol: float | None = None) -> Tensor:
+    """The pseudo-inverse, `(..., n2, n1, n)`.
+
+    Singular values below `rtol` times the largest of any slice count as zero. By default
+    `rtol` is `max(n1, n2)` times the machine epsilon.
+    """
+    slices = _slices(A)
+    cut = _cut(torch.linalg.svdvals(slices.detach()), A, rtol)[..., 0]
+    inverse = torch.linalg.pinv(slices, atol=cut, rtol=torch.zeros_like(cut))
+    return from_slices(inverse, A.shape[-1], A.dtype)
+
+
+def tlstsq(A: Tensor, B: Tensor, rtol: float | None = None) -> Tensor:
+    """The direct solve: the smallest `X` that minimises `‖A * X - B‖`. `rtol` is as in `tpinv`.
+
+    Examples:
+        >>> A, X = torch.randn(9, 3, 4), torch.randn(3, 2, 4)
+        >>> torch.allclose(fsd.tlstsq(A, fsd.tprod(A, X)), X, atol=1e-4)
+        True
+    """
+    names = ("A", "B")
+    check_tensor("A", A, "n1, n2, n", real=False)
+    check_tensor("B", B, "n1, n3, n", real=False)
+    if A.shape[-3] != B.shape[-3] or A.shape[-1] != B.shape[-1]:
+        raise ValueError("A and B must share n1 and n, but " + describe_pair(names, A, B))
+    check_alike(names, A, B)
+    batch_shape(names, A, B)
+    return tprod(tpinv(A, rtol), B)
+
+
+def tsvd(A: Tensor, rank: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    """The reduced t-SVD `A = U * S * Vᵀ`, cut to the tubal `rank` if one is given.
+
+    As for `torch.linalg.svd`, gradients through `U` and `V` need distinct singular values.
+
+    Returns:
+        `U (..., n1, r, n)`, the f-diagonal `S (..., r, r, n)` and `V (..., n2, r, n)`.
+    """
+    if rank is not None:
+        check_count("rank", rank)
+
+    def factor(slices: Tensor) -> list[Tensor]:
+        U, S, Vh = torch.linalg.svd(slices, full_matrices=False)
+        return [U[..., :rank], torch.diag_embed(S[..., :rank]), Vh.mH[..., :rank]]
+
+    U, S, V = _factorise(A, factor)
+    return U, S, V
+
+
+def tqr(A: Tensor) -> tuple[Tensor, Tensor]:
+    """The reduced t-QR `A = Q * R`: `Qᵀ * Q` is the identity, and `R` has triangular slices."""
+    Q, R = _factorise(A, torch.linalg.qr)
+    return Q, R
+
+
+def tubal_rank(A: Tensor, rtol: float | None = None) -> Tensor:
+    """The number of non-zero tubes of `S` in the t-SVD. `rtol` is as in `tpinv`."""
+    values = torch.linalg.svdvals(_slices(A).detach())
+    return (values > _cut(values, A, rtol)).sum(-1).amax(-1)
+
+
+def spectral_norm(A: Tensor) -> Tensor:
+    """The largest singular value of `bcirc(A)`."""
+    return torch.linalg.svdvals(_slices(A)).amax((-2, -1)).to(A.real.dtype)
+
+
+def nuclear_norm(A: Tensor) -> Tensor:
+    """The sum of the singular values of `bcirc(A)`, divided by `n`."""
+    sums, n = torch.linalg.svdvals(_slices(A)).sum(-1), A.shape[-1]
+    weighted = sums if A.is_complex() else sums * multiplicity(n, sums)
+    return (weighted.sum(-1) / n).to(A.real.dtype)
+
+
+def nuclear_prox(A: Tensor, tau: float | Tensor) -> Tensor:
+    """The minimiser of `tau · nuclear_norm(X) + ‖X - A‖² / 2`: singular values fall by `tau`.
+
+    `tau` is a number, or a tensor of the batch shape. Gradients stay finite at repeated and
+    zero singular values.
+    """
+    slices = _slices(A)
+    if not isinstance(tau, Tensor) and not tau >= 0:
+        raise ValueError(f"tau must not be negative, not {tau}")
+    level = torch.as_tensor(tau, dtype=slices.real.dtype, device=A.device)[..., None, None]
+    with full_precision(A.device):
+        shrunk = _Shrink.apply(slices, level.expand(*slices.shape[:-2], 1))
+    return from_slices(shrunk, A.shape[-1], A.dtype)
+
+
+class _Shrink(torch.autograd.Function):
+    """Soft thresholding, differentiated by divided differences where the SVD's would be 0/0."""
+
+    @staticmethod
+    def forward(ctx: Any, slices: Tensor, tau: Tensor) -> Tensor:
+        U, S, Vh = torch.linalg.svd(slices, full_matrices=False)
+        kept = (S - tau).clamp(min=0)
+        ctx.save_for_backward(U, S, Vh, kept, (tau <= S).to(S.dtype))
+        return (U * kept.unsqueeze(-2)) @ Vh
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+        U, S, Vh, kept, active = ctx.saved_tensors
+        s, f, on = S.unsqueeze(-1), kept.unsqueeze(-1), active.unsqueeze(-1)
+        slope = torch.where(on == on.mT, on, (f - f.mT) / nonzero(s - s.mT))
+        mean = torch.where(s + s.mT == 0, on, (f + f.mT) / nonzero(s + s.mT))
+        ratio = torch.where(s == 0, on, f / nonzero(s))
+        left, right = U.mH @ grad, grad @ Vh.mH
+        core = left @ Vh.mH
+        inner = (slope * (core + core.mH) + mean * (core - core.mH)) / 2
+        result = (U @ inner + (right - U @ core) * ratio.mT) @ Vh + U @ (ratio * (left - core @ Vh))
+        return result, -(core.diagonal(0, -2, -1).real * active).sum(-1, keepdim=True)
+
+
+def _slices(A: Tensor) -> Tensor:
+    check_tensor("A", A, "n1, n2, n", real=False)
+    return to_slices(A)
+
+
+def _eps(values: Tensor) -> float:
+    return torch.finfo(values.dtype).eps
+
+
+def _largest(magnitudes: Tensor) -> Tensor:
+    return magnitudes.amax((-3, -2, -1))
+
+
+def _cut(values: Tensor, A: Tensor, rtol: float | None) -> Tensor:
+    rtol = max(A.shape[-3:-1]) * _eps(values) if rtol is None else rtol
+    return rtol * values.amax((-2, -1), keepdim=True)
+
+
+def _factorise(A: Tensor, factor: Callable[[Tensor], Sequence[Tensor]]) -> list[Tensor]:
+    """Factor each slice. The real slices need real factors, or `irfft` would drop a part."""
+    slices, n = _slices(A), A.shape[-1]
+    groups = [slices]
+    if not A.is_complex():
+        first, middle, last = slices.tensor_split((1, (n + 1) // 2), -3)
+        groups = [group for group in (first.real, middle, last.real) if group.shape[-3]]
+    factors = zip(*(factor(group) for group in groups), strict=True)
+    joined = [torch.cat([part.to(slices.dtype) for part in parts], -3) for parts in factors]
+    return [from_slices(part, n, A.dtype) for part in joined]

@@ -1,0 +1,65 @@
+"""The `torch-fsd` command. Nothing heavy loads until the arguments have been parsed."""
+
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torch_fsd.cli.arguments import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = build_parser()
+    args, rest = parser.parse_known_args(words)
+    if rest and args.command not in ("train", "evaluate"):
+        parser.error(f"unrecognised arguments: {' '.join(rest)}")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _run(vars(args), words[1:])
+    except KeyboardInterrupt:
+        print("torch-fsd: interrupted", file=sys.stderr)
+        return 130
+    except (OSError, ValueError, ArithmeticError, MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "memory" not in str(error):
+            raise  # a fault of ours, whose traceback is wanted
+        print(
+            f"torch-fsd: error: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr
+        )
+        return 1
+    return 0
+
+
+def _run(args: dict[str, Any], words: list[str]) -> None:
+    command = args.pop("command")
+    if command in ("train", "evaluate"):
+        from torch_fsd.cli.training import run_trainer
+
+        run_trainer(command, ["--help" if word == "--help-all" else word for word in words])
+    elif command == "demo":
+        from torch_fsd.lightning.demo import FILES, run_demo
+
+        scores = run_demo(args["output"], args["overwrite"], sys.stdout.isatty())
+        print(f"{'':28} PSNR (dB)   SSIM")
+        for row, (psnr, ssim) in scores.items():
+            print(f"{row:28} {psnr:9.2f} {ssim:6.3f}")
+        print(f"wrote {', '.join(FILES)} to {args['output']}")
+    else:
+        from torch_fsd.media.jobs import blur_file, deblur_file
+
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
+        quiet = args.pop("quiet")
+        progress = args.pop("progress") or (not quiet and sys.stderr.isatty())
+        count = (deblur_file if command == "deblur" else blur_file)(**args, progress=progress)  # type: ignore[operator]
+        if not quiet:
+            name = args["output"].encode(errors="replace").decode()
+            print(f"wrote {count} frame{'s' * (count != 1)} to {name}")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"torch-fsd: warning: {message}", file=sys.stderr)

@@ -1,0 +1,132 @@
+"""Video frames to float RGB and back, without rounding or clipping on the way."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import av
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+# Red and blue luma weights by ITU-T H.273 matrix number. Untagged video is BT.601, as in FFmpeg.
+_WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
+_WEIGHTS[10] = _WEIGHTS[9]
+_BT601 = (0.299, 0.114)
+LIMITED, FULL = 1, 2
+
+
+@dataclass(frozen=True)
+class Colour:
+    """A stream's tags, as H.273 numbers. The defaults suit sRGB pictures."""
+
+    matrix: int = 1
+    range: int = LIMITED
+    primaries: int = 1
+    transfer: int = 13
+
+    @classmethod
+    def of(cls, frame: Any) -> "Colour":
+        full = frame.format.name.startswith("yuvj")
+        span = FULL if full else int(frame.color_range)
+        return cls(int(frame.colorspace), span, int(frame.color_primaries), int(frame.color_trc))
+
+
+def is_rgb(layout: Any) -> bool:
+    return bool(layout.is_rgb or layout.has_palette or layout.is_bayer)
+
+
+def is_grey(layout: Any) -> bool:
+    return len(layout.components) <= 2 and not layout.has_palette
+
+
+def depth_of(layout: Any) -> int:
+    return min(16, max(8, *(component.bits for component in layout.components)))
+
+
+def has_alpha(layout: Any) -> bool:
+    return not layout.has_palette and len(layout.components) in (2, 4)
+
+
+def planar_name(family: str, depth: int) -> str:
+    return family if depth == 8 else f"{family}{depth}le"
+
+
+def to_rgb(frame: Any) -> tuple[Tensor, Tensor | None]:
+    """`(1 or 3, H, W)` pixels, and alpha if the frame has it."""
+    layout, colour = frame.format, Colour.of(frame)
+    depth, grey, rgb = depth_of(layout), is_grey(layout), is_rgb(layout)
+    alpha = has_alpha(layout) or layout.has_palette
+    if (
+        not layout.name.startswith(("yuv", "gbr", "gray"))
+        or "f" in layout.name
+        or layout.is_big_endian
+    ):
+        depth = depth if depth in (8, 10) else 16
+        family = "gbrp" if rgb or (grey and alpha) else "gray" if grey else "yuv444p"
+        if alpha:
+            family = "yuva444p" if family == "yuv444p" else "gbrap"
+        frame = frame.reformat(format=planar_name(family, depth))
+        rgb = is_rgb(frame.format)
+    peak = 2**depth - 1
+    planes = [torch.from_numpy(_view(plane, depth).astype(np.float32)) for plane in frame.planes]
+    opacity = planes.pop()[None] / peak if alpha else None
+    if layout.has_palette and opacity is not None and opacity.min() == 1:
+        opacity = None
+    if rgb:
+        green, blue, red = planes
+        return (green[None] if grey else torch.stack([red, green, blue])) / peak, opacity
+    black, luma_span, chroma_span = _levels(colour, depth, grey)
+    luma = planes[0].sub_(black).div_(luma_span)
+    if grey:
+        return luma[None], opacity
+    chroma = torch.stack(planes[1:]).sub_(2 ** (depth - 1)).div_(chroma_span)
+    if chroma.shape[1:] != luma.shape:
+        factors = _subsampling(frame.format)
+        chroma = F.interpolate(chroma[None], scale_factor=factors, mode="bicubic")[0]
+    u, v = chroma[:, : luma.shape[0], : luma.shape[1]]
+    kr, kb = _WEIGHTS.get(colour.matrix, _BT601)
+    red, blue = luma.add(v, alpha=2 - 2 * kr), luma.add(u, alpha=2 - 2 * kb)
+    green = luma.sub(red, alpha=kr).sub_(blue, alpha=kb).div_(1 - kr - kb)
+    return torch.stack([red, green, blue]), opacity
+
+
+def from_rgb(pixels: Tensor, alpha: Tensor | None, name: str, colour: Colour) -> Any:
+    """A frame in the planar format `name`."""
+    frame: Any = av.VideoFrame(pixels.shape[2], pixels.shape[1], name)
+    layout = frame.format
+    depth, (red, green, blue) = depth_of(layout), pixels.expand(3, -1, -1)
+    peak = 2**depth - 1
+    if is_rgb(layout):
+        planes = [green * peak, blue * peak, red * peak]
+    else:
+        black, luma_span, chroma_span = _levels(colour, depth, is_grey(layout))
+        kr, kb = _WEIGHTS.get(colour.matrix, _BT601)
+        luma = (green * (1 - kr - kb)).add_(red, alpha=kr).add_(blue, alpha=kb)
+        planes = [luma * luma_span + black]
+        for plane, weight in [] if is_grey(layout) else [(blue, kb), (red, kr)]:
+            chroma = F.avg_pool2d((plane - luma)[None], _subsampling(layout), ceil_mode=True)[0]
+            planes.append(chroma * (chroma_span / (2 - 2 * weight)) + 2 ** (depth - 1))
+    if has_alpha(layout):
+        planes.append(torch.full_like(red, peak) if alpha is None else alpha[0] * peak)
+    for plane, values in zip(frame.planes, planes, strict=True):
+        _view(plane, depth)[...] = values.round_().clamp_(0, peak).numpy()
+    frame.colorspace, frame.color_range = colour.matrix, colour.range
+    frame.color_primaries, frame.color_trc = colour.primaries, colour.transfer
+    return frame
+
+
+def _subsampling(layout: Any) -> tuple[int, int]:
+    return 16 // layout.chroma_height(16), 16 // layout.chroma_width(16)
+
+
+def _levels(colour: Colour, depth: int, grey: bool) -> tuple[int, int, int]:
+    """The code of black, and the spans of luma and chroma. Untagged grey is full range."""
+    if colour.range == FULL or (grey and colour.range != LIMITED):
+        return 0, 2**depth - 1, 2**depth - 1
+    return 16 << (depth - 8), 219 << (depth - 8), 224 << (depth - 8)
+
+
+def _view(plane: Any, depth: int) -> np.ndarray:
+    samples = np.frombuffer(plane, np.uint8 if depth == 8 else "<u2")
+    return samples.reshape(plane.height, -1)[:, : plane.width]

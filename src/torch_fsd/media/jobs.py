@@ -1,0 +1,271 @@
+"""File-to-file jobs."""
+
+import contextlib
+import copy
+import itertools
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypedDict, Unpack
+
+import av
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+from tqdm.auto import tqdm
+
+from torch_fsd._files import atomic
+from torch_fsd._tensors import check_count, check_tensor
+from torch_fsd.media import images, streaming
+from torch_fsd.media.encoding import check_codec
+from torch_fsd.media.kernel_files import load_kernel, normalised
+from torch_fsd.media.outputs import Kind, check_output, output_kind
+from torch_fsd.media.reading import Source, Video, frame_range, open_source
+from torch_fsd.media.writing import PictureSink, Sink, VideoSink, tell
+from torch_fsd.restoration.deblurrer import Deblurrer
+from torch_fsd.restoration.footage import blur_inside
+
+PathLike = str | os.PathLike[str]
+_CHUNK_PIXELS = 1 << 20
+
+
+class Options(TypedDict, total=False):
+    frames: slice | None
+    compare: bool
+    codec: str | None
+    crf: int | None
+    fps: float | None
+    chunk: int | None
+    device: torch.device | str | None
+    overwrite: bool
+    progress: bool
+
+
+def deblur_file(
+    source: PathLike,
+    output: PathLike,
+    kernel: PathLike | Tensor,
+    noise: float | None = None,
+    model: PathLike | Deblurrer = "quality",
+    **options: Unpack[Options],
+) -> int:
+    """Restore a video, a picture or a folder of frames, and return how many frames were written.
+
+    Frames stream, so memory does not grow with length. `output` appears only once it is whole.
+    Whatever it cannot hold is reported as a warning.
+
+    Args:
+        source: The file or folder to read.
+        output: The file or folder to write; its suffix picks the format.
+        kernel: A 2-D tensor, or whatever `load_kernel` reads.
+        noise: The noise's standard deviation, with white as 1. By default it is estimated.
+        model: A `Deblurrer`, or whatever `Deblurrer.pretrained` loads.
+
+    Keyword Args:
+        frames (slice): Only these frames, as a preview.
+        compare (bool): Write the input and the result side by side.
+        codec (str): `h264`, `hevc`, `av1`, `vp9`, `prores` or the lossless `ffv1`.
+        crf (int): Its quality; lower is better. The default is visually lossless.
+        fps (float): The rate of a video made from pictures; 25 by default.
+        chunk (int): Frames solved at once. It changes speed and memory, not the result.
+        device (str): By default the best one present.
+        overwrite (bool): Replace an existing output.
+        progress (bool): Show a progress bar.
+    """
+    _check_noise(noise or 0.0)
+    job = _Job(source, output, kernel, [] if isinstance(model, Deblurrer) else [model], **options)
+    if isinstance(model, Deblurrer):
+        deblurrer = copy.deepcopy(model)  # the caller's stays on its own device
+    else:
+        deblurrer = Deblurrer.pretrained(model)
+    deblurrer.to(job.device).eval()
+
+    def restore(video: Tensor, wanted: slice) -> Tensor:
+        restored: Tensor = deblurrer(video.to(job.device), job.kernel, noise, frames=wanted)
+        if not restored.sum().isfinite():
+            raise ValueError(
+                "the model diverges on this kernel: its steps were learned for another"
+            )
+        return restored.cpu()
+
+    return job.run(restore, deblurrer.radius)
+
+
+def blur_file(
+    source: PathLike,
+    output: PathLike,
+    kernel: PathLike | Tensor,
+    noise: float = 0.0,
+    seed: int = 0,
+    **options: Unpack[Options],
+) -> int:
+    """Make test footage: blur, then add Gaussian noise of standard deviation `noise` from `seed`.
+
+    The scene outside the frame is taken to mirror it. All else is as in `deblur_file`.
+    """
+    _check_noise(noise)
+    job = _Job(source, output, kernel, [], **options)
+    (h, w), generator = job.kernel.shape, torch.Generator().manual_seed(seed)
+
+    def blur(video: Tensor, wanted: slice) -> Tensor:
+        margins = (w - 1) // 2, w // 2, (h - 1) // 2, h // 2
+        scene = F.pad(video[wanted].to(job.device), margins, mode="reflect")
+        blurred = blur_inside(scene, job.kernel).cpu()
+        draws = [torch.randn(frame.shape, generator=generator) for frame in blurred]
+        return blurred + noise * torch.stack(draws)
+
+    return job.run(blur, 0)
+
+
+def best_device(name: torch.device | str | None) -> torch.device:
+    if name is None or name == "auto":
+        return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+    try:
+        torch.zeros(1, device=name).cpu()
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"device {name} is not available") from None
+    return torch.device(name)
+
+
+def _check_noise(noise: float) -> None:
+    if not 0 <= noise <= 1:
+        raise ValueError(f"noise must be from 0 to 1 (white is 1) and never negative, not {noise}")
+
+
+class _Job:
+    """Checks everything that can be known beforehand, then streams."""
+
+    def __init__(
+        self,
+        source: PathLike,
+        output: PathLike,
+        kernel: PathLike | Tensor,
+        inputs: list[PathLike],
+        *,
+        frames: slice | None = None,
+        compare: bool = False,
+        codec: str | None = None,
+        crf: int | None = None,
+        fps: float | None = None,
+        chunk: int | None = None,
+        device: torch.device | str | None = None,
+        overwrite: bool = False,
+        progress: bool = False,
+    ) -> None:
+        self.device = best_device(device)
+        self.start, self.stop = frame_range(frames)
+        self.kind: Kind = output_kind(output)
+        self.source: Source = open_source(source)
+        self.kernel = _kernel_for(kernel, self.source).to(self.device, torch.float32)
+        self.path, self.compare, self.progress = Path(output), compare, progress
+        self.codec, self.crf, self.fps = codec and codec.lower(), crf, fps
+        self.total = min(self.stop or self.source.length, self.source.length) - self.start
+        self.chunk = max(1, min(16, _CHUNK_PIXELS // math.prod(self.source.size)))
+        if chunk is not None:
+            check_count("chunk", chunk)
+            self.chunk = chunk
+        self._check_format()
+        named = inputs if isinstance(kernel, Tensor) else [*inputs, kernel]
+        files = [Path(name) for name in named if os.path.isfile(name)]  # noqa: PTH113
+        check_output(self.path, self.kind, self.source, files, overwrite)
+
+    def _check_format(self) -> None:
+        if self.kind == "video":
+            check_codec(self.path.suffix.lower(), self.codec, self.crf)
+        elif (self.codec, self.crf, self.fps) != (None, None, None):
+            raise ValueError(f"codec, crf and fps are for video, and {self.path} is a {self.kind}")
+        if self.fps is not None and isinstance(self.source, Video):
+            raise ValueError("fps is for video made from pictures: a video keeps its own timing")
+        if self.fps is not None and not 0.001 <= self.fps <= 1000:
+            raise ValueError(f"fps must be from 0.001 to 1000, not {self.fps}")
+        if self.kind == "picture" and self.total > 1:
+            raise ValueError(
+                f"{self.path} can hold one frame, not {self.total}: write a folder or a video, "
+                "or pick one with --frames"
+            )
+
+    def run(self, process: streaming.Process, radius: int) -> int:
+        # Following a link keeps the temporary file on the same disk as the target.
+        target = self.path.resolve() if self.kind == "folder" else self.path
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            before = set(images.list_frames(target)) if target.is_dir() else set()
+            with atomic(target) as temporary, contextlib.ExitStack() as stack, torch.no_grad():
+                count = self._stream(self._sink(temporary), process, radius, stack)
+                left = [file for file in before if not (temporary / file.name).exists()]
+        except OSError as error:
+            if error.errno is None or error.filename in map(str, self.source.files):
+                raise
+            raise OSError(f"cannot write {self.path}: {error.strerror}") from None
+        except av.FFmpegError as error:
+            raise ValueError(f"FFmpeg failed on {self.source.path}: {error.strerror}") from None
+        if left:
+            tell(
+                [f"{self.path} also holds {len(left)} older pictures, which were left as they are"]
+            )
+        return count
+
+    def _sink(self, path: Path) -> Sink:
+        if self.kind != "video":
+            return PictureSink(path, self.kind == "folder", self.start)
+        preview = self.start > 0, self.stop is not None and self.stop < self.source.length
+        fps = self.fps or 25
+        return VideoSink(
+            path, self.source, codec=self.codec, crf=self.crf, fps=fps, preview=preview
+        )
+
+    def _stream(
+        self, sink: Sink, process: streaming.Process, radius: int, stack: contextlib.ExitStack
+    ) -> int:
+        lead = min(radius, self.start)
+        decoded = stack.enter_context(contextlib.closing(self.source.frames(self.start - lead)))
+        head = list(itertools.islice(decoded, lead + 1))
+        if len(head) <= lead:
+            raise ValueError(f"{self.source.path} ends before frame {self.start}")
+        sink.open(streaming.finished(head[-1], head[-1].pixels, self.compare), stack)
+        if isinstance(self.source, Video) and self.source.interlaced:
+            tell([f"{self.source.path} is interlaced: deinterlace it first for a clean result"])
+        frames = itertools.chain((head.pop(0) for _ in range(len(head))), decoded)
+        reader, writer = (stack.enter_context(ThreadPoolExecutor(1)) for _ in range(2))
+        for pool in (reader, writer):
+            stack.callback(pool.shutdown, cancel_futures=True)
+        results = streaming.process_chunks(
+            streaming.read_ahead(frames, reader, self.chunk - 1),
+            process,
+            lead=lead,
+            count=None if self.stop is None else self.stop - self.start,
+            radius=radius,
+            chunk=self.chunk,
+            compare=self.compare,
+        )
+        count = 0
+        layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{remaining} left, {rate_noinv_fmt}]"
+        with tqdm(
+            total=self.total,
+            unit=" frames",
+            bar_format=layout,
+            smoothing=0.05,
+            disable=not self.progress,
+        ) as bar:
+            for _ in streaming.write_behind(results, sink.write, writer, self.chunk):
+                count += 1
+                bar.update()
+            sink.finish()
+            bar.total = count
+        return count
+
+
+def _kernel_for(kernel: PathLike | Tensor, source: Source) -> Tensor:
+    if isinstance(kernel, Tensor):
+        check_tensor("kernel", kernel, "h, w")
+        try:
+            taps = normalised(kernel.detach().cpu().double().numpy())
+        except ValueError as error:
+            raise ValueError(f"kernel: {error}") from None
+    else:
+        taps = load_kernel(kernel)
+    (h, w), (width, height) = taps.shape, source.size
+    if h > height or w > width:
+        raise ValueError(f"the kernel, {w}x{h}, is larger than the frame, {width}x{height}")
+    return taps

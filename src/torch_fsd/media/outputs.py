@@ -1,0 +1,58 @@
+"""What kind of output a path asks for, and whether it is safe to write."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
+
+from torch_fsd.media import images
+from torch_fsd.media.encoding import CONTAINERS
+from torch_fsd.media.reading import Source
+
+Kind = Literal["video", "picture", "folder"]
+
+
+def output_kind(name: str | os.PathLike[str]) -> Kind:
+    text, path = os.fspath(name), Path(name)
+    suffix = path.suffix.lower()
+    if re.match(r"\w{2,}://", text):
+        raise ValueError(f"output {text} is a URL, and only local files are written")
+    if path.is_dir() or text.endswith(("/", os.sep)):
+        return "folder"
+    if suffix in CONTAINERS:
+        return "video"
+    if suffix in images.SUFFIXES:
+        return "picture"
+    if re.fullmatch(r"\.(\d?[a-z][a-z\d]{0,4})", suffix):  # as against the ".003" of "noise-0.003"
+        known = ", ".join([*CONTAINERS, *images.SUFFIXES])
+        raise ValueError(f"unknown output type {suffix}: use {known}, or end a folder with /")
+    return "folder"
+
+
+def check_output(
+    path: Path, kind: Kind, source: Source, others: Iterable[Path], overwrite: bool
+) -> None:
+    """`others` are further inputs, such as the kernel's file."""
+    inputs = {_identity(file) for file in [source.path, *source.files, *others]}
+    targets = [path]
+    if kind == "folder" and path.is_dir():
+        targets += [
+            path / file.name for file in source.files if file.suffix.lower() in images.SUFFIXES
+        ]
+    for target in targets:
+        if target.exists() and _identity(target) in inputs:
+            raise ValueError(f"output {target} is an input, which is never overwritten")
+    if path.exists() and not (path.is_dir() if kind == "folder" else path.is_file()):
+        raise ValueError(
+            f"output {path} exists, and is not a {'folder' if kind == 'folder' else 'file'}"
+        )
+    if not overwrite and path.exists() and (kind != "folder" or any(path.iterdir())):
+        raise FileExistsError(f"output {path} exists: pass --overwrite to replace it")
+    if kind != "folder" and not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino

@@ -1,0 +1,76 @@
+"""Decode, process and encode at once, holding a bounded number of frames."""
+
+import dataclasses
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import torch
+from torch import Tensor
+
+from torch_fsd.media.images import Frame
+
+# Takes `(T, C, H, W)` frames and the slice of them to return.
+Process = Callable[[Tensor, slice], Tensor]
+
+
+def read_ahead(frames: Iterator[Frame], pool: ThreadPoolExecutor, count: int) -> Iterator[Frame]:
+    """`pool` has one thread, so its calls to `next` run in order."""
+    pending: deque[Future[Frame | None]] = deque()
+    while True:
+        while len(pending) <= count:
+            pending.append(pool.submit(lambda: next(frames, None)))
+        frame = pending.popleft().result()
+        if frame is None:
+            return
+        yield frame
+
+
+def write_behind(
+    frames: Iterable[Frame], write: Callable[[Frame], None], pool: ThreadPoolExecutor, count: int
+) -> Iterator[None]:
+    """Yield once for each frame handed to the encoder, and raise what the encoder raises."""
+    pending: deque[Future[None]] = deque()
+    for frame in frames:
+        pending.append(pool.submit(write, frame))
+        while len(pending) > count:
+            pending.popleft().result()
+        yield
+    for job in pending:
+        job.result()
+
+
+def process_chunks(
+    frames: Iterator[Frame],
+    process: Process,
+    *,
+    lead: int,
+    count: int | None,
+    radius: int,
+    chunk: int,
+    compare: bool,
+) -> Iterator[Frame]:
+    """Process `count` frames after the first `lead`, each with `radius` neighbours in view."""
+    window: list[Frame] = []
+    while count is None or count > 0:
+        size = chunk if count is None else min(chunk, count)
+        window += itertools.islice(frames, lead + size + radius - len(window))
+        wanted = slice(lead, min(lead + size, len(window)))
+        if not window[wanted]:
+            return
+        results = process(torch.stack(torch.broadcast_tensors(*(f.pixels for f in window))), wanted)
+        for frame, pixels in zip(window[wanted], results, strict=True):
+            if len(frame.pixels) < len(pixels):  # a grey picture in a folder of colour ones
+                pixels = pixels.mean(0, keepdim=True)
+            yield finished(frame, pixels, compare)
+        lead = min(radius, wanted.stop)
+        window = window[wanted.stop - lead :]
+        count = None if count is None else count - len(results)
+
+
+def finished(frame: Frame, pixels: Tensor, compare: bool) -> Frame:
+    if not compare:
+        return dataclasses.replace(frame, pixels=pixels)
+    alpha = None if frame.alpha is None else frame.alpha.repeat(1, 1, 2)
+    return dataclasses.replace(frame, pixels=torch.cat([frame.pixels, pixels], -1), alpha=alpha)

@@ -1,0 +1,80 @@
+"""Choosing α before a run, and watching the residual during it."""
+
+import math
+import statistics
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_fsd._tensors import nonzero
+from torch_fsd.operators.base import Operator
+from torch_fsd.solvers.methods import Descent
+from torch_fsd.solvers.recurrence import State, advance
+
+_SWEEPS = 10
+_RATIO = 1.35
+
+
+def choose_step(operator: Operator, run: Descent, dtype: torch.dtype) -> tuple[Tensor, int]:
+    """Race a grid of steps for a few sweeps on a random problem with one lateral slice.
+
+    The candidates ride side by side as lateral slices, so `A` is read once for all of them.
+    Returns the winner for each batch item, and the iterations that the race took.
+    """
+    *batch, n1, n2, n = operator.shape
+    split, blocks = run.split, len(run.blocks)
+    unit = nonzero(operator.norm().to(dtype)) ** -2
+    if blocks == 1:
+        factors = [1.0, 1.3, 1.6, 1.9]
+    else:
+        count = math.ceil(math.log(2 * blocks) / math.log(_RATIO)) + 1
+        factors = [0.8 * _RATIO**k for k in range(count)]
+    grid = torch.tensor(factors, dtype=dtype, device=operator.device)
+    steps = split.per_lateral(unit[..., None] * grid)
+
+    # White noise weighs slow and fast modes alike: as the error of a tall system, whose
+    # solution is unique, and as the residual of a wide one, which has every right-hand side.
+    tall = n1 >= n2
+    noise = torch.randn(n2 if tall else n1, 1, n, generator=torch.Generator().manual_seed(0))
+    noise = noise.to(operator.device, dtype).expand(*batch, -1, len(factors), -1)
+    x = split.pack(noise if tall else noise.new_zeros(*batch, n2, len(factors), n))
+    b = run.whole.pack(noise.new_zeros(*batch, n1, len(factors), n) if tall else noise)
+
+    def residual(x: Tensor) -> Tensor:
+        return run.whole.unpack(run.true_residual(x, b))
+
+    first = residual(x)
+    state, sizes, total = State.start(x, split.pack(first), blocks), [_lateral(first)], 0
+    for sweep in range(1, _SWEEPS + 1):
+        visits = run.visits.sweep()
+        state, total = advance(split, state, visits, [steps] * len(visits)), total + len(visits)
+        if sweep in (_SWEEPS // 2, _SWEEPS):
+            sizes.append(_lateral(residual(state.x)))
+    floor = 1e3 * torch.finfo(dtype).eps * sizes[0]
+    falling = (sizes[2] <= sizes[0]) & (sizes[2] <= sizes[1] + floor)
+    score = _lateral(split.unpack(state.x)) if tall else sizes[2]
+    winner = torch.where(falling, score, math.inf).argmin(-1)
+    return unit * grid[winner], total
+
+
+def _lateral(tensor: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(tensor, dim=(-3, -1))
+
+
+def diagnose(history: list[float], rising: float) -> Literal["rising", "flat"] | None:
+    """Read the residuals since the step last changed; `rising` is the growth that counts."""
+    if not history[-1] <= rising * min(history):
+        return "rising"
+    # Looking costs time in proportion to the run, so it is done ever more rarely.
+    window = len(history) // 4
+    if window < 10 or len(history) % max(1, window // 8):
+        return None
+    before, now = history[-2 * window : -window], history[-window:]
+    if min(now) < (1 - 1e-5) * min(history[:-window]):
+        return None
+    # Level, to within the scatter that a random order or rounding leaves. Growth is not a stall.
+    scatter = statistics.median(abs(a - b) for a, b in zip(now, now[1:], strict=False))
+    drift = abs(statistics.fmean(now) - statistics.fmean(before))
+    level = drift <= scatter + 1e-5 * now[-1]
+    return "flat" if level and min(now) <= 3 * min(history) else None
