@@ -4,7 +4,7 @@ seed_everything: 0
 model:
   restorer:
     class_path: torch_fsd.Deblurrer
-    init_args: {stages: 5, iterations: 24, priors: 5, width: 24, radius: 2}
+    init_args: {stages: 4, iterations: 24, priors: 4, width: 16, radius: 2}
   lr: 0.01
 data:
   root: data/clips
@@ -20,5 +20,5 @@ data:
   eval_windows: 3
 trainer:
   default_root_dir: runs/quality
-  max_steps: 5000
+  max_steps: 4000
   gradient_clip_val: 1.0

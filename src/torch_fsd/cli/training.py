@@ -2,7 +2,7 @@
 
 import re
 import sys
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 

@@ -1,6 +1,5 @@
 """The data module."""
 
-import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -45,7 +44,7 @@ class DeblurData(pl.LightningDataModule):
 
     def __init__(
         self,
-        root: str | os.PathLike[str] | None = None,
+        root: str | Path | None = None,
         kernels: Sequence[str] = FAMILIES,
         max_kernel: int = 31,
         noise: float | tuple[float, float] = (0.0, 0.05),

@@ -18,10 +18,11 @@ CONTAINERS = {
     ".webm": ("webm", ("vp9", "av1")),
     ".avi": ("avi", ("h264", "ffv1")),
 }
-# Encoder, default CRF, highest CRF and other options.
+# Encoder, default CRF, highest CRF and other options. With B-frames, x265 gives clips of one or
+# two frames timestamps that no muxer takes.
 _CODECS: dict[str, tuple[str, int, int, dict[str, str]]] = {
     "h264": ("libx264", 14, 51, {"preset": "fast", "rc-lookahead": "10"}),
-    "hevc": ("libx265", 14, 51, {"preset": "fast", "x265-params": "log-level=none:rc-lookahead=6"}),
+    "hevc": ("libx265", 14, 51, {"preset": "fast", "x265-params": "log-level=none:bframes=0"}),
     "vp9": ("libvpx-vp9", 15, 63, {"b": "0", "cpu-used": "4", "row-mt": "1", "lag-in-frames": "8"}),
     "av1": ("libsvtav1", 16, 63, {"preset": "8"}),
     "prores": ("prores_ks", 0, 0, {}),

@@ -140,6 +140,8 @@ def _parse_table(text: str) -> np.ndarray:
     table = [(number, _cells(line, separator)) for number, line in lines]
     while all(cells and not cells[0] for _, cells in table):  # a spreadsheet's empty first column
         table = [(number, cells[1:]) for number, cells in table]
+    if separator == ",":
+        _check_commas(table)
     rows = []
     for number, cells in table:
         values = [_number(cell) for cell in cells]
@@ -154,6 +156,17 @@ def _parse_table(text: str) -> np.ndarray:
     if len(rows) > 1 and len(rows[0]) > 2 and rows[0] == list(range(len(rows[0]))):
         raise ValueError(f"line {table[0][0]} looks like column numbers: save it without a header")
     return np.array(rows, dtype=np.float64)
+
+
+def _check_commas(table: list[tuple[int, list[str]]]) -> None:
+    """Refuse commas that may be decimal: `0,25` alone on every line, or a cell such as `05`."""
+    column = all(len(cells) == 2 and cells[0] == "0" and cells[1].isdigit() for _, cells in table)
+    for number, cells in table:
+        if column or any(re.fullmatch(r"0\d+", cell) for cell in cells):
+            raise ValueError(
+                f"line {number} is ambiguous, since its commas may be decimal: use decimal "
+                "points, or semicolons between the values"
+            )
 
 
 def _is_title(line: str) -> bool:

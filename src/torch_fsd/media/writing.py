@@ -16,6 +16,9 @@ from torch_fsd.media.images import Frame
 from torch_fsd.media.reading import Source, Video
 from torch_fsd.media.tracks import Tracks, kept_metadata
 
+# PyAV cannot set Matroska's own pixel aspect, so there only the bitstream can hold it.
+_CARRY_ASPECT = ("libx264", "libx265", "ffv1")
+
 
 class Sink(ABC):
     """`open` sees one frame like those to come, and fails before any is solved."""
@@ -107,6 +110,9 @@ class VideoSink(Sink):
             if not any(self.preview):
                 self.output.set_chapters(source.chapters())
             notes += self.tracks.notes
+            boxed = muxer in ("matroska", "webm") and self.plan.encoder not in _CARRY_ASPECT
+            if boxed and video.aspect not in (None, 1):
+                notes.append(f"the pixel aspect {video.aspect} is lost: .mp4 and .mov keep it")
             if muxer == "avi":
                 notes.append("avi has no timestamps, so frames are evenly spaced from 0")
         try:

@@ -170,7 +170,7 @@ class UnrolledFSD(nn.Module):
         recompute: bool = True,
     ) -> Tensor:
         if steps.ndim > 1:
-            steps = steps.reshape(*steps.shape, *[1] * split.rank)
+            steps = split.per_system(steps)
         saving = recompute and self.checkpoint and torch.is_grad_enabled()
         run = advance_checkpointed if saving else advance
         return run(split, state, visits, steps.unbind(), after).x

@@ -1,5 +1,6 @@
 """A tensor too large for memory, read one frontal slice at a time."""
 
+import itertools
 import os
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -144,7 +145,7 @@ class _DiskSplitting(GemmSplitting):
         # A block is used twice in a row, so it is kept whole if it is small.
         each = reader.shape[0] * reader.shape[1] * dtype.itemsize * reader.group
         self.capacity = max(2, min(len(blocks[0]) + 1, 2 * _GROUP_BYTES // each))
-        self.following = {j: k for block in blocks for j, k in zip(block, block[1:], strict=False)}
+        self.following = {j: k for block in blocks for j, k in itertools.pairwise(block)}
         self.upcoming = blocks[0][0]
 
     def prefetch(self, i: int) -> None:

@@ -24,6 +24,10 @@ class Splitting(ABC):
     def unpack(self, packed: Tensor) -> Tensor:
         return packed
 
+    def per_system(self, values: Tensor) -> Tensor:
+        """Shape steps that end in the batch axes to multiply a packed tensor."""
+        return values.reshape(*values.shape, *[1] * self.rank)
+
     def per_lateral(self, values: Tensor) -> Tensor:
         """Shape `(..., n3)` steps to multiply the lateral slices of a packed tensor."""
         return values[..., None, :, None]

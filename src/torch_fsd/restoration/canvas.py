@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_fsd.restoration.footage import fast_size
 
@@ -30,15 +29,13 @@ class Canvas:
         left, right, top, bottom = self.window(margin, multiple)
         return canvas[..., top : self.size[0] - bottom, left : self.size[1] - right]
 
-    def extend(self, frames: Tensor) -> Tensor:
-        return F.pad(frames, self.window(), mode="replicate")
 
-    def roughness(self, like: Tensor) -> Tensor:
-        """The squared response of a first difference, on the half spectrum."""
-        H, W = self.size
-        rows = torch.arange(H, dtype=like.dtype, device=like.device) * (math.pi / H)
-        columns = torch.arange(W // 2 + 1, dtype=like.dtype, device=like.device) * (math.pi / W)
-        return 4 * (rows.sin().square()[:, None] + columns.sin().square())
+def roughness(image: Tensor) -> Tensor:
+    """The squared response of a first difference, on the half spectrum of `image`."""
+    H, W = image.shape[-2:]
+    rows = torch.arange(H, dtype=image.dtype, device=image.device) * (math.pi / H)
+    columns = torch.arange(W // 2 + 1, dtype=image.dtype, device=image.device) * (math.pi / W)
+    return 4 * rows.sin().square()[:, None] + 4 * columns.sin().square()
 
 
 def in_tiles(

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from torch_fsd._tensors import check_count, eager, empty_result, full_precision, wide
 from torch_fsd.operators.blur import Blur
 from torch_fsd.restoration.arguments import flatten_arguments
-from torch_fsd.restoration.canvas import Canvas, in_tiles
+from torch_fsd.restoration.canvas import Canvas, in_tiles, roughness
 from torch_fsd.restoration.edges import extrapolate
 from torch_fsd.restoration.flow import enlarge
 from torch_fsd.restoration.neighbours import CELL, Neighbours
@@ -53,7 +53,7 @@ class Deblurrer(nn.Module):
         iterations: int = 24,
         block_size: int | None = None,
         priors: int = 0,
-        width: int = 24,
+        width: int = 16,
         radius: int = 0,
         edge_iterations: int = 8,
         learn_steps: bool = True,
@@ -146,7 +146,7 @@ class Deblurrer(nn.Module):
     def _group(
         self, clips: Tensor, kernels: Tensor, levels: Tensor | None, group: range, tile: int
     ) -> Tensor:
-        N, T, C, H, W = clips.shape
+        N, T, C = clips.shape[:3]
         own = clips[:, group.start : group.stop].to(wide(clips.dtype))
         kernel = _take(kernels, group)
         if levels is None:
@@ -189,12 +189,12 @@ class Deblurrer(nn.Module):
     def _restore(self, y: Tensor, kernel: Tensor, noise: Tensor, local: Tensor) -> Tensor:
         """Run the stages on `(N, 3, H, W)`. `local` is the noise level of each cell."""
         canvas = Canvas(y, kernel)
-        blur, roughness = Blur(kernel, canvas.size), canvas.roughness(y)
+        blur = Blur(kernel, canvas.size)
         symbols = blur._symbols(blur._blocks(self.stages[0].fsd.block_size), y.dtype)
         whole = sum(symbols[1:], symbols[0])
         with full_precision(y.device):
             x = extrapolate(y, kernel, noise, self._config["edge_iterations"])
-        spectrum, features = torch.fft.rfft2(x), None
+        spectrum, rough, features = torch.fft.rfft2(x), roughness(x), None
         if self.priors:
             local = _at_half_size(local, canvas.crop(x, _PRIOR_MARGIN, 4))
         for k, stage in enumerate(self.stages, len(self.priors) - len(self.stages)):
@@ -202,12 +202,12 @@ class Deblurrer(nn.Module):
                 visits, steps = stage.fsd._schedule(blur, noise, None)
                 response = stage.fsd._response(blur, visits, steps.to(y.dtype), symbols)
                 if stage is self.stages[0]:  # it fits the extrapolated pixels too
-                    residual = spectrum * (1 - whole)
+                    spectrum = spectrum * (1 + response * (1 - whole))
                 else:
                     predicted = canvas.crop(torch.fft.irfft2(whole * spectrum, canvas.size))
                     residual = torch.fft.rfft2(F.pad(y - predicted, canvas.window()))
-                spectrum = torch.addcmul(spectrum, response, residual)
-                spectrum = spectrum * stage.smoothing(noise, roughness).to(y.dtype)
+                    spectrum = torch.addcmul(spectrum, response, residual)
+                spectrum = spectrum * stage.smoothing(noise, rough).to(y.dtype)
             if k >= 0:
                 before, x = x, torch.fft.irfft2(spectrum, canvas.size)
                 seen = [canvas.crop(image, _PRIOR_MARGIN + BORDER, 4) for image in (x, before)]

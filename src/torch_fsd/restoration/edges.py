@@ -5,7 +5,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_fsd.operators.blur import Blur
-from torch_fsd.restoration.canvas import Canvas
+from torch_fsd.restoration.canvas import Canvas, roughness
+from torch_fsd.restoration.footage import fast_size
+
+_FADE = 24
 
 
 def extrapolate(y: Tensor, kernel: Tensor, noise: Tensor, iterations: int) -> Tensor:
@@ -15,15 +18,40 @@ def extrapolate(y: Tensor, kernel: Tensor, noise: Tensor, iterations: int) -> Te
     ripples. This minimises what a Wiener filter would leave unexplained, over the outside
     pixels, by preconditioned conjugate gradients.
     """
-    canvas = Canvas(y, kernel)
-    z, size = canvas.extend(y), canvas.size
-    outside = F.pad(torch.zeros_like(y[:1, :1]), canvas.window(), value=1.0)
+    (H, W), (h, w) = y.shape[-2:], kernel.shape[-2:]
+    left, right, top, bottom = window = Canvas(y, kernel).window()
+    rows = fast_size(top + bottom + 2 * max(h, 24) + _FADE) - top - bottom
+    columns = fast_size(left + right + 2 * max(w, 24) + _FADE) - left - right
+    if 3 * rows > H or 3 * columns > W:
+        return _solve(y, kernel, noise, window, iterations)
+    # Pixels far from the edges have no say, so a large frame is solved with its middle cut out.
+    flat = _solve(_shortened(y, rows), kernel, noise, window, iterations)
+    thin = _solve(_shortened(y.mT, columns).mT, kernel, noise, window, iterations)[
+        ..., top:-bottom, :
+    ]
+    middle = torch.cat([thin[..., :left], y, thin[..., -right:]], -1)
+    return torch.cat([flat[..., :top, :], middle, flat[..., -bottom:, :]], -2)
+
+
+def _shortened(y: Tensor, rows: int) -> Tensor:
+    """The first and last rows, cross-faded into `rows` in all."""
+    position = torch.arange(rows, dtype=y.dtype, device=y.device) - rows / 2
+    fade = ((position / _FADE).clamp(-0.5, 0.5) * torch.pi).sin() / 2 + 0.5
+    return y[..., :rows, :].lerp(y[..., -rows:, :], fade[:, None])
+
+
+def _solve(
+    y: Tensor, kernel: Tensor, noise: Tensor, window: tuple[int, ...], iterations: int
+) -> Tensor:
+    z = F.pad(y, window, mode="replicate")
+    size = z.shape[-2], z.shape[-1]
+    outside = F.pad(torch.zeros_like(y[:1, :1]), window, value=1.0)
     (symbol,) = Blur(kernel, size)._symbols([range(size[1])], y.dtype)
     # Noise over the typical step between pixels, squared. Chroma is far smoother than luma.
     weight = (noise / 0.06).square() + 5e-4
-    prior = torch.stack([weight, 8 * weight, 8 * weight], 1)[..., None, None] * canvas.roughness(y)
+    prior = torch.stack([weight, 8 * weight, 8 * weight], 1)[..., None, None] * roughness(z)
     misfit = prior / (symbol.real.square() + symbol.imag.square() + prior)
-    inverse = (misfit + 0.01).reciprocal()
+    misfit, inverse = misfit.to(symbol.dtype), (misfit + 0.01).reciprocal().to(symbol.dtype)
 
     def filtered(image: Tensor, response: Tensor) -> Tensor:
         return torch.fft.irfft2(torch.fft.rfft2(image) * response, size) * outside

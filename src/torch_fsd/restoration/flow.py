@@ -16,7 +16,11 @@ def enlarge(image: Tensor, factor: int, like: Tensor) -> Tensor:
 
 
 def local_mean(image: Tensor, side: int) -> Tensor:
-    return F.avg_pool2d(F.pad(image, [side // 2] * 4, mode="replicate"), side, stride=1)
+    H, W = image.shape[-2:]
+    padded = F.pad(image, [side // 2] * 4, mode="replicate")
+    # Sums of shifted views are several times faster on a CPU than avg_pool2d with stride 1.
+    rows = sum((padded[..., k : k + H, :] for k in range(1, side)), padded[..., :H, :])
+    return sum((rows[..., k : k + W] for k in range(1, side)), rows[..., :W]) / side**2
 
 
 def gradients(image: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,14 +31,15 @@ def gradients(image: Tensor) -> tuple[Tensor, Tensor]:
 def warp(image: Tensor, flow: Tensor) -> Tensor:
     """Sample `(N, C, H, W)` bilinearly at each pixel plus its `(N, 2, H, W)` flow, x first."""
     H, W = image.shape[-2:]
-    x = flow[:, 0] + torch.arange(W, device=flow.device)
-    y = flow[:, 1] + torch.arange(H, device=flow.device)[:, None]
+    columns, rows = (torch.arange(n, dtype=flow.dtype, device=flow.device) for n in (W, H))
     if not torch._C._are_functorch_transforms_active():
-        grid = torch.stack([x * (2 / W) + (1 / W - 1), y * (2 / H) + (1 / H - 1)], -1)
+        x = torch.add((2 * columns + 1) / W - 1, flow[:, 0], alpha=2 / W)
+        y = torch.add((2 * rows[:, None] + 1) / H - 1, flow[:, 1], alpha=2 / H)
+        grid = torch.stack([x, y], -1)
         return F.grid_sample(image, grid, padding_mode="border", align_corners=False)
 
     # grid_sample has no forward-mode derivative.
-    x, y = x.clamp(0, W - 1).unsqueeze(1), y.clamp(0, H - 1).unsqueeze(1)
+    x, y = (flow[:, :1] + columns).clamp(0, W - 1), (flow[:, 1:] + rows[:, None]).clamp(0, H - 1)
     left, top = x.floor(), y.floor()
 
     def at(row: Tensor, column: Tensor) -> Tensor:

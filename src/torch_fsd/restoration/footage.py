@@ -17,7 +17,11 @@ def demo_footage(frames: int = 24, size: tuple[int, int] = (240, 320), *, seed: 
     The photograph is CC0, by Rachel Michetti. No shipped model was trained on it.
     """
     check_count("frames", frames)
-    return film(photograph(), frames, size, torch.Generator().manual_seed(seed))
+    picture = photograph()
+    scale = max(1.5 * side / whole for side, whole in zip(size, picture.shape[1:], strict=True))
+    if scale < 1:  # a small frame shows the scene, and not a flat corner of it
+        picture = F.interpolate(picture[None], None, max(scale, 0.1), "bicubic", antialias=True)[0]
+    return film(picture, frames, size, torch.Generator().manual_seed(seed))
 
 
 def photograph() -> Tensor:

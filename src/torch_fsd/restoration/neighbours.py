@@ -44,9 +44,9 @@ class Neighbours(nn.Module):
         """
         N, T = video.shape[:2]
         own = video[:, frames.start : frames.stop]
-        cells = shrink(own[:, :, 0], CELL).unsqueeze(2)
-        total = torch.zeros_like(own)
-        weights, samples = torch.ones_like(cells), torch.ones_like(cells)
+        cells = shrink(video.flatten(0, 1), CELL).unflatten(0, (N, T))
+        total, drift = torch.zeros_like(own), torch.zeros_like(cells[:, frames.start : frames.stop])
+        weights = samples = torch.ones_like(drift[:, :, :1])
         for offset in range(-self.radius, self.radius + 1):
             start, stop = max(frames.start, -offset), min(frames.stop, T - offset)
             if offset == 0 or start >= stop:
@@ -57,50 +57,54 @@ class Neighbours(nn.Module):
             if kernel.shape[1] > 1:  # a frame under another blur is no second sample of this one
                 gap = (kernel[:, here] - kernel[:, there]).square().sum((-2, -1))
                 alike = alike * torch.exp(-100 * gap / kernel[:, here].square().sum((-2, -1)))
-            parts = self._compare(
-                video[:, here].flatten(0, 1),
-                video[:, there].flatten(0, 1),
-                level.reshape(-1, 1, 1, 1),
-                alike.reshape(-1, 1, 1, 1),
-            )
+            pair = [
+                side[:, part].flatten(0, 1) for side in (video, cells) for part in (here, there)
+            ]
+            found = self._compare(*pair, level.reshape(-1, 1, 1, 1), alike.reshape(-1, 1, 1, 1))
             ends = [0] * 6 + [start - frames.start, frames.stop - stop]
-            shift, weight, fresh = (part.unflatten(0, (N, -1)) for part in parts)
-            if any(ends):
-                shift, weight, fresh = (F.pad(part, ends) for part in (shift, weight, fresh))
-            total, weights, samples = total + shift, weights + weight, samples + fresh
-        divisor = enlarge(weights.flatten(0, 1), CELL, own).unflatten(0, (N, -1))
-        return torch.addcdiv(own, total, divisor), samples.rsqrt()
+            parts = [part.unflatten(0, (N, -1)) for part in found]
+            parts = [F.pad(part, ends) for part in parts] if any(ends) else parts
+            total, drift = torch.addcmul(total, parts[0], parts[1]), drift + parts[2] * parts[3]
+            weights, samples = weights + parts[3], samples + parts[4]
+        # Changes of exposure belong to each frame, so they are taken out of the average.
+        spread = enlarge(torch.cat([weights, drift], 2).flatten(0, 1), CELL, own).unflatten(
+            0, (N, -1)
+        )
+        return torch.addcdiv(own, total - spread[:, :, 1:], spread[:, :, :1]), samples.rsqrt()
 
     def _compare(
-        self, frame: Tensor, other: Tensor, noise: Tensor, alike: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        variance = noise.square()
-        luma = _luma(shrink(frame, CELL))
-        flow = estimate_flow(luma, _luma(shrink(other, CELL)), variance / CELL**2)
-        difference = warp(other, enlarge(CELL * flow, CELL, frame)) - frame
+        self,
+        frame: Tensor,
+        other: Tensor,
+        frame_cells: Tensor,
+        other_cells: Tensor,
+        noise: Tensor,
+        alike: Tensor,
+    ) -> tuple[Tensor, ...]:
+        """The aligned difference and its weights; then each cell's drift, weight and samples."""
+        variance, luma = noise.square(), _luma(frame_cells)
+        flow = estimate_flow(luma, _luma(other_cells), variance / CELL**2)
+        difference = warp(other, enlarge(CELL * flow, CELL, frame)).sub_(frame)
         coarse = shrink(difference, CELL)
-        # Changes of exposure belong to each frame, so they are not averaged.
         drift = enlarge(local_mean(shrink(coarse, 4), 3), 4, coarse)
-        difference = difference - enlarge(drift, CELL, frame)
-        # Scaled to be about 1 where only independent noise differs.
-        fine = shrink(_energy(difference), CELL) / (2 * variance)
-        fine_luma = shrink(_luma(difference).square(), CELL) / (2 * variance)
-        broad = _energy(coarse - drift) * (CELL**2 / 2) / variance
+        # Energies about the drift, scaled to be about 1 where only independent noise differs.
+        broad = (coarse - drift).square().mean(1, keepdim=True)
+        fine = (shrink(difference.square(), CELL) - coarse.square()).mean(1, keepdim=True) + broad
+        fine_luma = shrink(difference.mean(1, keepdim=True).square(), CELL) * 3
+        fine_luma = fine_luma - _luma(coarse).square() + _luma(coarse - drift).square()
+        fine, fine_luma = fine / (2 * variance), fine_luma / (2 * variance)
+        broad = broad * (CELL**2 / 2) / variance
         dx, dy = gradients(luma)
-        cues = [fine_luma, ((3 * fine - fine_luma) / 2).clamp(min=0), broad]
+        cues = [fine_luma, (3 * fine - fine_luma) / 2, broad]
         cues += [(dx * dx + dy * dy) / variance, (1e4 * variance).expand_as(luma)]
-        dtype = next(self.gate.parameters()).dtype
-        logits = self.gate((torch.cat(cues, 1) + 0.02).log().to(dtype)).to(frame.dtype)
+        inputs = (torch.cat(cues, 1).clamp(min=0) + 0.02).log()
+        inputs = inputs.to(next(self.gate.parameters()).dtype)
+        weight, independent = (self.gate(inputs).to(frame.dtype) + 1.5).sigmoid().split(1, 1)
         mismatch = local_mean(fine + broad / 4, 3)
-        weight, independent = (logits + 1.5).sigmoid().split(1, 1)
         weight = 1.2 * weight * alike * torch.exp(-(mismatch / 6).clamp(max=6).square())
-        return difference * enlarge(weight, CELL, frame), weight, weight * independent
+        return difference, enlarge(weight, CELL, frame), drift, weight, weight * independent
 
 
 def _luma(frames: Tensor) -> Tensor:
     """Scaled to keep the noise's level. A grey frame counts as three equal channels."""
     return frames.mean(1, keepdim=True) * 3**0.5
-
-
-def _energy(frames: Tensor) -> Tensor:
-    return frames.square().mean(1, keepdim=True)

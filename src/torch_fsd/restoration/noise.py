@@ -41,7 +41,7 @@ def noise_levels(clips: Tensor, kernels: Tensor) -> Tensor:
     ]
     luma = torch.stack(patches, 2).detach().to(kernels.dtype).sum(3) / C**0.5
     with full_precision(clips.device):
-        finest = luma.diff(2, -1).diff(2, -2).flatten(2).abs()
+        finest = luma.diff(2, -1).diff(2, -2)[..., ::2, ::3].flatten(2).abs()
         plain = (finest.median(-1).values / (6 * 0.6745)).square()
         power, signal = _spectra(luma, kernels.detach())
         # Gather frequencies by how much signal they should hold, in steps of a factor of 2.

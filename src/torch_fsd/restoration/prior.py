@@ -21,9 +21,9 @@ class Prior(nn.Module):
         self.head = nn.Conv2d(6, width, 2 + 2 * BORDER, stride=2, bias=False)
         self.gain = NoiseCurve(width, pace=2.0)
         self.encode, self.decode = _Residual(width), _Residual(width)
-        self.down = nn.Conv2d(width, 2 * width, 2, stride=2, bias=False)
-        self.middle = _Residual(2 * width)
-        self.up = nn.ConvTranspose2d(2 * width, width, 2, stride=2, bias=False)
+        self.down = nn.Conv2d(width, 3 * width, 2, stride=2, bias=False)
+        self.middle = _Residual(3 * width)
+        self.up = nn.ConvTranspose2d(3 * width, width, 2, stride=2, bias=False)
         self.tail = nn.Conv2d(width, 12, 3, padding=1, bias=False)
         nn.init.zeros_(self.tail.weight)
 
@@ -43,12 +43,12 @@ class Prior(nn.Module):
         inputs = torch.cat([x, change], 1).contiguous(memory_format=torch.channels_last)
         with full_precision(x.device):  # the filters cancel the brightness only if exact
             features = F.conv2d(inputs, filters, stride=2)
-            features = features * self.gain(noise).exp()[..., None, None] / scale
+            features = (features * self.gain(noise).exp()[..., None, None]).div_(scale)
         features = features.to(dtype)
         if carried is not None:
             features = torch.add(features, carried, alpha=0.5)
         features = self.encode(features)
-        features = self.decode(features + self.up(self.middle(self.down(features))))
+        features = self.decode(self.up(self.middle(self.down(features))).add_(features))
         return F.pixel_shuffle(self.tail(features) * scale, 2).to(x.dtype), features
 
 
@@ -59,4 +59,6 @@ class _Residual(nn.Module):
         self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.second(F.silu(self.first(features)))
+        return self.second(F.silu(self.first(features), inplace=not torch.is_grad_enabled())).add_(
+            features
+        )

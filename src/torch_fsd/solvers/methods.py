@@ -10,7 +10,7 @@ from torch_fsd.algebra.fourier import to_slices
 from torch_fsd.operators.base import Operator
 from torch_fsd.operators.dense import as_tensor
 from torch_fsd.operators.splitting import FourierSplitting, Splitting
-from torch_fsd.solvers.orders import Order, Visits
+from torch_fsd.solvers.orders import RANDOM, Order, Visits
 from torch_fsd.solvers.recurrence import State, advance
 
 
@@ -19,6 +19,7 @@ class Method(ABC):
 
     split: Splitting
     x: Tensor
+    random = False  # whether the order differs from sweep to sweep
 
     @abstractmethod
     def sweep(self, most: int) -> int:
@@ -47,6 +48,7 @@ class Descent(Method):
         self.visits = Visits(order, len(blocks), lambda: operator._block_norms(blocks), generator)
         if not isinstance(order, str) and len(set(order)) < len(blocks):
             raise ValueError(f"order must visit all {len(blocks)} blocks to solve the system")
+        self.random = order in RANDOM and len(blocks) > 1
         self.split = operator._split(blocks, B.dtype, False)
         self.whole = self.split
         if len(blocks) > 1:
@@ -65,9 +67,7 @@ class Descent(Method):
         return b - self.whole.apply(0, _repack(x, self.split, self.whole))
 
     def sweep(self, most: int) -> int:
-        step = self.step.reshape(
-            *self.step.shape, *[1] * (self.split.rank if self.step.ndim else 0)
-        )
+        step = self.split.per_system(self.step) if self.step.ndim else self.step
         if len(self.blocks) == 1:  # the true residual is at hand, and is the one that it needs
             visits = [0]
             self.x = self.split.descend(0, self.x, self.true, step)
@@ -144,6 +144,7 @@ class Kaczmarz(Method):
         self.inverses = [part.mH.resolve_conj() for part in inverse.split(1, axis)]
         norms = A.square().movedim(axis - 1, 0).flatten(1).sum(1)
         self.visits = Visits(order, len(self.parts), lambda: norms, generator)
+        self.random = order in RANDOM
 
     def sweep(self, most: int) -> int:
         visits = self.visits.sweep()[:most]

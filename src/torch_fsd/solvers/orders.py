@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-NAMES = ("cyclic", "shuffled", "uniform", "leverage")
+RANDOM = ("shuffled", "uniform", "leverage")
+NAMES = ("cyclic", *RANDOM)
 Order = str | Sequence[int]
 
 

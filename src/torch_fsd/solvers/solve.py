@@ -14,7 +14,7 @@ from torch_fsd.solvers.methods import Cgls, Descent, Kaczmarz, Method
 from torch_fsd.solvers.orders import checked_order
 from torch_fsd.solvers.recurrence import check_history, solution_shape
 from torch_fsd.solvers.solution import ConvergenceWarning, DivergenceError, Solution, Status
-from torch_fsd.solvers.tuning import choose_step, diagnose
+from torch_fsd.solvers.tuning import choose_step, stalled
 
 METHODS = ("fsd", "gd", "trk", "trgs", "cgls")
 Callback = Callable[[int, Tensor, float], bool | None]
@@ -128,7 +128,8 @@ def solve(
             advice = "try a step below 2, such as step=1"
             if isinstance(run, Descent):
                 safe = float(nonzero(operator.norm()).max() * a_scale) ** -2
-                advice = f"try step={min(safe, (step or math.inf) / 2):.3g}, or step=None to have it chosen"
+                safe = min(safe, (step or math.inf) / 2)
+                advice = f"try step={safe:.3g}, or step=None to have it chosen"
             raise DivergenceError(
                 f"{method} with step={step} diverged: {error}; {advice}"
             ) from None
@@ -171,14 +172,14 @@ class _Loop:
                 count = self.method.sweep(most - self.done)
                 self.done += count
                 self.recent.append(self._measure())
-                stalled = self._steer() if self.steered else self._watch()
+                stuck = self._steer() if self.steered else self._watch()
                 self.residuals.append(self.recent[-1])
                 if bar:
                     progress.set_postfix_str(f"residual {self.recent[-1]:.2e}", refresh=False)
                     progress.update(count)
                 if report(self.done, self.recent[-1]) and self.recent[-1] > self.rtol:
                     return "stopped"
-                if stalled and self.rtol > 0 and self.recent[-1] > self.rtol:
+                if stuck and self.rtol > 0 and self.recent[-1] > self.rtol:
                     return "stalled"
         if self.residuals[-1] > 10 * self.residuals[0]:
             raise DivergenceError(self._growth())
@@ -186,6 +187,9 @@ class _Loop:
 
     def _measure(self) -> float:
         return float((self.method.residual() / self.size).max())
+
+    def _level(self) -> bool:
+        return stalled(self.recent, self.method.random, 100 * torch.finfo(self.size.dtype).eps)
 
     def _growth(self) -> str:
         first, last = self.residuals[0], self.recent[-1]
@@ -196,22 +200,22 @@ class _Loop:
             raise DivergenceError(self._growth())
         if isinstance(self.method, Cgls) and self.method.done.all():
             return True
-        return diagnose(self.recent, math.inf) == "flat"
+        return self._level()
 
     def _steer(self) -> bool:
         run = self.steered
         assert run is not None
         if self.recent[-1] < self.best[0]:
             self.best = self.recent[-1], run.x
-        verdict = diagnose(self.recent, 3.0)
-        if verdict is None:
-            return False
-        if verdict == "flat":
+        rising = not self.recent[-1] <= 3 * min(self.recent)
+        if not rising:
+            if not self._level():
+                return False
             # The noise horizon shrinks with α: go on for as long as that pays.
             if self.best[0] > 0.999 * self.plateau:
                 return True
             self.plateau = self.best[0]
-        run.step = run.step * (0.5 if verdict == "flat" else 0.75)
+        run.step = run.step * (0.75 if rising else 0.5)
         run.restart(self.best[1])
         self.recent = [self.best[0]]
         return False

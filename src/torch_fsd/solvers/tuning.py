@@ -1,8 +1,8 @@
 """Choosing α before a run, and watching the residual during it."""
 
+import itertools
 import math
 import statistics
-from typing import Literal
 
 import torch
 from torch import Tensor
@@ -62,19 +62,22 @@ def _lateral(tensor: Tensor) -> Tensor:
     return torch.linalg.vector_norm(tensor, dim=(-3, -1))
 
 
-def diagnose(history: list[float], rising: float) -> Literal["rising", "flat"] | None:
-    """Read the residuals since the step last changed; `rising` is the growth that counts."""
-    if not history[-1] <= rising * min(history):
-        return "rising"
+def stalled(history: list[float], random: bool, floor: float) -> bool:
+    """Whether the residuals since the step last changed have levelled off.
+
+    `random` says that the order scatters them, and below `floor` rounding does.
+    """
     # Looking costs time in proportion to the run, so it is done ever more rarely.
     window = len(history) // 4
     if window < 10 or len(history) % max(1, window // 8):
-        return None
+        return False
     before, now = history[-2 * window : -window], history[-window:]
     if min(now) < (1 - 1e-5) * min(history[:-window]):
-        return None
-    # Level, to within the scatter that a random order or rounding leaves. Growth is not a stall.
-    scatter = statistics.median(abs(a - b) for a, b in zip(now, now[1:], strict=False))
+        return False
+    if max(now) < floor:
+        return True
+    if not random:  # a slow oscillation or a slow rise is no stall
+        return max(before + now) <= (1 + 1e-4) * min(before + now)
+    scatter = statistics.median(abs(a - b) for a, b in itertools.pairwise(now))
     drift = abs(statistics.fmean(now) - statistics.fmean(before))
-    level = drift <= scatter + 1e-5 * now[-1]
-    return "flat" if level and min(now) <= 3 * min(history) else None
+    return drift <= scatter + 1e-5 * now[-1] and max(now) <= 3 * min(history)

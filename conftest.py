@@ -1,0 +1,32 @@
+"""Fixtures for the tests and for the examples in docstrings."""
+
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+import torch_fsd
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seed_and_names(doctest_namespace):
+    torch.manual_seed(0)
+    doctest_namespace.update(torch=torch, fsd=torch_fsd)
+
+
+@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+def device(request):
+    torch.backends.cudnn.allow_tf32 = False  # the tolerances are float32's
+    return torch.device(request.param)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="compile the Deblurrer with Inductor")

@@ -1,0 +1,142 @@
+import errno
+import re
+import signal
+import subprocess
+import sys
+import time
+
+import av
+import numpy as np
+import pytest
+from PIL import Image
+from reference import psnr
+from samples import decode, scene, write_frames, write_video
+
+import torch_fsd as fsd
+from torch_fsd.cli import main
+from torch_fsd.media.writing import VideoSink
+
+COMMAND = [sys.executable, "-m", "torch_fsd"]
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("in.mp4", "in.mkv"):
+        data = write_video(tmp_path / name, scene(12)).read_bytes()
+        (tmp_path / name.replace("in", "cut")).write_bytes(data[: len(data) * 3 // 4])
+    write_frames(tmp_path / "frames", scene(2))
+    write_frames(tmp_path / "mixed", [scene(1)[0], scene(1, (20, 20))[0]])
+    (tmp_path / "cut.png").write_bytes((tmp_path / "frames/0000.png").read_bytes()[:900])
+    (tmp_path / "empty.mp4").touch()
+    (tmp_path / "none").mkdir()
+    (tmp_path / "link.mp4").symlink_to("in.mp4")
+    (tmp_path / "list.mp4").write_text("ffconcat version 1.0\nfile in.mp4\n")
+    with av.open("sound.mp4", "w") as container:
+        stream = container.add_stream("aac", 48000, layout="mono")
+        block = av.AudioFrame.from_ndarray(np.zeros((1, 4096), np.float32), "fltp", "mono")
+        block.sample_rate = 48000
+        container.mux([*stream.encode(block), *stream.encode(None)])
+    return lambda: {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+
+
+def test_blur_then_deblur(files, capsys):
+    assert main(["blur", "in.mp4", "soft.mp4", "--kernel", "motion:7,30", "--noise", "0.002"]) == 0
+    assert main(["deblur", "soft.mp4", "out.mp4", "--kernel", "motion:7,30", "--progress"]) == 0
+    sharp, soft, restored = (fsd.read_video(name) for name in ("in.mp4", "soft.mp4", "out.mp4"))
+    assert psnr(restored, sharp) > psnr(soft, sharp) + 1.5
+    assert re.search(r"left, +[\d.]+ frames/s", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("gone.mp4 o.mp4", "does not exist"),
+        ("empty.mp4 o.mp4", "is empty"),
+        ("cut.mp4 o.mp4", "truncated"),
+        ("cut.mkv o.mp4", "truncated"),
+        ("cut.png o.png", "truncated"),
+        ("sound.mp4 o.mp4", "no video stream"),
+        ("mixed o.mp4", "mixed sizes"),
+        ("none o.mp4", "holds no frames"),
+        ("list.mp4 o.mp4", "not a video"),
+        ("concat:in.mp4 o.mp4", "does not exist"),
+        ("in.mp4 o.xyz", "unknown output type"),
+        ("in.mp4 o.png", "one frame, not 12"),
+        ("in.mp4 gone/o.mp4", "does not exist"),
+        ("in.mp4 in.mkv/frames", "cannot write"),
+        ("in.mp4 in.mkv", "--overwrite"),
+        ("in.mp4 frames", "--overwrite"),
+        ("in.mp4 link.mp4 --overwrite", "never overwritten"),
+        ("frames frames/ --overwrite", "never overwritten"),
+        ("frames/0000.png frames --overwrite", "never overwritten"),
+        ("in.mp4 o.mp4 --kernel disk:40", "larger than the frame"),
+        ("in.mp4 o.mp4 --kernel box:3", "neither a file nor"),
+        ("in.mp4 o.mp4 --noise -0.1", "negative"),
+        ("in.mp4 o.mp4 --model in.mkv", "not a torch-fsd model"),
+        ("in.mp4 o.mp4 --frames 50:60", "ends before frame 50"),
+        ("in.mp4 o.webm --codec h264", "takes the codecs"),
+        ("in.mp4 o.mp4 --crf 99", "crf must be"),
+        ("in.mp4 o.mp4 --device cuda:99", "not available"),
+    ],
+)
+def test_bad_input_gets_one_line_and_touches_nothing(files, capfd, words, cause):
+    before = files()
+    assert main(["deblur", "--kernel", "disk:2", *words.split()]) == 1
+    (line,) = capfd.readouterr().err.splitlines()
+    assert cause in line
+    assert files() == before
+
+
+def test_a_picture_past_the_size_limit(files, capsys, monkeypatch):
+    monkeypatch.setattr("torch_fsd.media.images.MAX_PIXELS", 1000)
+    for source in ("frames", "in.mp4"):
+        assert main(["deblur", source, "o.mp4", "--kernel", "disk:2"]) == 1
+        assert "past the limit" in capsys.readouterr().err
+
+
+def test_a_full_disk_leaves_the_old_output(files, capsys, monkeypatch):
+    def full(self):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(VideoSink, "finish", full)
+    before = files()
+    assert main(["blur", "in.mp4", "in.mkv", "--kernel", "disk:2", "--overwrite"]) == 1
+    assert "cannot write in.mkv: No space left" in capsys.readouterr().err
+    assert files() == before
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_run_leaves_no_output(tmp_path, stop):
+    write_video(tmp_path / "in.mp4", np.tile(scene(10), (100, 1, 1, 1)))
+    words = [*COMMAND, "deblur", "in.mp4", "out.mp4", "--kernel", "disk:2"]
+    with subprocess.Popen(words, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+        while process.poll() is None and not list(tmp_path.glob(".partial*")):
+            time.sleep(0.05)
+        time.sleep(0.5)
+        process.send_signal(stop)
+        message = process.communicate()[1]
+    assert not (tmp_path / "out.mp4").exists()
+    if stop == signal.SIGINT:
+        assert (process.returncode, message) == (130, "torch-fsd: interrupted\n")
+        assert [path.name for path in tmp_path.iterdir()] == ["in.mp4"]
+
+
+@pytest.mark.parametrize("command", ["deblur", "train"])
+def test_help_has_examples_and_does_not_load_torch(command):
+    words = [sys.executable, "-X", "importtime", *COMMAND[1:], command, "--help"]
+    result = subprocess.run(words, capture_output=True, text=True, check=True)
+    assert "examples:" in result.stdout
+    assert not re.search(r"\| +(torch|numpy)$", result.stderr, re.MULTILINE)
+
+
+def test_demo(tmp_path, capsys):
+    assert main(["demo", "--output", str(tmp_path)]) == 0
+    blurred, constant, learned = map(
+        float, re.findall(r"(\d+\.\d\d) +0\.\d+", capsys.readouterr().out)
+    )
+    assert blurred < constant < learned
+    assert len(decode(tmp_path / "restored.mp4")) == 24
+    assert all(
+        Image.open(tmp_path / name).width > 500 for name in ("before_after.png", "steps.png")
+    )

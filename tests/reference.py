@@ -1,0 +1,67 @@
+"""Slow, plain NumPy versions that share no code with the package, and small helpers."""
+
+import numpy as np
+import scipy.signal
+import torch
+
+
+def circulant(A):
+    A = A.detach().cpu().numpy()
+    n = A.shape[2]
+    return np.block([[A[:, :, (i - j) % n] for j in range(n)] for i in range(n)])
+
+
+def stacked(X):
+    return np.concatenate(list(X.detach().cpu().numpy().transpose(2, 0, 1)))
+
+
+def unstacked(M, like):
+    return torch.from_numpy(np.stack(np.split(M, like.shape[2]), 2)).to(like.device)
+
+
+def fsd_iterates(A, B, steps, block_size=1, visits=None, x0=None, support=None, prox=None):
+    """FSD on block-circulant matrices, with the delayed residual summed afresh at each step."""
+    slices = list(support or range(A.shape[2]))
+    blocks = []
+    for start in range(0, len(slices), block_size):
+        part = torch.zeros_like(A)
+        chosen = slices[start : start + block_size]
+        part[:, :, chosen] = A[:, :, chosen]
+        blocks.append(circulant(part))
+    b = stacked(B)
+    x = np.zeros((blocks[0].shape[1], b.shape[1])) if x0 is None else stacked(x0)
+    seen, iterates = [x] * len(blocks), []
+    for t, step in enumerate(steps):
+        i = t % len(blocks) if visits is None else visits[t % len(visits)]
+        seen[i] = x
+        x = x + step * blocks[i].T @ (b - sum(M @ v for M, v in zip(blocks, seen, strict=True)))
+        if prox and ((t + 1) % len(blocks) == 0 or t + 1 == len(steps)):
+            x = prox(x)
+        iterates.append(unstacked(x, A))
+    return torch.stack(iterates)
+
+
+def randn(*shape, device="cpu", grad=False):
+    return torch.randn(*shape, dtype=torch.float64).to(device).requires_grad_(grad)
+
+
+def system(n1=30, n2=6, n3=3, n=5, device="cpu"):
+    A, X = randn(n1, n2, n, device=device), randn(n2, n3, n, device=device)
+    return A, unstacked(circulant(A) @ stacked(X), A), X
+
+
+def same(actual, expected, tolerance=1e-12):
+    torch.testing.assert_close(actual, expected, atol=tolerance, rtol=tolerance)
+
+
+def shoot(scene, kernel, noise=0.0):
+    """Sharp and blurred `(T, C, H, W)` frames, with a camera's edges."""
+    blurred = scipy.signal.fftconvolve(scene, kernel[None, None], "valid", axes=(2, 3))
+    (h, w), (H, W) = kernel.shape, blurred.shape[-2:]
+    top, left = (h - 1) // 2, (w - 1) // 2
+    blurred = torch.from_numpy(blurred).float() + noise * torch.randn(blurred.shape)
+    return scene[..., top : top + H, left : left + W], (blurred.clamp(0, 1) * 255).round() / 255
+
+
+def psnr(frames, truth):
+    return float(-10 * (frames.detach() - truth).square().mean().log10())

@@ -1,0 +1,69 @@
+"""Small media files, written and read back with PyAV alone."""
+
+from fractions import Fraction
+
+import av
+import numpy as np
+from PIL import Image
+
+import torch_fsd as fsd
+
+
+def scene(frames=4, size=(48, 64)):
+    """`(T, H, W, 3)` bytes, with muted colours that chroma subsampling keeps."""
+    video = fsd.demo_footage(frames, size)
+    return (video.lerp(video.mean(1, True), 0.7) * 255).round().byte().permute(0, 2, 3, 1).numpy()
+
+
+def write_frames(folder, frames, names=None):
+    folder.mkdir(parents=True, exist_ok=True)
+    for t, pixels in enumerate(frames):
+        Image.fromarray(pixels).save(folder / (names[t] if names else f"{t:04d}.png"))
+    return folder
+
+
+def write_video(
+    path, frames, codec="libx264", pix_fmt="yuv420p", times=None, audio=None, tweak=None
+):
+    """`times` are in milliseconds. `tweak(container, stream)` may return packets to add."""
+    with av.open(f"file:{path}", "w") as container:
+        sound = container.add_stream(audio, 48000, layout="stereo") if audio else None
+        stream = container.add_stream(codec, 25, options={"crf": "10"} if "264" in codec else {})
+        context = stream.codec_context
+        context.height, context.width = frames[0].shape[:2]
+        context.pix_fmt, context.time_base = pix_fmt, Fraction(1, 1000)
+        extra = tweak(container, stream) if tweak else None
+        for t, pixels in enumerate(frames):
+            layout = "rgba" if pixels.shape[-1] == 4 else "rgb24"
+            frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), layout)
+            frame.pts, frame.time_base = times[t] if times else 40 * t, Fraction(1, 1000)
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+        container.mux(extra or [])
+        if sound:
+            wave = 0.3 * np.sin(np.arange(1920 * len(frames), dtype=np.float32) / 20)
+            block = av.AudioFrame.from_ndarray(np.stack([wave, wave]), "fltp", "stereo")
+            block.sample_rate, block.pts = 48000, 0
+            container.mux([*sound.encode(block), *sound.encode(None)])
+    return path
+
+
+def decode(path):
+    with av.open(f"file:{path}") as container:
+        return list(container.decode(video=0))
+
+
+def pixels(path, layout="rgb24"):
+    return np.stack([frame.to_ndarray(format=layout) for frame in decode(path)]).astype(int)
+
+
+def packets(path, kind):
+    with av.open(f"file:{path}") as container:
+        streams = [stream for stream in container.streams if stream.type == kind]
+        return [bytes(p) for p in container.demux(streams) if p.size] if streams else []
+
+
+def copy(source, output, **options):
+    """The whole pipeline with nothing to change: a one-pixel kernel and no noise."""
+    fsd.blur_file(source, output, "motion:1", **options)
+    return output
