@@ -4,7 +4,7 @@ seed_everything: 0
 model:
   restorer:
     class_path: torch_fsd.Deblurrer
-    init_args: {stages: 4, iterations: 24}
+    init_args: {stages: 1, iterations: 24, edge_iterations: 3}
   lr: 0.01
 data:
   root: data/clips

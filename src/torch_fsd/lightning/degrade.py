@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd.media import colour
 from torch_fsd.media.kernel_files import load_kernel
 from torch_fsd.operators import kernels
 from torch_fsd.operators.blur import Blur
@@ -59,9 +60,9 @@ class Degradation:
             noise = low + (noise - low) / 3
         blurred = ((clean + noise * torch.randn_like(clean)).clamp(0, 1) * 255).round() / 255
         if compressed:
-            blurred = h264(blurred, crf=round(uniform(14, 28)))
+            blurred = h264(blurred, crf=round(uniform(12, 28)))
             luma_error = float((blurred - clean).mean(-3).square().mean().sqrt()) * 3**0.5
-            noise = luma_error * math.exp(uniform(-0.6, 0.2))  # as loosely as it can be estimated
+            noise = luma_error * math.exp(uniform(-0.5, 0.4))  # as loosely as it can be estimated
         if uniform() < self.kernel_error:
             kernel = _distorted(kernel, uniform(0.94, 1.06), uniform(0.94, 1.06), uniform(-4, 4))
         return {
@@ -88,15 +89,14 @@ def h264(frames: Tensor, crf: int) -> Tensor:
     encoder.options = {"crf": str(crf)}
     encoder.thread_count = decoder.thread_count = 1
     packets = []
-    for t, pixels in enumerate((frames * 255).round().byte().permute(0, 2, 3, 1).contiguous()):
-        frame = av.VideoFrame.from_ndarray(pixels.numpy(), "rgb24")
+    for t, pixels in enumerate(frames):
+        # Our own conversion: FFmpeg's quick one darkens by a level, which would pass for noise.
+        frame = colour.from_rgb(pixels, None, "yuv420p", colour.Colour(matrix=2))
         frame.pts = t
         packets += encoder.encode(frame)
-    decoded = [
-        f for packet in [*packets, *encoder.encode(None), None] for f in decoder.decode(packet)
-    ]
-    pixels = torch.stack([torch.from_numpy(frame.to_ndarray(format="rgb24")) for frame in decoded])
-    return pixels.permute(0, 3, 1, 2)[..., :H, :W] / 255
+    packets += [*encoder.encode(None), None]
+    decoded = [colour.to_rgb(frame)[0] for packet in packets for frame in decoder.decode(packet)]
+    return torch.stack(decoded)[..., :H, :W]
 
 
 def _random_kernel(family: str, side: int) -> Tensor:

@@ -171,9 +171,9 @@ class UnrolledFSD(nn.Module):
     ) -> Tensor:
         if steps.ndim > 1:
             steps = split.per_system(steps)
-        saving = recompute and self.checkpoint and torch.is_grad_enabled()
-        run = advance_checkpointed if saving else advance
-        return run(split, state, visits, steps.unbind(), after).x
+        if recompute and self.checkpoint and torch.is_grad_enabled():
+            return advance_checkpointed(split, state, visits, steps.unbind(), after).x
+        return advance(split, state, visits, steps.unbind(), after, final=True).x
 
     def _response(
         self, blur: Blur, visits: list[int], steps: Tensor, symbols: list[Tensor] | None = None
@@ -202,7 +202,7 @@ class UnrolledFSD(nn.Module):
         keep: bool,
     ) -> Tensor:
         blocks = operator._blocks(self.block_size)
-        check_history(operator, x.shape, x, min(len(blocks), self.iterations))
+        check_history(operator, x.shape, x, min(len(blocks), len(visits) - len(set(visits))))
         device, dtype, iterates = x.device, x.dtype, []
         outer = autocasting(device)
         with full_precision(device):

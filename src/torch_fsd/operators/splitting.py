@@ -160,6 +160,7 @@ class DiagonalSplitting(Splitting):
 
     def __init__(self, symbols: Sequence[Tensor], adjoints: Sequence[Tensor] | None) -> None:
         self.symbols, self.adjoints = symbols, adjoints
+        self.in_place = not torch.is_grad_enabled() and eager()
 
     def apply(self, i: int, x: Tensor) -> Tensor:
         return self.symbols[i] * x
@@ -168,6 +169,8 @@ class DiagonalSplitting(Splitting):
         return r if self.adjoints is None else self.adjoints[i] * r
 
     def subtract(self, i: int, r: Tensor, x: Tensor) -> Tensor:
+        if self.in_place and r.shape == x.shape:
+            return r.addcmul_(self.symbols[i], x, value=-1)
         return torch.addcmul(r, self.symbols[i], x, value=-1)
 
     def descend(self, i: int, x: Tensor, r: Tensor, step: Tensor) -> Tensor:

@@ -242,8 +242,12 @@ def _at_half_size(cells: Tensor, window: Tensor) -> Tensor:
 def _to_opponent(frames: Tensor) -> Tensor:
     """An orthonormal turn to luma and chroma: noise stays white, and chroma is smooth."""
     r, g, b = frames.expand(*frames.shape[:-3], 3, -1, -1).unbind(-3)
-    ends = r + b
-    return torch.stack([(ends + g) / 3**0.5, (r - b) / 2**0.5, (ends - 2 * g) / 6**0.5], -3)
+    planes = (
+        (r + b).add_(g).div_(3**0.5),
+        (r - b).div_(2**0.5),
+        (r + b).sub_(g, alpha=2).div_(6**0.5),
+    )
+    return torch.stack(planes, -3)
 
 
 def _from_opponent(frames: Tensor, channels: int) -> Tensor:
@@ -251,6 +255,5 @@ def _from_opponent(frames: Tensor, channels: int) -> Tensor:
     luma = luma / 3**0.5
     if channels == 1:
         return luma.unsqueeze(-3)
-    first, second = first / 2**0.5, second / 6**0.5
-    ends = luma + second
-    return torch.stack([ends + first, luma - 2 * second, ends - first], -3)
+    ends, green = luma.add(second, alpha=6**-0.5), luma.sub(second, alpha=2 * 6**-0.5)
+    return torch.stack([ends.add(first, alpha=2**-0.5), green, ends.sub(first, alpha=2**-0.5)], -3)

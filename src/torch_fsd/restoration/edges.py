@@ -8,7 +8,7 @@ from torch_fsd.operators.blur import Blur
 from torch_fsd.restoration.canvas import Canvas, roughness
 from torch_fsd.restoration.footage import fast_size
 
-_FADE = 24
+_FADE = 20
 
 
 def extrapolate(y: Tensor, kernel: Tensor, noise: Tensor, iterations: int) -> Tensor:
@@ -20,8 +20,9 @@ def extrapolate(y: Tensor, kernel: Tensor, noise: Tensor, iterations: int) -> Te
     """
     (H, W), (h, w) = y.shape[-2:], kernel.shape[-2:]
     left, right, top, bottom = window = Canvas(y, kernel).window()
-    rows = fast_size(top + bottom + 2 * max(h, 24) + _FADE) - top - bottom
-    columns = fast_size(left + right + 2 * max(w, 24) + _FADE) - left - right
+    reach = max(16, 5 * iterations)  # more iterations draw on pixels further in
+    rows = fast_size(top + bottom + 2 * max(h, reach) + _FADE) - top - bottom
+    columns = fast_size(left + right + 2 * max(w, reach) + _FADE) - left - right
     if 3 * rows > H or 3 * columns > W:
         return _solve(y, kernel, noise, window, iterations)
     # Pixels far from the edges have no say, so a large frame is solved with its middle cut out.

@@ -55,11 +55,11 @@ def film(
 
 
 def fast_size(least: int) -> int:
-    """The next multiple of 4 with no prime factor above 7, where FFTs are quick."""
+    """The next multiple of 4 with no prime factor above 11, where FFTs are quick."""
     size = least + -least % 4
     while True:
         rest = size
-        for prime in (2, 3, 5, 7):
+        for prime in (2, 3, 5, 7, 11):
             while rest % prime == 0:
                 rest //= prime
         if rest == 1:

@@ -8,6 +8,7 @@ from torch_fsd._tensors import full_precision, nonzero
 from torch_fsd.restoration.arguments import flatten_arguments
 
 _PATCH = 128
+_ENCODER_NOISE = 0.007  # typical of H.264 at ordinary settings
 _SAFETY = 3.0  # how far a real picture's spectrum may stand above the fitted power law
 
 
@@ -39,10 +40,9 @@ def noise_levels(clips: Tensor, kernels: Tensor) -> Tensor:
         for top in _spread(H, rows)
         for left in _spread(W, columns)
     ]
-    luma = torch.stack(patches, 2).detach().to(kernels.dtype).sum(3) / C**0.5
+    pixels = torch.stack(patches, 2).detach().to(kernels.dtype)
+    luma = pixels.sum(3) / C**0.5
     with full_precision(clips.device):
-        finest = luma.diff(2, -1).diff(2, -2)[..., ::2, ::3].flatten(2).abs()
-        plain = (finest.median(-1).values / (6 * 0.6745)).square()
         power, signal = _spectra(luma, kernels.detach())
         # Gather frequencies by how much signal they should hold, in steps of a factor of 2.
         position = (signal + 1e-9).log2().unsqueeze(-2)
@@ -54,8 +54,24 @@ def noise_levels(clips: Tensor, kernels: Tensor) -> Tensor:
         unexplained = (excess / (count + 2 * count.sqrt() + 10)).amax(-1)
         quiet = (signal.amin(-1, keepdim=True) + 1e-9) / (signal + 1e-9)
         quiet = quiet.clamp(max=0.1).square()
-        white = torch.minimum(plain, (quiet * power).sum(-1) / quiet.sum(-1))
-        return torch.maximum(white, unexplained).sqrt()
+        white = torch.minimum(_finest(luma), (quiet * power).sum(-1) / quiet.sum(-1))
+        # Only part of an encoder's error falls where it can be told from the picture.
+        variance = white + 3 * (unexplained - 1.2 * white).clamp(min=0)
+        if C == 3:
+            # Colour with less fine noise than brightness has been through an encoder, whose
+            # errors a mild or a shaky blur hides altogether.
+            chroma = (pixels[:, :, :, 0] - pixels[:, :, :, 2]) / 2**0.5
+            encoded = (1 - 2 * _finest(chroma) / (white + 5e-7)).clamp(min=0)
+            coloured = (1e3 * chroma.abs().mean((2, 3, 4))).clamp(max=1)
+            hidden = (16 * torch.maximum(white, unexplained)).clamp(max=_ENCODER_NOISE**2)
+            variance = variance + encoded * coloured * hidden
+        return variance.sqrt()
+
+
+def _finest(patches: Tensor) -> Tensor:
+    """The variance of white noise, from the median of second differences along both axes."""
+    detail = patches.diff(2, -1)[..., ::3].diff(2, -2)[..., ::2, :].flatten(2).abs()
+    return (detail.median(-1).values / (6 * 0.6745)).square()
 
 
 def _spread(size: int, side: int) -> list[int]:

@@ -40,7 +40,8 @@ class Prior(nn.Module):
         scale = 0.2 * local**0.4
         filters = self.head.weight.to(x.dtype)
         filters = filters - filters.mean((-2, -1), keepdim=True)
-        inputs = torch.cat([x, change], 1).contiguous(memory_format=torch.channels_last)
+        # Channels last, which convolves faster, spelled in the one way that vmap accepts.
+        inputs = torch.cat([x, change], 1).movedim(1, -1).contiguous().movedim(-1, 1)
         with full_precision(x.device):  # the filters cancel the brightness only if exact
             features = F.conv2d(inputs, filters, stride=2)
             features = (features * self.gain(noise).exp()[..., None, None]).div_(scale)

@@ -69,7 +69,7 @@ class Stage(nn.Module):
 
     def smoothing(self, noise: Tensor, roughness: Tensor) -> Tensor:
         """The prox of a penalty on first and second differences, for luma and two chromas."""
-        weights = self.weights(noise).exp().unflatten(-1, (2, 2))
-        weights = torch.cat([weights, weights[..., 1:, :]], -2)[..., None, None]
-        first, second = weights.unbind(-3)
-        return (torch.addcmul(first, second, roughness) * roughness + 1).reciprocal()
+        first, second = self.weights(noise).exp().unflatten(-1, (2, 2, 1, 1)).unbind(-3)
+        one = torch.ones_like(first)
+        both = torch.addcmul(one, torch.addcmul(first, second, roughness), roughness).reciprocal()
+        return torch.cat([both, both[..., 1:, :, :]], -3)

@@ -34,14 +34,19 @@ def advance(
     steps: Sequence[Tensor],
     after: Hook | None = None,
     first: int = 0,
+    final: bool = False,
 ) -> State:
-    """Take one step for each visit. `after(t, x)` may replace the iterate of step `t`."""
+    """Take one step for each visit. `after(t, x)` may replace the iterate of step `t`.
+
+    If these are the `final` visits, history is let go as soon as it has no further use.
+    """
+    last = {i: t for t, i in enumerate(visits)} if final else {}
     x, seen = state.x, list(state.seen)
     r = state.r.clone()  # the splitting may overwrite it
     for t, i in enumerate(visits):
         split.prefetch(visits[(t + 1) % len(visits)])
         r = split.subtract(i, r, x - seen[i])
-        seen[i] = x
+        seen[i] = state.x if last.get(i) == t else x
         x = split.descend(i, x, r, steps[t])
         if after is not None:
             x = after(first + t, x)
