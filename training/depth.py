@@ -32,7 +32,10 @@ def candidates(name, depth):
     return [[scale * step for step in base] for base in bases for scale in scales]
 
 
-def train(layer, batches):
+def train(depth, size, order, batches):
+    # With one block the steps commute, so equal ones get equal gradients and never part.
+    start, lr = (fsd.schedules.chebyshev(depth, 0.03), 0.01) if size == 11 else (None, 0.05)
+    layer = fsd.UnrolledFSD(depth, start, size, order)
     data = DeblurData(kernels=[KERNEL], noise=NOISE, circular=True, crop=64, batches=batches)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
     trainer = pl.Trainer(
@@ -43,7 +46,7 @@ def train(layer, batches):
         enable_progress_bar=False,
         **quiet,
     )
-    trainer.fit(DeblurModule(layer, lr=0.05), data)
+    trainer.fit(DeblurModule(layer, lr=lr), data)
     return layer.cpu()
 
 
@@ -51,7 +54,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("picture")
     parser.add_argument("--depths", type=int, nargs="+", default=[11, 22, 44])
-    parser.add_argument("--batches", type=int, default=600, help="of training, for each point")
+    parser.add_argument("--batches", type=int, default=500, help="of training, for each point")
     args = parser.parse_args()
     hush()
     warnings.simplefilter("ignore", fsd.ConvergenceWarning)
@@ -75,7 +78,7 @@ def main():
             for name in ("constant", "Chebyshev", "silver"):
                 layers = (fsd.UnrolledFSD(depth, s, size, order) for s in candidates(name, depth))
                 curves[name].append(max(map(score, layers)))
-            learned = train(fsd.UnrolledFSD(depth, None, size, order), args.batches)
+            learned = train(depth, size, order, args.batches)
             curves["learned"].append(score(learned))
         for name, values in (curves | {"CGLS (whole A)": cgls}).items():
             axes.plot(args.depths, values, "k--" if name.startswith("CGLS") else "o-", label=name)

@@ -10,8 +10,11 @@ from pathlib import Path
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a hidden sibling of `path` to write, and rename it once all went well."""
-    temporary = path.with_name(f".partial-{secrets.token_hex(4)}{path.suffix}")
+    """Yield a hidden name to write a file or folder to, and rename it once all went well."""
+    # Inside a folder that exists, since that may be the only place on its disk that we can write.
+    temporary = (
+        path if path.is_dir() else path.parent
+    ) / f".partial-{secrets.token_hex(4)}{path.suffix}"
     try:
         yield temporary
         if temporary.is_dir() and path.is_dir():

@@ -42,7 +42,7 @@ def files(tmp_path, monkeypatch):
 
 def test_blur_then_deblur(files, capsys):
     assert main(["blur", "in.mp4", "soft.mp4", "--kernel", "motion:7,30", "--noise", "0.002"]) == 0
-    assert main(["deblur", "soft.mp4", "out.mp4", "--kernel", "motion:7,30", "--progress"]) == 0
+    assert main(["deblur", "soft.mp4", "out.mp4", "--kernel", "motion:7,30"]) == 0
     sharp, soft, restored = (fsd.read_video(name) for name in ("in.mp4", "soft.mp4", "out.mp4"))
     assert psnr(restored, sharp) > psnr(soft, sharp) + 1.5
     assert re.search(r"left, +[\d.]+ frames/s", capsys.readouterr().err)

@@ -44,6 +44,7 @@ def test_arrays_images_and_names(tmp_path):
         ("title\n", "no rows"),
         ("0 0\n0 0", "all zero"),
         ("1 nan\n1 1", "not finite"),
+        ("#DIV/0!,1\n1,1", "line 1 has the spreadsheet error"),
         ("1 -1", "sum to zero"),
         ("1 2\n3", "line 2 has 1 values"),
         ("1 2 O\n3 4 5", "line 1 has 'O'"),

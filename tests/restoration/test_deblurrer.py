@@ -153,3 +153,11 @@ def test_foreign_files_are_refused_without_running_them(tmp_path):
     safetensors.torch.save_file({}, path, {"torch_fsd": json.dumps({"format_version": 2})})
     with pytest.raises(ValueError, match="version 2, newer"):
         fsd.Deblurrer.pretrained(path)
+
+
+@pytest.mark.parametrize("name", ["deblurrer-v1.safetensors", "layer-v1.ckpt"])
+def test_stored_models_give_what_they_gave(name):
+    folder = Path(__file__).parents[1] / "stored"
+    outputs = safetensors.torch.load_file(folder / "outputs.safetensors")
+    model = fsd.Deblurrer.pretrained(folder / name)
+    same(model(outputs["video"], fsd.kernels.disk(2), 0.01), outputs[name], 1e-4)

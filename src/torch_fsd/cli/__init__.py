@@ -54,8 +54,7 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
         quiet = args.pop("quiet")
-        progress = args.pop("progress") or (not quiet and sys.stderr.isatty())
-        count = (deblur_file if command == "deblur" else blur_file)(**args, progress=progress)  # type: ignore[operator]
+        count = (deblur_file if command == "deblur" else blur_file)(**args, progress=not quiet)
         if not quiet:
             name = args["output"].encode(errors="replace").decode()
             print(f"wrote {count} frame{'s' * (count != 1)} to {name}")

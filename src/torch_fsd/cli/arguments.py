@@ -105,7 +105,6 @@ def _add_job_options(command: argparse.ArgumentParser, name: str) -> None:
     add("--chunk", type=int, metavar="FRAMES", help="how many to solve at once (by frame size)")
     add("--device", help="cpu, cuda, cuda:1, ... (the best one present)")
     add("--overwrite", action="store_true", help="replace an existing output")
-    add("--progress", action="store_true", help="show the bar even outside a terminal")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
 

@@ -135,8 +135,10 @@ def write_image(path: Path, frame: Frame) -> None:
     elif depth > 8:
         path.write_bytes(_encode_deep(samples, suffix, tags))
     else:
-        options = {"quality": 97, "subsampling": 0} if suffix in (".jpg", ".jpeg") else {}
-        Image.fromarray(samples).save(path, lossless=True, exact=True, **options, **tags)
+        options: dict[str, Any] = {"lossless": True, "exact": True}  # only WebP reads these
+        if suffix in (".jpg", ".jpeg"):
+            options = {"quality": 97, "subsampling": 0}
+        Image.fromarray(samples).save(path, **options, **tags)
 
 
 def losses(suffix: str, frame: Frame) -> list[str]:
@@ -239,7 +241,7 @@ _DEEP = {1: "gray16be", 2: "ya16be", 3: "rgb48be", 4: "rgba64be"}
 
 def _decode_deep(path: Path, codec: str, channels: int) -> np.ndarray:
     decoder: Any = av.CodecContext.create(codec, "r")
-    (frame,) = [*decoder.decode(av.Packet(path.read_bytes())), *decoder.decode(None)]
+    frame = (decoder.decode(av.Packet(path.read_bytes())) or decoder.decode(None))[0]
     plane = frame.reformat(format=_DEEP[channels]).planes[0]
     rows = np.frombuffer(plane, ">u2").reshape(frame.height, -1)
     return rows[:, : frame.width * channels].reshape(frame.height, -1, channels).astype(np.uint16)

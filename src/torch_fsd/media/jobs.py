@@ -5,9 +5,10 @@ import copy
 import itertools
 import math
 import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import av
 import torch
@@ -79,7 +80,7 @@ def deblur_file(
         deblurrer = copy.deepcopy(model)  # the caller's stays on its own device
     else:
         deblurrer = Deblurrer.pretrained(model)
-    deblurrer.to(job.device).eval()
+    deblurrer.to(job.device, torch.float32).eval()
 
     def restore(video: Tensor, wanted: slice) -> Tensor:
         restored: Tensor = deblurrer(video.to(job.device), job.kernel, noise, frames=wanted)
@@ -186,8 +187,7 @@ class _Job:
             )
 
     def run(self, process: streaming.Process, radius: int) -> int:
-        # Following a link keeps the temporary file on the same disk as the target.
-        target = self.path.resolve() if self.kind == "folder" else self.path
+        target = self.path
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             before = set(images.list_frames(target)) if target.is_dir() else set()
@@ -240,20 +240,26 @@ class _Job:
             compare=self.compare,
         )
         count = 0
-        layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{remaining} left, {rate_noinv_fmt}]"
-        with tqdm(
-            total=self.total,
-            unit=" frames",
-            bar_format=layout,
-            smoothing=0.05,
-            disable=not self.progress,
-        ) as bar:
+        with _bar(self.total, self.progress) as bar:
             for _ in streaming.write_behind(results, sink.write, writer, self.chunk):
                 count += 1
                 bar.update()
             sink.finish()
-            bar.total = count
+            bar.total, bar.delay = count, 0
         return count
+
+
+def _bar(total: int, show: bool) -> Any:
+    pause = 0.1 if sys.stderr.isatty() else 10  # a log file gets a line now and then
+    return tqdm(
+        total=total,
+        unit=" frames",
+        bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} [{remaining} left, {rate_noinv_fmt}]",
+        smoothing=0.05,
+        mininterval=pause,
+        delay=pause,
+        disable=not show,
+    )
 
 
 def _kernel_for(kernel: PathLike | Tensor, source: Source) -> Tensor:

@@ -4,6 +4,7 @@ import codecs
 import csv
 import os
 import re
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 
@@ -122,12 +123,15 @@ def _decode(data: bytes) -> str:
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise ValueError("it is not text, .npy or an image")
-    return text.translate({0x2212: "-", 0xFEFF: "", 0x200B: "", 0xA0: " "})
+    return unicodedata.normalize("NFKC", text).translate({0x2212: "-", 0xFEFF: "", 0x200B: ""})
 
 
 def _parse_table(text: str) -> np.ndarray:
+    if error := re.search(r"#(N/A|[A-Z/0]{3,}[!?])", text):  # it would pass for a comment
+        number = len(text[: error.end()].splitlines())
+        raise ValueError(f"line {number} has the spreadsheet error {error[0]}")
     lines = [
-        (number, re.sub(r"[\[\]]", "", line.partition("#")[0]).strip(" "))
+        (number, re.sub(r"[\[\]]|^```.*", "", line.partition("#")[0]).strip(" "))
         for number, line in enumerate(text.splitlines(), 1)
     ]
     lines = [(number, line) for number, line in lines if line.strip(",;\t \"'|")]

@@ -47,7 +47,7 @@ def check_output(
         raise ValueError(
             f"output {path} exists, and is not a {'folder' if kind == 'folder' else 'file'}"
         )
-    if not overwrite and path.exists() and (kind != "folder" or any(path.iterdir())):
+    if not overwrite and path.exists() and (kind != "folder" or any(path.glob("[!.]*"))):
         raise FileExistsError(f"output {path} exists: pass --overwrite to replace it")
     if kind != "folder" and not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")

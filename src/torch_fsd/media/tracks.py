@@ -83,8 +83,10 @@ class Tracks:
 
 def kept_metadata(metadata: dict[str, str]) -> dict[str, str]:
     """All but the entries that describe the old encoding."""
-    stale = ("encoder", "duration", "bps", "number_of", "_statistics", "rotate", "alpha_mode")
-    stale += ("major_brand", "minor_version", "compatible_brands", "vendor_id")  # type: ignore[assignment]
+    stale = (
+        *("encoder", "duration", "bps", "number_of", "_statistics", "rotate", "alpha_mode"),
+        *("major_brand", "minor_version", "compatible_brands", "vendor_id"),
+    )
     return {key: value for key, value in metadata.items() if not key.lower().startswith(stale)}
 
 

@@ -75,9 +75,11 @@ class VideoSink(Sink):
         self.video = source if isinstance(source, Video) else None
         self.rate = self.video.rate if self.video else Fraction(fps).limit_denominator(1001)
         self.time_base = self.video.time_base if self.video else 1 / self.rate
+        self.even = path.suffix.lower() == ".avi"  # it has a frame rate, and no timestamps
         self.tracks: Tracks | None = None
         self.durations: dict[int, int] = {}
-        self.shift, self.end = 0, 0
+        self.shift, self.end, self.count = 0, 0, 0
+        self.stream: Any = None
 
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
         suffix, video = self.path.suffix.lower(), self.video
@@ -113,7 +115,7 @@ class VideoSink(Sink):
             boxed = muxer in ("matroska", "webm") and self.plan.encoder not in _CARRY_ASPECT
             if boxed and video.aspect not in (None, 1):
                 notes.append(f"the pixel aspect {video.aspect} is lost: .mp4 and .mov keep it")
-            if muxer == "avi":
+            if self.even:
                 notes.append("avi has no timestamps, so frames are evenly spaced from 0")
         try:
             self.output.start_encoding()
@@ -155,7 +157,7 @@ class VideoSink(Sink):
 
     def _add_stream(self, sample: Frame, muxer: str) -> None:
         os.environ.setdefault("SVT_LOG", "1")  # that encoder prints past FFmpeg's logging
-        plan, self.even, self.count = self.plan, muxer == "avi", 0
+        plan = self.plan
         self.stream = self.output.add_stream(plan.encoder, self.rate, options=plan.options)
         context = self.stream.codec_context
         context.height, context.width = sample.pixels.shape[1:]

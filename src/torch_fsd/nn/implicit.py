@@ -92,8 +92,8 @@ class _Solve(torch.autograd.Function):
             # The three terms of the pseudo-inverse's derivative (Golub and Pereyra).
             pairs = [(-Y, X), (B - A(X), pinv(A, Y)), (pinv(transposed, X), grad - A.adjoint(Y))]
             with torch.enable_grad():
-                total = sum((left.detach() * A(right.detach())).sum() for left, right in pairs)
-                grads = torch.autograd.grad(total, ctx.held, allow_unused=True)
+                terms = [(left.detach() * A(right.detach())).sum() for left, right in pairs]
+                grads = torch.autograd.grad(terms, ctx.held, allow_unused=True)
         return None, None, Y.sum_to_size(B.shape), *grads
 
 

@@ -27,9 +27,10 @@ _GROUP_PIXELS = 1 << 19
 class Deblurrer(nn.Module):
     """Restores video blurred by a known kernel. Start from `Deblurrer.pretrained()`.
 
-    Each stage does `x += G(mask · (y - A x))`, where `G` is a fused `UnrolledFSD` whose steps
-    depend on the noise level and the mask keeps the pixels that the camera saw. A learned
-    smoothness weight follows and then, in the last `priors` stages, a small network.
+    The frame is extrapolated past its edges. Each stage then does `x += G(y - A x)`, where `G`
+    is a fused `UnrolledFSD` whose steps depend on the noise level; after the first, only on the
+    pixels that the camera saw. A learned smoothness weight follows and then, in the last
+    `priors` stages, a small network.
 
     Args:
         stages: How many stages.
@@ -165,11 +166,8 @@ class Deblurrer(nn.Module):
                 range(group.start - near.start, group.stop - near.start),
             )
             share = share.flatten(0, 1)
-        y, kernel, noise = (
-            _to_opponent(y.flatten(0, 1)),
-            _per_frame(kernel, own),
-            _per_frame(noise, own),
-        )
+        y = _to_opponent(y.flatten(0, 1))
+        kernel, noise = _per_frame(kernel, own), _per_frame(noise, own)
         local = noise.reshape(-1, 1, 1, 1)
         if share is not None:
             local, noise = local * share, noise * share.mean((1, 2, 3))
@@ -197,6 +195,7 @@ class Deblurrer(nn.Module):
         spectrum, rough, features = torch.fft.rfft2(x), roughness(x), None
         if self.priors:
             local = _at_half_size(local, canvas.crop(x, _PRIOR_MARGIN, 4))
+        # Counted so that the first stage with a network is 0.
         for k, stage in enumerate(self.stages, len(self.priors) - len(self.stages)):
             with full_precision(y.device):
                 visits, steps = stage.fsd._schedule(blur, noise, None)

@@ -57,10 +57,11 @@ class Neighbours(nn.Module):
             if kernel.shape[1] > 1:  # a frame under another blur is no second sample of this one
                 gap = (kernel[:, here] - kernel[:, there]).square().sum((-2, -1))
                 alike = alike * torch.exp(-100 * gap / kernel[:, here].square().sum((-2, -1)))
-            pair = [
+            given = [
                 side[:, part].flatten(0, 1) for side in (video, cells) for part in (here, there)
             ]
-            found = self._compare(*pair, level.reshape(-1, 1, 1, 1), alike.reshape(-1, 1, 1, 1))
+            given += [level.reshape(-1, 1, 1, 1), alike.reshape(-1, 1, 1, 1)]
+            found = self._compare(*given)
             ends = [0] * 6 + [start - frames.start, frames.stop - stop]
             parts = [part.unflatten(0, (N, -1)) for part in found]
             parts = [F.pad(part, ends) for part in parts] if any(ends) else parts

@@ -1,5 +1,7 @@
 """How much noise a blurred frame holds, compression included."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -81,8 +83,9 @@ def _spread(size: int, side: int) -> list[int]:
 
 def _spectra(luma: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
     """The patches' mean power, and what a natural picture under the kernel would give."""
-    size, options = luma.shape[-2:], {"dtype": luma.dtype, "device": luma.device}
-    down, across = (torch.hann_window(side + 1, **options)[1:] for side in size)  # type: ignore[arg-type]
+    size = luma.shape[-2:]
+    options: dict[str, Any] = {"dtype": luma.dtype, "device": luma.device}
+    down, across = (torch.hann_window(side + 1, **options)[1:] for side in size)
     window = down[:, None] * across
     window = window / window.square().sum().sqrt()
     centred = luma - luma.mean((-2, -1), keepdim=True)
