@@ -13,7 +13,7 @@ B.requires_grad_()
 """
 FROM_DISK = """
 A = fsd.OnDisk({path!r}, slices_first=True, device=device)
-X = torch.randn(A.shape[1], 2, A.shape[2], device=device)
+X = torch.randn(A.shape[1], 1, A.shape[2], device=device)
 solution = fsd.solve(A, A(X), rtol=1e-4)
 assert solution.status == "converged" and (solution.x - X).norm() < 1e-3 * X.norm()
 """
@@ -36,7 +36,7 @@ def gradients(device):
 
 
 def from_disk(device, folder):
-    shape, rng = (64, 16_384, 1024), np.random.default_rng(0)
+    shape, rng = (32, 32_768, 1024), np.random.default_rng(0)
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         path = Path(scratch) / "A.npy"
         with path.open("wb") as file:

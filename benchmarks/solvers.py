@@ -46,7 +46,7 @@ def main():
         "fsd": lambda A, B: fsd.solve(A, B).x,
         "gd": lambda A, B: fsd.solve(A, B, "gd").x,
         "trk": lambda A, B: fsd.solve(A, B, "trk", order="uniform").x,
-        "trgs": lambda A, B: fsd.solve(A, B, "trgs").x,
+        "trgs": lambda A, B: fsd.solve(A, B, "trgs", order="uniform").x,
         "cgls": lambda A, B: fsd.solve(A, B, "cgls").x,
         "tlstsq": fsd.tlstsq,
         "SciPy LSQR": lambda A, B: scipy_lsqr(A.cpu().numpy(), B.cpu().numpy()).to(device),
@@ -58,7 +58,7 @@ def main():
         row = [f"{name} {n1}x{n2}x{n3}x{n}"]
         for solver in solvers.values():
             assert (fsd.tprod(A, solver(A, B)) - B).norm() <= 1.01e-6 * B.norm()
-            (seconds,) = best_times(device, lambda f=solver, A=A, B=B: f(A, B), repeats=2)
+            (seconds,) = best_times(device, lambda f=solver, A=A, B=B: f(A, B), repeats=1)
             row.append(f"{seconds * 1e3:.0f}" if seconds > 0.01 else f"{seconds * 1e3:.1f}")
         rows.append(row)
     table("Milliseconds in float64, with the choice of step included", ["system", *solvers], rows)

@@ -20,5 +20,5 @@ data:
   eval_windows: 3
 trainer:
   default_root_dir: runs/quality
-  max_steps: 3500
+  max_steps: 3000
   gradient_clip_val: 1.0

@@ -51,6 +51,7 @@ def test_inverse_and_the_slice_that_is_only_rounding():
         fsd.tinv(singular)
     expected = np.linalg.pinv(circulant(singular), 1e-10)
     np.testing.assert_allclose(circulant(fsd.tpinv(singular)), expected, atol=1e-10)
+    same(fsd.tlstsq(singular, A), unstacked(expected @ stacked(A), A), 1e-10)
 
 
 @pytest.mark.parametrize(

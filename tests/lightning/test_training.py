@@ -33,7 +33,7 @@ def test_a_recipe_trains_logs_and_gives_deblur_its_checkpoint(tmp_path, name, pr
     assert main(["train", *recipe(name, tmp_path, 3), f"--trainer.precision={precision}"]) == 0
     assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == 3
     tags = EventAccumulator(str(tmp_path / "lightning_logs/version_0")).Reload().Tags()
-    assert {"val/psnr", "val/ssim", "alpha/044"} <= set(tags["scalars"])
+    assert {"val/psnr", "val/ssim", "alpha/023"} <= set(tags["scalars"])
     assert set(tags["images"]) == {"sample", "alpha"}
     results = []
     for model in ("last.ckpt", "model.safetensors"):

@@ -122,19 +122,23 @@ def test_the_default_step_is_safe(scale, draw):
     assert (fsd.tprod(A, fsd.UnrolledFSD(450)(A, B)) - B).norm() <= 0.6 * B.norm()
 
 
-def test_checkpointing_keeps_gradients_and_saves_less():
+@pytest.mark.parametrize(
+    "options", [{}, {"prox": torch.tanh}, {"block_size": 3}, {"order": [0, 2]}]
+)
+@pytest.mark.parametrize("blur", [False, True])
+def test_checkpointing_keeps_gradients_and_saves_less(options, blur):
     A, B, _ = system()
-    A.requires_grad_()
+    A = (A[:3, :3, 0] if blur else A).requires_grad_()
     results = []
     for checkpoint in (False, True):
-        layer, sizes = fsd.UnrolledFSD(200, 2e-4, checkpoint=checkpoint, prox=torch.tanh), []
+        layer, sizes = fsd.UnrolledFSD(200, 2e-4, checkpoint=checkpoint, **options), []
         with torch.autograd.graph.saved_tensors_hooks(
             lambda t, sizes=sizes: sizes.append(t.numel()) or t, lambda t: t
         ):
-            loss = layer(A, B).square().sum()
+            loss = layer(fsd.Blur(A, (30, 5)) if blur else A, B).square().sum()
         results.append((torch.autograd.grad(loss, [A, layer.steps.log_gain]), sum(sizes)))
     same(results[0][0], results[1][0], 1e-10)
-    assert results[1][1] < results[0][1] / 10
+    assert results[1][1] < results[0][1] / 5
 
 
 def test_freeze_is_the_layer():

@@ -88,6 +88,12 @@ def test_an_unstable_automatic_step_is_cut_back(monkeypatch):
     same(run.x, X, 1e-4)
 
 
+def test_a_system_too_large_to_race_on_still_converges():
+    A, X = torch.randn(8, 4, 1024), torch.randn(4, 1, 1024)
+    run = fsd.solve(A, fsd.tprod(A, X), rtol=0.1)
+    assert (run.status, run.tuning_iterations) == ("converged", 0)
+
+
 def test_divergence_names_a_step_that_works():
     A, B, X = system()
     with pytest.raises(fsd.DivergenceError) as caught:

@@ -63,6 +63,14 @@ def tlstsq(A: Tensor, B: Tensor, rtol: float | None = None) -> Tensor:
         raise ValueError("A and B must share n1 and n, but " + describe_pair(names, A, B))
     check_alike(names, A, B)
     batch_shape(names, A, B)
+    if rtol is None and A.shape[-3] >= A.shape[-2] and A.numel() and not A.is_meta:
+        # QR is several times quicker than an SVD, and serves when A is safely of full rank.
+        Q, R = torch.linalg.qr(to_slices(A))
+        identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
+        inverse = torch.linalg.solve_triangular(R, identity, upper=True)
+        sizes = [torch.linalg.matrix_norm(part.detach()).amax(-1) for part in (R, inverse)]
+        if (sizes[0] * sizes[1] * A.shape[-3] * _eps(R) < 1).all():
+            return from_slices(inverse @ (Q.mH @ to_slices(B).to(Q.dtype)), A.shape[-1], B.dtype)
     return tprod(tpinv(A, rtol), B)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fsd._tensors import autocasting, check_count, empty_result, full_precision, nonzero, wide
+from torch_fsd.nn.checkpointing import advance_checkpointed
 from torch_fsd.nn.steps import Steps
 from torch_fsd.operators.base import Operator
 from torch_fsd.operators.blur import Blur
@@ -17,7 +18,6 @@ from torch_fsd.solvers.recurrence import (
     Hook,
     State,
     advance,
-    advance_checkpointed,
     check_history,
     solution_shape,
 )
@@ -172,7 +172,7 @@ class UnrolledFSD(nn.Module):
         if steps.ndim > 1:
             steps = split.per_system(steps)
         if recompute and self.checkpoint and torch.is_grad_enabled():
-            return advance_checkpointed(split, state, visits, steps.unbind(), after).x
+            return advance_checkpointed(split, state, visits, steps, after).x
         return advance(split, state, visits, steps.unbind(), after, final=True).x
 
     def _response(

@@ -6,6 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -99,7 +100,7 @@ class _File:
         together = max(1, _GROUP_BYTES // max(1, n1 * n2 * array.itemsize))
         self.group = 1 if self.outer == 0 else together
 
-    def _map(self) -> np.ndarray:
+    def _map(self) -> Any:
         """The file as `(n, n1, n2)`."""
         try:
             array = np.lib.format.open_memmap(self.path, mode="r")
@@ -115,12 +116,12 @@ class _File:
     def read(self, group: int) -> Tensor:
         part = slice(group * self.group, (group + 1) * self.group)
         array = self._map()
-        out = np.empty_like(
-            array[part], self.dtype, order="K" if self.outer == 0 else "C", subok=False
-        )
         if self.outer == 0:
-            out[...] = array[part]
-            return torch.from_numpy(out)
+            offset = array.offset + group * array[0].nbytes
+            flat = np.fromfile(self.path, array.dtype, array[0].size, offset=offset)
+            matrix = flat.reshape(array[0].shape, order="C" if array[0].flags.c_contiguous else "F")
+            return torch.from_numpy(matrix.astype(self.dtype, copy=False))[None]
+        out = np.empty(array[part].shape, self.dtype)
         # Mapped pages count as our memory until unmapped, so each band gets its own map.
         band = max(1, _MAP_BYTES // array.strides[self.outer])
         for start in range(0, array.shape[self.outer], band):

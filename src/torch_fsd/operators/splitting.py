@@ -17,6 +17,7 @@ class Splitting(ABC):
     """
 
     rank = 3  # trailing axes of a packed tensor that belong to one system
+    tensors: Sequence[Tensor] | None = None  # all that it multiplies by, where that is known
 
     def pack(self, tensor: Tensor) -> Tensor:
         return tensor
@@ -74,7 +75,7 @@ class GemmSplitting(Splitting):
         shape: Sequence[int],
         in_place: bool,
     ) -> None:
-        self.matrices, self.blocks = matrices, blocks
+        self.matrices, self.tensors, self.blocks = matrices, matrices, blocks
         self.n1, self.n2, self.n = shape[-3:]
         self.in_place = in_place and eager()
 
@@ -107,13 +108,15 @@ class GemmSplitting(Splitting):
 
     def descend(self, i: int, x: Tensor, r: Tensor, step: Tensor) -> Tensor:
         n3 = x.shape[-2] // self.n
-        if self.in_place and r.ndim == 2 and step.ndim == 0:
+        # The step scales the slice or the update, whichever is smaller.
+        on_slice = step.ndim == 0 and self.n1 <= x.shape[-2]
+        if on_slice and self.in_place and r.ndim == 2:
             x = x.clone()
             for j in self.blocks[i]:
                 _add_rolled(x, r, self.matrix(j) * step, (-j % self.n) * n3, 1)
             return x
         for j in self.blocks[i]:
-            if step.ndim == 0:
+            if on_slice:
                 x = x + (r @ (self.matrix(j) * step)).roll(-j * n3, -2)
             else:
                 x = x + step * (r @ self.matrix(j)).roll(-j * n3, -2)
@@ -135,7 +138,7 @@ class FourierSplitting(Splitting):
     """Wide blocks: one complex matrix for each frequency, transformed once."""
 
     def __init__(self, slices: Sequence[Tensor], n: int) -> None:
-        self.slices, self.n = slices, n
+        self.slices, self.tensors, self.n = slices, slices, n
         self.weight = multiplicity(n, slices[0]).div(n).sqrt()[:, None, None]
 
     def per_lateral(self, values: Tensor) -> Tensor:
@@ -151,15 +154,17 @@ class FourierSplitting(Splitting):
         return self.slices[i] @ x
 
     def adjoint(self, i: int, r: Tensor) -> Tensor:
-        # Conjugating `r` spares a conjugated copy of `A`.
-        return (self.slices[i].mT @ r.conj().resolve_conj()).conj().resolve_conj()
+        # Transposing `r` instead spares a copy of `A`.
+        return (r.mH.resolve_conj() @ self.slices[i]).mH.resolve_conj()
 
 
 class DiagonalSplitting(Splitting):
     """Blocks that multiply entry by entry. Without `adjoints`, the adjoint is the identity."""
 
     def __init__(self, symbols: Sequence[Tensor], adjoints: Sequence[Tensor] | None) -> None:
-        self.symbols, self.adjoints = symbols, adjoints
+        # Views, so that no entry of `tensors` derives from another and counts twice in a gradient.
+        self.symbols, self.adjoints = [symbol.view_as(symbol) for symbol in symbols], adjoints
+        self.tensors = [*self.symbols, *(adjoints or ())]
         self.in_place = not torch.is_grad_enabled() and eager()
 
     def apply(self, i: int, x: Tensor) -> Tensor:

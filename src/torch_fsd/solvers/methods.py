@@ -53,7 +53,7 @@ class Descent(Method):
         self.whole = self.split
         if len(blocks) > 1:
             self.whole = operator._split(operator._whole(), B.dtype, False)
-        self.b = self.whole.pack(B)
+        self.b, self.shape = self.whole.pack(B), x0.shape
         self.restart(self.split.pack(x0))
 
     def restart(self, x: Tensor) -> None:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torch_fsd._tensors import check_alike, describe_pair, eager
 from torch_fsd.operators.base import Operator
@@ -51,36 +50,6 @@ def advance(
         if after is not None:
             x = after(first + t, x)
     return State(x, r, tuple(seen))
-
-
-def advance_checkpointed(
-    split: Splitting,
-    state: State,
-    visits: Sequence[int],
-    steps: Sequence[Tensor],
-    after: Hook | None = None,
-    first: int = 0,
-) -> State:
-    """`advance`, recomputed in the backward pass.
-
-    A checkpoint holds one iterate for each block, so a flat list of them would save little.
-    They nest instead, four to a level, and memory grows with the logarithm of the depth.
-    """
-    if len(visits) <= max(16, 2 * len(state.seen)):
-        return advance(split, state, visits, steps, after, first)
-    length = math.ceil(len(visits) / 4)
-
-    def run(start: int, x: Tensor, r: Tensor, *seen: Tensor) -> tuple[Tensor, ...]:
-        part = slice(start, start + length)
-        x, r, seen = advance_checkpointed(
-            split, State(x, r, seen), visits[part], steps[part], after, first + start
-        )
-        return x, r, *seen
-
-    for start in range(0, len(visits), length):
-        x, r, *seen = checkpoint(run, start, state.x, state.r, *state.seen, use_reentrant=False)
-        state = State(x, r, tuple(seen))
-    return state
 
 
 def solution_shape(operator: Operator, B: Tensor, x0: Tensor | None) -> tuple[int, ...]:

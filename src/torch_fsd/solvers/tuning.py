@@ -30,6 +30,13 @@ def choose_step(operator: Operator, run: Descent, dtype: torch.dtype) -> tuple[T
     else:
         count = math.ceil(math.log(2 * blocks) / math.log(_RATIO)) + 1
         factors = [0.8 * _RATIO**k for k in range(count)]
+    own = math.prod(run.shape) // (math.prod(batch) * n2 * n)  # lateral slices of the real run
+    work = 4 * _SWEEPS * math.prod(operator.shape) * len(operator.support) * len(factors)
+    history = math.prod(batch) * n2 * n * len(factors) * blocks * dtype.itemsize
+    if len(factors) > own and (work > 2e11 or history > 1 << 28):
+        # The race would outweigh the solve. This is near the limit that delay sets on most
+        # systems, and the run cuts it back if need be.
+        return unit * min(4.0, 1.3 + blocks / 3), 0
     grid = torch.tensor(factors, dtype=dtype, device=operator.device)
     steps = split.per_lateral(unit[..., None] * grid)
 
