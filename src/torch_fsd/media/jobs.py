@@ -14,7 +14,7 @@ import av
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torch_fsd._files import atomic
 from torch_fsd._tensors import check_count, check_tensor

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from torch_fsd._tensors import check_count, check_tensor, full_precision, nonzero, wide
 from torch_fsd.operators.base import Operator
@@ -165,8 +166,6 @@ class _Loop:
         self.best, self.plateau = (self.residuals[0], method.x), math.inf
 
     def run(self, most: int, report: Callable[[int, float], bool | None], bar: bool) -> Status:
-        from tqdm.auto import tqdm
-
         with tqdm(total=most, disable=not bar, unit="it") as progress:
             while self.residuals[-1] > self.rtol and self.done < most:
                 count = self.method.sweep(most - self.done)
