@@ -50,6 +50,12 @@ def test_audio_that_does_not_fit_is_converted(tmp_path):
     assert wave.std() == pytest.approx(0.21, rel=0.15)
 
 
+def test_raw_audio_from_an_avi_reaches_an_mp4(tmp_path):
+    source = write_video(tmp_path / "in.avi", scene(), "mjpeg", "yuvj422p", audio="pcm_s16le")
+    with pytest.warns(UserWarning, match="converted to aac"):
+        assert packets(copy(source, tmp_path / "out.mp4"), "audio")
+
+
 def test_subtitles_are_copied_or_reported(tmp_path):
     (tmp_path / "s.srt").write_text("1\n00:00:00,040 --> 00:00:00,120\nHello\n\n")
     with av.open(tmp_path / "s.srt") as text:

@@ -69,6 +69,8 @@ def choose(
         raise ValueError(f"this build of PyAV has no {encoder} encoder: choose another codec")
     if default_crf:
         options = options | {"crf": str(default_crf if crf is None else crf)}
+    if suffix == ".avi" and codec == "h264":  # without timestamps, frames cannot be reordered
+        options = options | {"bf": "0"}
     rgb = colour is None or colour.matrix == 0
     if codec == "ffv1":
         family = "gbrap" if rgb else "yuva444p"

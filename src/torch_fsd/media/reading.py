@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
@@ -60,11 +61,18 @@ class Video(Source):
             self.time_base: Fraction = stream.time_base
             self.rate: Fraction = stream.average_rate or stream.guessed_rate or Fraction(25)
             self.aspect: Fraction | None = stream.sample_aspect_ratio or None
-            self.length = 0
+            self.length, first_pts, last_pts = 0, math.inf, -math.inf
             for packet in container.demux(stream):
                 if packet.is_corrupt:
                     raise ValueError(f"{path} is truncated or damaged at frame {self.length}")
                 self.length += bool(packet.size) and not packet.is_discard
+                if packet.pts is not None:
+                    first_pts, last_pts = min(first_pts, packet.pts), max(last_pts, packet.pts)
+        if last_pts > first_pts:  # some headers give the clock's rate in place of the frames'
+            measured = (self.length - 1) / (int(last_pts - first_pts) * self.time_base)
+            self.rate = (
+                measured.limit_denominator(1001) if 0 < 2 * measured < self.rate else self.rate
+            )
         with contextlib.closing(self._decode()) as decoded:
             first = next(decoded, None)
         if first is None:

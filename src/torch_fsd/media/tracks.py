@@ -94,6 +94,8 @@ def _holds(muxer: str, stream: Any) -> bool:
     """Ask the muxer itself, by writing a header."""
     if stream.type == "attachment":
         return muxer == "matroska"
+    if muxer == "mp4" and stream.codec_context and stream.codec_context.name.startswith("pcm"):
+        return False  # few players take it, and the muxer may refuse only once all is written
     try:
         with av.open(io.BytesIO(), "w", format=muxer) as trial:
             trial.add_stream_from_template(stream, opaque=True)

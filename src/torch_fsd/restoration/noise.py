@@ -56,24 +56,39 @@ def noise_levels(clips: Tensor, kernels: Tensor) -> Tensor:
         unexplained = (excess / (count + 2 * count.sqrt() + 10)).amax(-1)
         quiet = (signal.amin(-1, keepdim=True) + 1e-9) / (signal + 1e-9)
         quiet = quiet.clamp(max=0.1).square()
-        white = torch.minimum(_finest(luma), (quiet * power).sum(-1) / quiet.sum(-1))
+        detail = _detail(luma)
+        white = torch.minimum(_typical(detail), (quiet * power).sum(-1) / quiet.sum(-1))
         # Only part of an encoder's error falls where it can be told from the picture.
-        variance = white + 3 * (unexplained - 1.2 * white).clamp(min=0)
+        variance = torch.minimum(white, 1.2 * _calmest(detail)) + 3 * (
+            unexplained - 1.2 * white
+        ).clamp(min=0)
         if C == 3:
             # Colour with less fine noise than brightness has been through an encoder, whose
             # errors a mild or a shaky blur hides altogether.
             chroma = (pixels[:, :, :, 0] - pixels[:, :, :, 2]) / 2**0.5
-            encoded = (1 - 2 * _finest(chroma) / (white + 5e-7)).clamp(min=0)
+            encoded = (1 - 2 * _typical(_detail(chroma)) / (white + 5e-7)).clamp(min=0)
             coloured = (1e3 * chroma.abs().mean((2, 3, 4))).clamp(max=1)
             hidden = (16 * torch.maximum(white, unexplained)).clamp(max=_ENCODER_NOISE**2)
-            variance = variance + encoded * coloured * hidden
+            # Sharp texture looks the same, so the guess fades out with the blur.
+            blurred = (1 - kernels.detach().square().sum((-2, -1))).clamp(min=0) ** 3
+            variance = variance + encoded * coloured * blurred * hidden
         return variance.sqrt()
 
 
-def _finest(patches: Tensor) -> Tensor:
-    """The variance of white noise, from the median of second differences along both axes."""
-    detail = patches.diff(2, -1)[..., ::3].diff(2, -2)[..., ::2, :].flatten(2).abs()
-    return (detail.median(-1).values / (6 * 0.6745)).square()
+def _detail(patches: Tensor) -> Tensor:
+    """Squared second differences along both axes, whose mean is the variance of white noise."""
+    return patches.diff(2, -1)[..., ::3].diff(2, -2)[..., ::2, :].square() / 36
+
+
+def _typical(detail: Tensor) -> Tensor:
+    return detail.flatten(2).median(-1).values / 0.6745**2
+
+
+def _calmest(detail: Tensor) -> Tensor:
+    """The variance as the calmest fifth of the picture shows it, where texture is least."""
+    cells = F.avg_pool2d(detail.flatten(0, 1), 4, ceil_mode=True).flatten(1)
+    cells = torch.where(cells < 1e-9, 1, cells)  # black bars and clipped skies hold no noise
+    return cells.sort().values[:, cells.shape[1] // 5].view(detail.shape[:2]) / 0.69
 
 
 def _spread(size: int, side: int) -> list[int]:
