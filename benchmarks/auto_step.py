@@ -15,9 +15,9 @@ FAMILIES = {
 
 
 def best_constant(A, B, start, limit, **options):
-    """Search from 6 times `start` down to a fifth of it, in steps of 15%."""
+    """Search a factor of 3 each way from `start`, in steps of 15%, for a run below `limit`."""
     best = limit
-    for k in sorted(range(-12, 14), key=abs):
+    for k in sorted(range(-8, 9), key=abs):
         try:
             run = fsd.solve(A, B, step=start * 1.15**k, max_iter=best, **options)
         except fsd.DivergenceError:
@@ -51,7 +51,7 @@ def main():
     for name, A, B, rtol in systems(device):
         auto = fsd.solve(A, B, rtol=rtol)
         assert auto.status == "converged", name
-        best = best_constant(A, B, auto.step, 3 * auto.iterations, rtol=rtol)
+        best = best_constant(A, B, auto.step, auto.iterations, rtol=rtol)
         whole, given = best_times(
             device,
             lambda A=A, B=B: fsd.solve(A, B, rtol=0, max_iter=1),
