@@ -59,7 +59,10 @@ def process_chunks(
         wanted = slice(lead, min(lead + size, len(window)))
         if not window[wanted]:
             return
-        results = process(torch.stack(torch.broadcast_tensors(*(f.pixels for f in window))), wanted)
+        video = torch.stack(torch.broadcast_tensors(*(frame.pixels for frame in window)))
+        for frame, pixels in zip(window, video, strict=True):  # one copy of each, not two
+            frame.pixels = pixels[: len(frame.pixels)]
+        results = process(video, wanted)
         for frame, pixels in zip(window[wanted], results, strict=True):
             if len(frame.pixels) < len(pixels):  # a grey picture in a folder of colour ones
                 pixels = pixels.mean(0, keepdim=True)
