@@ -1,4 +1,5 @@
 import errno
+import functools
 import re
 import signal
 import subprocess
@@ -110,7 +111,11 @@ def test_a_full_disk_leaves_the_old_output(files, capsys, monkeypatch):
 def test_an_interrupted_run_leaves_no_output(tmp_path, stop):
     write_video(tmp_path / "in.mp4", np.tile(scene(10), (100, 1, 1, 1)))
     words = [*COMMAND, "deblur", "in.mp4", "out.mp4", "--kernel", "disk:2"]
-    with subprocess.Popen(words, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+    # A shell starts background jobs with Ctrl-C ignored, and children would inherit that.
+    listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(
+        words, cwd=tmp_path, stderr=subprocess.PIPE, text=True, preexec_fn=listen
+    ) as process:
         while process.poll() is None and not list(tmp_path.glob(".partial*")):
             time.sleep(0.05)
         time.sleep(0.5)
