@@ -40,6 +40,14 @@ def test_audio_is_copied_and_the_video_does_not_move(tmp_path, suffix):
     assert decode(output)[0].time == 0
 
 
+def test_tags_in_a_legacy_code_page_do_not_stop_a_job(tmp_path):
+    source = write_video(
+        tmp_path / "in.mkv", scene(), tweak=lambda file, _: file.metadata.update(title="cafXe")
+    )
+    source.write_bytes(source.read_bytes().replace(b"cafXe", b"caf\xe9e"))
+    assert fsd.read_video(copy(source, tmp_path / "out.mkv")).shape == (4, 3, 48, 64)
+
+
 def test_audio_that_does_not_fit_is_converted(tmp_path):
     source = write_video(tmp_path / "in.mp4", scene(12), audio="aac")
     with pytest.warns(UserWarning, match="converted to libopus"):

@@ -13,15 +13,17 @@ _FORMATS = (
     "mov,mp4,matroska,webm,avi,mpegts,mpeg,mpegvideo,m4v,flv,ogg,asf,gif,apng,yuv4mpegpipe,mxf,nut,"
     "h264,hevc,ivf,obu,dv,rm,wav,mp3,flac,aac"
 )
+# Before version 19, PyAV refuses a file whose tags are not UTF-8 unless told otherwise.
+_LENIENT_TAGS: dict[str, Any] = (
+    {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+)
 
 
 @contextlib.contextmanager
 def open_container(path: Path) -> Iterator[Any]:
     options = {"protocol_whitelist": "file", "format_whitelist": _FORMATS}
     try:
-        container = av.open(
-            f"file:{path.absolute()}", container_options=options, metadata_errors="replace"
-        )
+        container = av.open(f"file:{path.absolute()}", container_options=options, **_LENIENT_TAGS)
     except PermissionError:
         raise PermissionError(f"{path} cannot be read: permission denied") from None
     except av.FFmpegError:

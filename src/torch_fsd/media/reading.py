@@ -57,7 +57,7 @@ class Video(Source):
         check_whole(path)
         with open_container(path) as container:
             stream = video_stream(container, path)
-            images.check_size(stream.width, stream.height, path)
+            images.check_size(stream.codec_context.width, stream.codec_context.height, path)
             self.time_base: Fraction = stream.time_base
             self.rate: Fraction = stream.average_rate or stream.guessed_rate or Fraction(25)
             self.aspect: Fraction | None = stream.sample_aspect_ratio or None

@@ -66,10 +66,11 @@ class Tracks:
         if stream.type in ("audio", "subtitle", "attachment") and _holds(muxer, stream):
             target = self.output.add_stream_from_template(stream, opaque=True)
         elif stream.type == "audio" and codec:
-            name, rate = ("libopus", 48000) if muxer == "webm" else ("aac", stream.rate)
+            sound = stream.codec_context
+            name, rate = ("libopus", 48000) if muxer == "webm" else ("aac", sound.rate)
             rate = rate if rate in (av.Codec(name, "w").audio_rates or [rate]) else 48000
-            target = self.output.add_stream(name, rate, layout=f"{stream.channels}c")
-            target.bit_rate = min(96_000, 4 * rate) * stream.channels
+            target = self.output.add_stream(name, rate, layout=f"{sound.channels}c")
+            target.codec_context.bit_rate = min(96_000, 4 * rate) * sound.channels
             self.converted.add(stream.index)
             self.notes.append(f"{muxer} cannot hold {label}, so it is converted to {name}")
         else:
