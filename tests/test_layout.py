@@ -1,4 +1,6 @@
 import ast
+import graphlib
+import importlib
 import subprocess
 import sys
 from pathlib import Path
@@ -6,8 +8,8 @@ from pathlib import Path
 import torch_fsd as fsd
 
 ROOT = Path(fsd.__file__).parent
-LAYERS = ["_tensors", "_files", "algebra", "operators", "solvers", "nn", "restoration", "media"]
-LAYERS += ["lightning", "deepinv", "cli", "__main__"]
+LAYERS = ["_moved", "_tensors", "_files", "algebra", "operators", "solvers", "nn", "estimation"]
+LAYERS += ["restoration", "media", "jobs", "data", "lightning", "deepinv", "cli", "__main__"]
 
 
 def imported(path):
@@ -25,6 +27,26 @@ def test_imports_point_down_the_layout():
         for name in imported(path):
             if name.startswith("torch_fsd.") and name != "torch_fsd.__version__":
                 assert LAYERS.index(name.split(".")[1]) <= own, f"{path} imports {name}"
+
+
+def test_no_modules_import_each_other():
+    paths = {
+        ".".join(p.relative_to(ROOT.parent).with_suffix("").parts): p for p in ROOT.rglob("*.py")
+    }
+    graph = {
+        module: {part for name in imported(path) for part in (name, name.rpartition(".")[0])}
+        & paths.keys()
+        for module, path in paths.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == paths.keys()
+
+
+def test_every_released_import_path_works():
+    for line in (Path(__file__).parent / "stored/imports-0.1.txt").read_text().splitlines():
+        path, *names = line.split()
+        module = importlib.import_module(path)
+        assert [name for name in names if not hasattr(module, name)] == [], path
+    assert importlib.import_module("torch_fsd.media.jobs").deblur_file is fsd.deblur_file
 
 
 def test_every_public_name_loads_from_where_type_checkers_look():

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torch_fsd._moved import forward_old_paths
+
 if TYPE_CHECKING:
     from torch_fsd.algebra.linalg import (
         nuclear_norm,
@@ -16,7 +18,9 @@ if TYPE_CHECKING:
         tubal_rank,
     )
     from torch_fsd.algebra.product import bcirc, fold, teye, tprod, ttranspose, unfold
-    from torch_fsd.media.jobs import blur_file, deblur_file
+    from torch_fsd.data.footage import demo_footage
+    from torch_fsd.estimation.noise import estimate_noise
+    from torch_fsd.jobs.files import blur_file, deblur_file
     from torch_fsd.media.kernel_files import load_kernel
     from torch_fsd.media.reading import read_video
     from torch_fsd.nn import schedules
@@ -29,13 +33,13 @@ if TYPE_CHECKING:
     from torch_fsd.operators.dense import Dense
     from torch_fsd.operators.disk import OnDisk
     from torch_fsd.restoration.deblurrer import Deblurrer
-    from torch_fsd.restoration.footage import demo_footage
-    from torch_fsd.restoration.noise import estimate_noise
     from torch_fsd.solvers import theory
     from torch_fsd.solvers.solution import ConvergenceWarning, DivergenceError, Solution
     from torch_fsd.solvers.solve import normalize_rows, solve
 
 __version__ = "0.1.0"
+
+forward_old_paths()
 
 __all__ = [
     "Blur",
@@ -84,7 +88,7 @@ _HOMES = {
     "algebra.linalg": "nuclear_norm nuclear_prox spectral_norm tinv tlstsq tpinv tqr tsvd "
     "tubal_rank",
     "algebra.product": "bcirc fold teye tprod ttranspose unfold",
-    "media.jobs": "blur_file deblur_file",
+    "jobs.files": "blur_file deblur_file",
     "media.kernel_files": "load_kernel",
     "media.reading": "read_video",
     "nn.frozen": "freeze",
@@ -97,8 +101,8 @@ _HOMES = {
     "operators.disk": "OnDisk",
     "operators.kernels": "kernels",
     "restoration.deblurrer": "Deblurrer",
-    "restoration.footage": "demo_footage",
-    "restoration.noise": "estimate_noise",
+    "data.footage": "demo_footage",
+    "estimation.noise": "estimate_noise",
     "solvers.solution": "ConvergenceWarning DivergenceError Solution",
     "solvers.solve": "normalize_rows solve",
     "solvers.theory": "theory",

@@ -15,8 +15,8 @@ import torch
 from matplotlib.figure import Figure
 
 import torch_fsd as fsd
+from torch_fsd.data.built_in import held_out
 from torch_fsd.lightning import DeblurData, DeblurModule
-from torch_fsd.lightning.built_in import held_out
 from torch_fsd.lightning.runs import hush
 
 SETTINGS = [(11, "cyclic"), (4, "cyclic"), (1, "cyclic"), (1, "shuffled")]

@@ -6,9 +6,9 @@ from reference import psnr, same, shoot
 from samples import scene, write_frames, write_video
 
 import torch_fsd as fsd
+from torch_fsd.data.layouts import find_splits
+from torch_fsd.estimation.pairs import fit_kernels
 from torch_fsd.lightning import DeblurData
-from torch_fsd.lightning.layouts import find_splits
-from torch_fsd.lightning.pairs import fit_kernels
 
 # Sharp and blurred folders, the first frame's name, and the splits to make.
 LAYOUTS = {

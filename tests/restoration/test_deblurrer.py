@@ -8,7 +8,7 @@ import torch
 from reference import psnr, same, shoot
 
 import torch_fsd as fsd
-from torch_fsd.lightning.degrade import h264
+from torch_fsd.data.degrade import h264
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 KERNEL = fsd.kernels.shake(13, generator=torch.Generator().manual_seed(4))
@@ -161,3 +161,11 @@ def test_stored_models_give_what_they_gave(name):
     outputs = safetensors.torch.load_file(folder / "outputs.safetensors")
     model = fsd.Deblurrer.pretrained(folder / name)
     same(model(outputs["video"], fsd.kernels.disk(2), 0.01), outputs[name], 1e-4)
+
+
+def test_version_1_fits_clipped_pixels_as_it_did_from_a_file_and_from_a_pickle():
+    folder = Path(__file__).parents[1] / "stored"
+    outputs = safetensors.torch.load_file(folder / "outputs.safetensors")
+    pickled = torch.load(folder / "deblurrer-v1.pickle", weights_only=False)
+    for model in (fsd.Deblurrer.pretrained(folder / "deblurrer-v1.safetensors"), pickled):
+        same(model(outputs["clipped"], fsd.kernels.disk(2)), outputs["clipped deblurrer-v1"], 1e-4)

@@ -41,7 +41,7 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
 
         run_trainer(command, ["--help" if word == "--help-all" else word for word in words])
     elif command == "demo":
-        from torch_fsd.lightning.demo import FILES, run_demo
+        from torch_fsd.cli.demo import FILES, run_demo
 
         scores = run_demo(args["output"], args["overwrite"], sys.stdout.isatty())
         print(f"{'':28} PSNR (dB)   SSIM")
@@ -49,7 +49,7 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
             print(f"{row:28} {psnr:9.2f} {ssim:6.3f}")
         print(f"wrote {', '.join(FILES)} to {args['output']}")
     else:
-        from torch_fsd.media.jobs import blur_file, deblur_file
+        from torch_fsd.jobs.files import blur_file, deblur_file
 
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C

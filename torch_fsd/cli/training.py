@@ -8,7 +8,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from torch_fsd.lightning import DeblurData, DeblurModule
 from torch_fsd.lightning.runs import fit, hush
-from torch_fsd.restoration.storage import check_version
+from torch_fsd.restoration.model_files import check_version
 
 
 class _Parser(LightningArgumentParser):

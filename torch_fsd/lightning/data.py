@@ -8,10 +8,10 @@ import pytorch_lightning as pl
 from torch.utils.data import DataLoader
 
 from torch_fsd._tensors import check_count
-from torch_fsd.lightning.built_in import built_in
-from torch_fsd.lightning.degrade import FAMILIES, Degradation
-from torch_fsd.lightning.layouts import Clip, find_splits
-from torch_fsd.lightning.samples import EvaluationSamples, TrainingSamples
+from torch_fsd.data.built_in import built_in
+from torch_fsd.data.degrade import FAMILIES, Degradation
+from torch_fsd.data.layouts import Clip, find_splits
+from torch_fsd.data.samples import EvaluationSamples, TrainingSamples
 
 
 class DeblurData(pl.LightningDataModule):

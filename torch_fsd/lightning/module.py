@@ -12,15 +12,14 @@ from torchmetrics.functional.image import (
 )
 
 from torch_fsd._tensors import full_precision
+from torch_fsd.estimation.pairs import fit_kernels
 from torch_fsd.lightning import reporting
 from torch_fsd.lightning.optimizer import MuonAdam
-from torch_fsd.lightning.pairs import fit_kernels
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
-from torch_fsd.restoration import storage
-from torch_fsd.restoration.deblurrer import Deblurrer
-from torch_fsd.restoration.footage import blur_inside, inside
-from torch_fsd.restoration.from_layer import LayerDeblurrer
+from torch_fsd.operators.convolution import blur_inside, inside
+from torch_fsd.restoration import model_files
+from torch_fsd.restoration.deblurrer import Deblurrer, LayerDeblurrer
 
 Batch = dict[str, Any]
 _METRICS = ("psnr", "ssim", "input_psnr", "input_ssim")
@@ -116,10 +115,10 @@ class DeblurModule(pl.LightningModule):
             reporting.export(self)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[storage.KEY] = storage.describe(self.model)
+        checkpoint[model_files.KEY] = model_files.describe(self.model)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        storage.check_version(checkpoint.get(storage.KEY, {}), "the checkpoint")
+        model_files.check_version(checkpoint.get(model_files.KEY, {}), "the checkpoint")
 
     def _restore(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """The restored, sharp and blurred frames that are scored."""

@@ -14,7 +14,7 @@ from torch_fsd._files import atomic
 from torch_fsd.media.images import Frame, write_image
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
-from torch_fsd.restoration import storage
+from torch_fsd.restoration import model_files
 
 _NOISE = 0.01  # the level at which noise-dependent steps are shown
 
@@ -40,8 +40,8 @@ def export(module: Any) -> None:
     """Write the model without its optimiser, and any learned kernel."""
     if not module.loggers:
         return
-    if storage.describe(module.model)["kind"] is not None:
-        storage.save(module.model, _folder(module) / "model.safetensors")
+    if model_files.describe(module.model)["kind"] is not None:
+        model_files.save(module.model, _folder(module) / "model.safetensors")
     if module.kernel is not None:
         with atomic(_folder(module) / "kernel.npy") as temporary:
             np.save(temporary, module.kernel().detach().float().cpu().numpy())

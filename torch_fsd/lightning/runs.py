@@ -11,7 +11,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from torch_fsd._files import atomic
-from torch_fsd.restoration import storage
+from torch_fsd.restoration import model_files
 
 _NOISE = (
     ".*does not have many workers",
@@ -46,7 +46,7 @@ def fit(trainer: Any, module: Any, data: pl.LightningDataModule, resume: bool | 
     last = Path(trainer.default_root_dir) / "last.ckpt"
     start = Path(resume) if isinstance(resume, str) else last if resume and last.exists() else None
     if start is not None:
-        storage.check_resumable(start, module.model)
+        model_files.check_resumable(start, module.model)
         trainer.print(f"resuming from {start}")
     if trainer.checkpoint_callbacks:
         # Lightning's own default has no folder yet; one that the recipe set up is kept.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_fsd.restoration.footage import fast_size
+from torch_fsd.operators.convolution import fast_size
 
 MARGIN = 16
 

@@ -1,5 +1,6 @@
 """Non-blind video deblurring, built from unrolled FSD stages."""
 
+import functools
 import os
 from typing import Any
 
@@ -9,14 +10,18 @@ from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
 from torch_fsd._tensors import check_count, eager, empty_result, full_precision, wide
+from torch_fsd.estimation.arguments import flatten_arguments
+from torch_fsd.estimation.flow import enlarge
+from torch_fsd.estimation.noise import noise_levels
+from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
-from torch_fsd.restoration.arguments import flatten_arguments
-from torch_fsd.restoration.canvas import Canvas, in_tiles, roughness
+from torch_fsd.restoration import model_files
+from torch_fsd.restoration.canvas import Canvas, in_tiles
 from torch_fsd.restoration.edges import extrapolate
-from torch_fsd.restoration.flow import enlarge
 from torch_fsd.restoration.neighbours import CELL, Neighbours
-from torch_fsd.restoration.noise import noise_levels
+from torch_fsd.restoration.opponent import from_opponent, to_opponent
 from torch_fsd.restoration.prior import BORDER, Prior
+from torch_fsd.restoration.shot import Shot
 from torch_fsd.restoration.stage import Stage
 
 _ROUNDING = 0.0011  # the noise of rounding to 8 bits, which a stated level leaves out
@@ -47,6 +52,8 @@ class Deblurrer(nn.Module):
         >>> fsd.Deblurrer.pretrained("fast")(video, fsd.kernels.gaussian(1.0)).shape
         torch.Size([2, 3, 48, 64])
     """
+
+    _KIND = "Deblurrer"
 
     def __init__(
         self,
@@ -93,15 +100,11 @@ class Deblurrer(nn.Module):
     @staticmethod
     def pretrained(name: str | os.PathLike[str] = "quality") -> "Deblurrer":
         """Load `"quality"`, `"fast"`, a file from `save`, or a checkpoint of `torch-fsd train`."""
-        from torch_fsd.restoration.storage import load
-
         return load(name)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the architecture and the weights to one safetensors file."""
-        from torch_fsd.restoration.storage import save
-
-        save(self, path)
+        model_files.save(self, path)
 
     def forward(
         self,
@@ -166,7 +169,7 @@ class Deblurrer(nn.Module):
                 range(group.start - near.start, group.stop - near.start),
             )
             share = share.flatten(0, 1)
-        y = _to_opponent(y.flatten(0, 1))
+        y = to_opponent(y.flatten(0, 1))
         kernel, noise = _per_frame(kernel, own), _per_frame(noise, own)
         local = noise.reshape(-1, 1, 1, 1)
         if share is not None:
@@ -179,34 +182,21 @@ class Deblurrer(nn.Module):
             return self._restore(y[..., rows, columns], kernel, noise, cells)
 
         x = in_tiles(restore, y, tile, overlap=32 + 2 * max(kernel.shape[-2:]))
-        x = _from_opponent(x, C).reshape(own.shape)
+        x = from_opponent(x, C).reshape(own.shape)
         # Input outside [0, 1] keeps its own range.
         low, high = own.amin((-3, -2, -1), True), own.amax((-3, -2, -1), True)
         return x.clamp(low.clamp(max=0), high.clamp(min=1)).to(clips.dtype)
 
     def _restore(self, y: Tensor, kernel: Tensor, noise: Tensor, local: Tensor) -> Tensor:
         """Run the stages on `(N, 3, H, W)`. `local` is the noise level of each cell."""
-        canvas = Canvas(y, kernel)
-        blur = Blur(kernel, canvas.size)
-        symbols = blur._symbols(blur._blocks(self.stages[0].fsd.block_size), y.dtype)
-        whole = sum(symbols[1:], symbols[0])
         with full_precision(y.device):
-            x = extrapolate(y, kernel, noise, self._config["edge_iterations"])
-        spectrum, rough, features = torch.fft.rfft2(x), roughness(x), None
+            shot = Shot(y, kernel, noise, self._config["edge_iterations"])
+        canvas, x, spectrum, features = shot.canvas, shot.filled, None, None
         if self.priors:
             local = _at_half_size(local, canvas.crop(x, _PRIOR_MARGIN, 4))
         # Counted so that the first stage with a network is 0.
         for k, stage in enumerate(self.stages, len(self.priors) - len(self.stages)):
-            with full_precision(y.device):
-                visits, steps = stage.fsd._schedule(blur, noise, None)
-                response = stage.fsd._response(blur, visits, steps.to(y.dtype), symbols)
-                if stage is self.stages[0]:  # it fits the extrapolated pixels too
-                    spectrum = spectrum * (1 + response * (1 - whole))
-                else:
-                    predicted = canvas.crop(torch.fft.irfft2(whole * spectrum, canvas.size))
-                    residual = torch.fft.rfft2(F.pad(y - predicted, canvas.window()))
-                    spectrum = torch.addcmul(spectrum, response, residual)
-                spectrum = spectrum * stage.smoothing(noise, rough).to(y.dtype)
+            spectrum = stage(torch.fft.rfft2(x) if k > 0 else spectrum, shot)
             if k >= 0:
                 before, x = x, torch.fft.irfft2(spectrum, canvas.size)
                 seen = [canvas.crop(image, _PRIOR_MARGIN + BORDER, 4) for image in (x, before)]
@@ -214,9 +204,32 @@ class Deblurrer(nn.Module):
                     seen[0], seen[0] - seen[1], noise, local, features
                 )
                 x = x + F.pad(correction, canvas.window(_PRIOR_MARGIN, 4))
-                if k + 1 < len(self.priors):
-                    spectrum = torch.fft.rfft2(x)
         return canvas.crop(x if self.priors else torch.fft.irfft2(spectrum, canvas.size))
+
+
+class LayerDeblurrer(Deblurrer):
+    """Applies a layer's own filter to the frame and its extrapolated surroundings."""
+
+    _WRAPS_LAYER = True
+
+    def __init__(self, layer: UnrolledFSD) -> None:
+        nn.Module.__init__(self)
+        self.layer, self.neighbours = layer, None
+
+    def _restore(self, y: Tensor, kernel: Tensor, noise: Tensor, local: Tensor) -> Tensor:
+        canvas = Canvas(y, kernel)
+        blur = Blur(kernel, canvas.size)
+        # Few steps restore only part of the brightness, so it goes around them.
+        mean = y.mean((-2, -1), keepdim=True)
+        with full_precision(y.device):
+            filled = extrapolate(y - mean, kernel, noise, 8).transpose(-3, -2)
+        return canvas.crop(self.layer(blur, filled).transpose(-3, -2)) + mean
+
+
+def load(name: str | os.PathLike[str]) -> Deblurrer:
+    kinds = {"Deblurrer": Deblurrer, "UnrolledFSD": functools.partial(UnrolledFSD, step=1.0)}
+    model = model_files.read_model(name, kinds)  # type: ignore[arg-type]
+    return (model if isinstance(model, Deblurrer) else LayerDeblurrer(model)).eval()
 
 
 def _take(values: Tensor, frames: range) -> Tensor:
@@ -236,23 +249,3 @@ def _at_half_size(cells: Tensor, window: Tensor) -> Tensor:
         return cells
     padded = F.pad(cells, [_PRIOR_MARGIN // CELL] * 4, mode="replicate")
     return enlarge(padded, CELL // 2, window[..., ::2, ::2])
-
-
-def _to_opponent(frames: Tensor) -> Tensor:
-    """An orthonormal turn to luma and chroma: noise stays white, and chroma is smooth."""
-    r, g, b = frames.expand(*frames.shape[:-3], 3, -1, -1).unbind(-3)
-    planes = (
-        (r + b).add_(g).div_(3**0.5),
-        (r - b).div_(2**0.5),
-        (r + b).sub_(g, alpha=2).div_(6**0.5),
-    )
-    return torch.stack(planes, -3)
-
-
-def _from_opponent(frames: Tensor, channels: int) -> Tensor:
-    luma, first, second = frames.unbind(-3)
-    luma = luma / 3**0.5
-    if channels == 1:
-        return luma.unsqueeze(-3)
-    ends, green = luma.add(second, alpha=6**-0.5), luma.sub(second, alpha=2 * 6**-0.5)
-    return torch.stack([ends.add(first, alpha=2**-0.5), green, ends.sub(first, alpha=2**-0.5)], -3)

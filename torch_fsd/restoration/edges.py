@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_fsd.operators.blur import Blur
+from torch_fsd.operators.convolution import fast_size
 from torch_fsd.restoration.canvas import Canvas, roughness
-from torch_fsd.restoration.footage import fast_size
 
 _FADE = 20
 

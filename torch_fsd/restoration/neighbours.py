@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torch_fsd.restoration.flow import (
+from torch_fsd.estimation.flow import (
     enlarge,
     estimate_flow,
     gradients,

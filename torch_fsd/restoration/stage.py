@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torch_fsd._tensors import full_precision
 from torch_fsd.nn.schedules import interleave
 from torch_fsd.nn.unrolled import UnrolledFSD
+from torch_fsd.restoration.shot import Shot
 
 _KNOTS = (math.log(0.0005), math.log(0.08), 6)
 
@@ -66,6 +68,18 @@ class Stage(nn.Module):
         steps = NoiseSteps(iterations, one_block=block_size is None)
         self.fsd = UnrolledFSD(iterations, steps, block_size or 1 << 20, relative=True)
         self.weights = NoiseCurve(4, offset=2.5, slope=1.0, pace=6.0)
+
+    def forward(self, x: Tensor | None, shot: Shot) -> Tensor:
+        """`S(x + G(y - A x))`, with `G` the fused FSD layer and `S` the smoothing.
+
+        Without `x` it starts from the blurred frame, and fits the filled-in pixels too.
+        """
+        with full_precision(shot.y.device):
+            G = shot.response(self.fsd)
+            S = self.smoothing(shot.noise, shot.roughness).to(shot.y.dtype)
+            if x is None:
+                return torch.fft.rfft2(shot.filled) * (1 + G * (1 - shot.A)) * S
+            return torch.addcmul(x, G, shot.residual(x)) * S
 
     def smoothing(self, noise: Tensor, roughness: Tensor) -> Tensor:
         """The prox of a penalty on first and second differences, for luma and two chromas."""

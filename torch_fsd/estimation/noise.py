@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_fsd._tensors import full_precision, nonzero
-from torch_fsd.restoration.arguments import flatten_arguments
+from torch_fsd.estimation.arguments import flatten_arguments
 
 _PATCH = 128
 _ENCODER_NOISE = 0.007  # typical of H.264 at ordinary settings

@@ -3,6 +3,7 @@
 import json
 import os
 import zipfile
+from collections.abc import Callable, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,8 @@ from torch import Tensor, nn
 from torch_fsd._files import atomic
 from torch_fsd.nn.steps import Steps
 from torch_fsd.nn.unrolled import UnrolledFSD
-from torch_fsd.restoration.deblurrer import Deblurrer
-from torch_fsd.restoration.from_layer import LayerDeblurrer
 
+Kinds = Mapping[str, Callable[..., nn.Module]]
 FORMAT_VERSION = 1
 KEY = "torch_fsd"
 SHIPPED = ("quality", "fast")
@@ -35,8 +35,8 @@ _LIMITS = {
 def describe(model: nn.Module) -> dict[str, Any]:
     """The header that rebuilds `model`. Its `kind` is None where that takes the user's code."""
     header: dict[str, Any] = {"format_version": FORMAT_VERSION, "kind": None}
-    if type(model) is Deblurrer:
-        header |= {"kind": "Deblurrer", "config": model._config}
+    if kind := vars(type(model)).get("_KIND"):  # a subclass does not inherit it
+        header |= {"kind": kind, "config": model._config}
     elif type(model) is UnrolledFSD and isinstance(model.steps, Steps) and model.prox is None:
         learn = model.steps.learn
         config = {
@@ -63,7 +63,7 @@ def check_version(header: dict[str, Any], source: object) -> None:
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    model = model.layer if isinstance(model, LayerDeblurrer) else model
+    model = model.get_submodule("layer") if hasattr(model, "_WRAPS_LAYER") else model
     header = describe(model)
     if header["kind"] is None:
         raise ValueError("a model with parts of your own cannot be rebuilt: save its state_dict")
@@ -72,11 +72,12 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(safetensors.torch.save(weights, {KEY: json.dumps(header)}))
 
 
-def load(name: str | os.PathLike[str]) -> Deblurrer:
+def read_model(name: str | os.PathLike[str], kinds: Kinds) -> Any:
+    """Build the model in a file, with the constructor that `kinds` has for it."""
     if isinstance(name, str) and name.lower() in SHIPPED:
         shipped = resources.files("torch_fsd.restoration") / "weights"
         with resources.as_file(shipped / f"{name.lower()}.safetensors") as file:
-            return load(file)
+            return read_model(file, kinds)
     path = Path(name)
     if not path.is_file():
         raise FileNotFoundError(f"model {path} is neither a file nor one of {', '.join(SHIPPED)}")
@@ -87,7 +88,7 @@ def load(name: str | os.PathLike[str]) -> Deblurrer:
             f"{path} holds a model with custom parts, which only its own code can load"
         )
     try:
-        model = _build(header["kind"], header["config"])
+        model = _build(kinds, header["kind"], header["config"])
         model.load_state_dict(weights)
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise ValueError(
@@ -95,7 +96,7 @@ def load(name: str | os.PathLike[str]) -> Deblurrer:
         ) from None
     if not all(value.isfinite().all() for value in weights.values()):
         raise ValueError(f"{path} is a damaged model: some of its weights are not finite")
-    return (model if isinstance(model, Deblurrer) else LayerDeblurrer(model)).eval()
+    return model
 
 
 def check_resumable(path: Path, model: nn.Module) -> None:
@@ -112,16 +113,14 @@ def check_resumable(path: Path, model: nn.Module) -> None:
         )
 
 
-def _build(kind: str, config: dict[str, Any]) -> Deblurrer | UnrolledFSD:
+def _build(kinds: Kinds, kind: str, config: dict[str, Any]) -> nn.Module:
+    if kind not in kinds:
+        raise ValueError(f"unknown kind {kind!r}")
     for key, limit in _LIMITS.items():
         if (config.get(key) or 0) > limit:
             raise ValueError(f"{key} is {config[key]}, past the limit of {limit}")
     with torch.random.fork_rng(devices=[]):  # loading should not move the caller's random stream
-        if kind == "Deblurrer":
-            return Deblurrer(**config)
-        if kind == "UnrolledFSD":
-            return UnrolledFSD(step=1.0, **config)
-    raise ValueError(f"unknown kind {kind!r}")
+        return kinds[kind](**config)
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:

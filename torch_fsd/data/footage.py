@@ -1,4 +1,4 @@
-"""Test footage: a camera moved over a photograph, and the blur that a camera adds."""
+"""Test footage: a camera moved over a photograph."""
 
 import math
 from importlib import resources
@@ -52,30 +52,3 @@ def film(
     grid = F.affine_grid(torch.stack([across, down], 1), [frames, 1, h, w], align_corners=False)
     scene = picture.expand(frames, -1, -1, -1)
     return F.grid_sample(scene, grid, "bicubic", "reflection", align_corners=False).clamp(0, 1)
-
-
-def fast_size(least: int) -> int:
-    """The next multiple of 4 with no prime factor above 11, where FFTs are quick."""
-    size = least + -least % 4
-    while True:
-        rest = size
-        for prime in (2, 3, 5, 7, 11):
-            while rest % prime == 0:
-                rest //= prime
-        if rest == 1:
-            return size
-        size += 4
-
-
-def blur_inside(scene: Tensor, kernel: Tensor) -> Tensor:
-    """Convolve, keeping only the pixels whose whole kernel lies in the scene."""
-    (h, w), (H, W) = kernel.shape[-2:], scene.shape[-2:]
-    size = fast_size(H), fast_size(W)
-    spectrum = torch.fft.rfft2(scene, size) * torch.fft.rfft2(kernel, size)
-    return torch.fft.irfft2(spectrum, size)[..., h - 1 : H, w - 1 : W]
-
-
-def inside(scene: Tensor, kernel: Tensor) -> Tensor:
-    """The sharp pixels that line up with `blur_inside`."""
-    (h, w), (H, W) = kernel.shape[-2:], scene.shape[-2:]
-    return scene[..., (h - 1) // 2 : H - h // 2, (w - 1) // 2 : W - w // 2]

@@ -9,8 +9,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torch_fsd.data.footage import film, photograph
 from torch_fsd.media.images import Frame, write_image
-from torch_fsd.restoration.footage import film, photograph
 
 _DIVIDE = 280  # training films the photograph left of this column, and validation right of it
 

@@ -18,14 +18,15 @@ from tqdm import tqdm
 
 from torch_fsd._files import atomic
 from torch_fsd._tensors import check_count, check_tensor
-from torch_fsd.media import images, streaming
+from torch_fsd.jobs import streaming
+from torch_fsd.jobs.outputs import Kind, check_output, output_kind
+from torch_fsd.media import images
 from torch_fsd.media.encoding import check_codec
 from torch_fsd.media.kernel_files import load_kernel, normalised
-from torch_fsd.media.outputs import Kind, check_output, output_kind
 from torch_fsd.media.reading import Source, Video, frame_range, open_source
 from torch_fsd.media.writing import PictureSink, Sink, VideoSink, tell
+from torch_fsd.operators.convolution import blur_inside
 from torch_fsd.restoration.deblurrer import Deblurrer
-from torch_fsd.restoration.footage import blur_inside
 
 PathLike = str | os.PathLike[str]
 _CHUNK_PIXELS = 1 << 20

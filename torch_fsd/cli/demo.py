@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_fsd._files import atomic
-from torch_fsd.lightning.built_in import held_out
+from torch_fsd.data.built_in import held_out
 from torch_fsd.lightning.data import DeblurData
 from torch_fsd.lightning.module import DeblurModule, quality
 from torch_fsd.lightning.reporting import plot_steps
@@ -19,8 +19,8 @@ from torch_fsd.media.kernel_files import load_kernel
 from torch_fsd.media.writing import VideoSink
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
-from torch_fsd.restoration.footage import blur_inside, inside
-from torch_fsd.restoration.from_layer import LayerDeblurrer
+from torch_fsd.operators.convolution import blur_inside, inside
+from torch_fsd.restoration.deblurrer import LayerDeblurrer
 
 KERNEL, NOISE, ITERATIONS = "gaussian:1.6", 0.002, 45
 FILES = ("restored.mp4", "before_after.png", "steps.png")

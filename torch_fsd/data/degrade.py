@@ -15,7 +15,7 @@ from torch_fsd.media import colour
 from torch_fsd.media.kernel_files import load_kernel
 from torch_fsd.operators import kernels
 from torch_fsd.operators.blur import Blur
-from torch_fsd.restoration.footage import blur_inside, inside
+from torch_fsd.operators.convolution import blur_inside, inside
 
 FAMILIES = ("gaussian", "disk", "motion", "shake")
 

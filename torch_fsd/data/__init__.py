@@ -1,0 +1,1 @@
+"""Datasets: their layouts, windows cut from them, and the simulated camera."""

@@ -1,0 +1,1 @@
+"""What footage shows of the camera: noise, gamma, borders, flow and kernels."""
