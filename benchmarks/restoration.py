@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from skimage import restoration
 
 import torch_fsd as fsd
-from torch_fsd.data.degrade import h264
+from torch_fsd.data.camera import h264
 
 NOISES = (0.003, 0.02)
 WIENER = "Wiener, edge-padded, tuned on the truth"

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     )
     from torch_fsd.algebra.product import bcirc, fold, teye, tprod, ttranspose, unfold
     from torch_fsd.data.footage import demo_footage
+    from torch_fsd.estimation.blind import estimate_kernel
     from torch_fsd.estimation.noise import estimate_noise
     from torch_fsd.jobs.files import blur_file, deblur_file
     from torch_fsd.media.kernel_files import load_kernel
@@ -57,6 +58,7 @@ __all__ = [
     "check_adjoint",
     "deblur_file",
     "demo_footage",
+    "estimate_kernel",
     "estimate_noise",
     "fold",
     "freeze",
@@ -102,6 +104,7 @@ _HOMES = {
     "operators.kernels": "kernels",
     "restoration.deblurrer": "Deblurrer",
     "data.footage": "demo_footage",
+    "estimation.blind": "estimate_kernel",
     "estimation.noise": "estimate_noise",
     "solvers.solution": "ConvergenceWarning DivergenceError Solution",
     "solvers.solve": "normalize_rows solve",

@@ -9,12 +9,12 @@ from typing import Any
 _PREFIX = "torch_fsd."
 _HOMES = {
     "lightning.built_in": ["data.built_in"],
-    "lightning.degrade": ["data.degrade"],
+    "lightning.degrade": ["data.degrade", "data.camera"],
     "lightning.demo": ["cli.demo"],
     "lightning.layouts": ["data.layouts"],
     "lightning.pairs": ["estimation.pairs"],
     "lightning.samples": ["data.samples"],
-    "media.jobs": ["jobs.files"],
+    "media.jobs": ["jobs.files", "jobs.job"],
     "media.outputs": ["jobs.outputs"],
     "media.streaming": ["jobs.streaming"],
     "media.windows": ["data.windows"],

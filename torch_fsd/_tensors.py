@@ -72,6 +72,11 @@ def check_values(holds: Tensor, message: str) -> None:
             raise ValueError(message) from None
 
 
+def unless_empty(mask: Tensor) -> Tensor | None:
+    """None for a mask of zeros, to save the work on it. Only on the CPU, as in `check_values`."""
+    return None if mask.device.type == "cpu" and eager() and not mask.any() else mask
+
+
 def eager() -> bool:
     """False under torch.compile, torch.export and torch.func."""
     return not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())

@@ -1,10 +1,10 @@
-"""Build the training set of the shipped models: short, sharp clips as folders of PNG frames.
+"""Build the training set of the shipped models: short, sharp clips as folders of frames.
 
-    python training/prepare_data.py data/clips --videos FOLDER
+    python training/prepare_data.py data/clips --videos FOLDER --photos FOLDER
 
-Clips come from the videos in FOLDER, shrunk until compression no longer shows, from CC0 and
-public-domain photographs in the scikit-image wheel, and from random overlapping shapes, which
-have the clean edges that the others lack. Validation uses two other photographs.
+Clips come from those videos and photographs, shrunk until compression no longer shows, from CC0
+and public-domain photographs in the scikit-image wheel, and from random overlapping shapes, which
+have the clean edges that the others lack. Validation uses photographs that training never sees.
 """
 
 import argparse
@@ -36,14 +36,21 @@ PHOTOS = {
     "hubble_deep_field": 10,
     "retina": 5,
 }
-HELD_OUT = {"coffee": 16, "chelsea": 8}
+HELD_OUT = {"coffee": 4, "chelsea": 2}
+# Photographs of the shipped models' set that show a scene which no other one does.
+HELD_OUT_FILES = (
+    *("goals_and_stuff", "indoors01", "pines_people", "gb82_city", "gb82_dog", "gb82_mies"),
+    *("prudential", "gb82_waves", "Pencils", "airplane04", "car01", "deer01", "horse01"),
+    *("person01", "ship01", "stairs01", "truck02", "bliznaca"),
+)
+CLIPS_PER_FILE = 14
 
 
 def save(folder, frames):
     folder.mkdir(parents=True, exist_ok=True)
     for t, frame in enumerate(frames):
         pixels = (frame * 255).round().byte().permute(1, 2, 0).numpy()
-        Image.fromarray(pixels).save(folder / f"{t}.png", compress_level=1)
+        Image.fromarray(pixels).save(folder / f"{t}.bmp")  # quicker to read than PNG
 
 
 def to_tensor(image):
@@ -55,7 +62,10 @@ def filmed(picture, generator):
     scale = min(random.uniform(1.1, 2.0), 0.9 * min(picture.shape[-2:]) / SIDE)
     side = round(SIDE * scale)
     reach = [min(size, round(side * 1.4)) for size in picture.shape[-2:]]
-    top, left = (random.randint(0, s - r) for s, r in zip(picture.shape[-2:], reach, strict=True))
+    slack = [size - length for size, length in zip(picture.shape[-2:], reach, strict=True)]
+    places = [[random.randint(0, room) for room in slack] for _ in range(2)]
+    # The busier of two places, since sky and soft backgrounds teach little.
+    top, left = max(places, key=lambda at: tf.crop(picture[1], *at, *reach).diff().abs().mean())
     speed = 0 if random.random() < 0.4 else scale * math.exp(random.uniform(-1.5, 2))
     frames = film(tf.crop(picture, top, left, *reach), FRAMES, (side, side), generator, speed)
     return tf.resize(frames, [SIDE, SIDE], tf.InterpolationMode.BICUBIC).clamp(0, 1)
@@ -123,6 +133,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("output", type=Path)
     parser.add_argument("--videos", type=Path, help="a folder of sharp videos")
+    parser.add_argument("--photos", type=Path, help="a folder of sharp photographs")
     parser.add_argument("--size", type=float, default=1.0, help="scales the number of clips")
     args = parser.parse_args()
     random.seed(0)
@@ -136,8 +147,15 @@ def main():
 
     photos = {name: photo(name) for name in PHOTOS}
     sources = [(name, photos[name]) for name, count in PHOTOS.items() for _ in range(scaled(count))]
+    held = [(name, photo(name)) for name, count in HELD_OUT.items() for _ in range(scaled(count))]
+    for path in sorted(args.photos.iterdir()) if args.photos else []:
+        source = path.stem, to_tensor(Image.open(path))
+        if any(name in path.name for name in HELD_OUT_FILES):
+            held += [source] * scaled(3)
+        else:
+            sources += [source] * scaled(CLIPS_PER_FILE)
     previous = None
-    for k, (name, picture) in enumerate([*sources, *[("shapes", None)] * scaled(300)]):
+    for k, (name, picture) in enumerate([*sources, *[("shapes", None)] * scaled(400)]):
         frames = filmed(shapes(list(photos.values())) if picture is None else picture, generator)
         mixed = previous is not None and random.random() < 0.3
         save(
@@ -147,9 +165,8 @@ def main():
     for path in sorted(args.videos.iterdir()) if args.videos else []:
         for k, frames in enumerate(video_clips(path, scaled(100))):
             save(args.output / "train" / f"{path.stem}-{k}", frames)
-    for name, count in HELD_OUT.items():
-        for k in range(scaled(count)):
-            save(args.output / "val" / f"{name}-{k}", filmed(photo(name), generator))
+    for k, (name, picture) in enumerate(held):
+        save(args.output / "val" / f"{name}-{k}", filmed(picture, generator))
 
 
 if __name__ == "__main__":

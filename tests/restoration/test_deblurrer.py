@@ -8,7 +8,7 @@ import torch
 from reference import psnr, same, shoot
 
 import torch_fsd as fsd
-from torch_fsd.data.degrade import h264
+from torch_fsd.data.camera import h264
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 KERNEL = fsd.kernels.shake(13, generator=torch.Generator().manual_seed(4))

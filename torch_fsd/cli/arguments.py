@@ -13,9 +13,13 @@ _KERNELS = """kernels:
   shake:21,7     random camera shake; its size and a seed
   FILE           .npy, an image, or a table of numbers as text
 """
+_FOUND = """  auto           find it in the footage, and leave sharp footage alone
+  disk           fit only this family; also gaussian, motion and shake
+"""
 _EXAMPLES = {
     "deblur": """examples:
-  torch-fsd deblur shaky.mp4 sharp.mp4 --kernel motion:15,30
+  torch-fsd deblur shaken.jpg sharp.jpg
+  torch-fsd deblur soft.mp4 sharp.mp4 --kernel disk --save-kernel lens.png
   torch-fsd deblur in.mov preview.mp4 --kernel disk:4 --frames 100:130 --compare
   torch-fsd deblur frames/ restored/ --kernel psf.png --model fast
 """,
@@ -61,7 +65,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torch-fsd {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _SUMMARIES.items():
-        epilog = (_KERNELS + "\n") * name.endswith("blur") + _EXAMPLES.get(name, "")
+        kernels = {"deblur": _KERNELS + _FOUND + "\n", "blur": _KERNELS + "\n"}
+        epilog = kernels.get(name, "") + _EXAMPLES.get(name, "")
         command = commands.add_parser(
             name, help=summary, description=summary, epilog=epilog, **style
         )
@@ -84,9 +89,12 @@ def _add_job_options(command: argparse.ArgumentParser, name: str) -> None:
     add = command.add_argument
     add("source", metavar="IN", help="a video, a picture or a folder of frames")
     add("output", metavar="OUT", help="the same; the suffix picks the format")
-    add("--kernel", required=True, metavar="SPEC", help="the blur; see below")
     noise = "the noise's standard deviation, with white as 1"
+    gamma = "the blur happened in value ** G; or hlg or pq"
     if name == "deblur":
+        add("--kernel", default="auto", metavar="SPEC", help="the blur; see below (auto)")
+        add("--save-kernel", metavar="FILE", help="write it as .npy, .txt, .csv, .png or .tif")
+        add("--gamma", default="auto", metavar="G", help=f"{gamma} (auto)")
         add("--noise", type=float, metavar="SIGMA", help=f"{noise} (estimated)")
         add(
             "--model",
@@ -95,6 +103,8 @@ def _add_job_options(command: argparse.ArgumentParser, name: str) -> None:
             help="quality, fast or a file (quality)",
         )
     else:
+        add("--kernel", required=True, metavar="SPEC", help="the blur; see below")
+        add("--gamma", default=1.0, metavar="G", help=f"{gamma}; a camera has 2.2 (1)")
         add("--noise", type=float, default=0.0, metavar="SIGMA", help=f"{noise} (0)")
         add("--seed", type=int, default=0, help="of the noise (0)")
     add("--frames", type=_frames, metavar="START:STOP", help="only these, from 0, without STOP")

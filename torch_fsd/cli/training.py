@@ -27,7 +27,7 @@ class _Cli(LightningCLI):
         )
 
     def before_instantiate_classes(self) -> None:
-        check_version({"format_version": self.config.format_version}, "the recipe")
+        check_version({"format_version": self.config.format_version}, "the recipe", newest=1)
 
 
 def run_trainer(command: str, words: list[str]) -> None:

@@ -3,21 +3,33 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
-import av
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
-from torch_fsd.media import colour
+from torch_fsd.data import camera
+from torch_fsd.data.random_kernels import (
+    distorted,
+    padded,
+    random_kernel,
+    read_estimates,
+    uniform,
+)
+from torch_fsd.estimation.curves import Curve
+from torch_fsd.estimation.families import FAMILIES
+from torch_fsd.estimation.noise import ESTIMATE_NOISE
 from torch_fsd.media.kernel_files import load_kernel
-from torch_fsd.operators import kernels
 from torch_fsd.operators.blur import Blur
 from torch_fsd.operators.convolution import blur_inside, inside
 
-FAMILIES = ("gaussian", "disk", "motion", "shake")
+_GAMMAS = (1.7, 2.6)
+_HIGHLIGHTS = 0.45  # the share of a camera's samples that have light past white
+# A real blur also changes across the frame, and a real curve is no power. The worst of that, in
+# scale, degrees and log gamma, and the noise that it counts as.
+_WORST_SQUEEZE, _WORST_TURN, _WORST_GAMMA, _WORST_NOISE = 0.2, 12.0, 0.3, 0.008
+_ESTIMATED = 0.85  # the share of wrong kernels that are estimates, where there are any
 
 
 @dataclass
@@ -30,6 +42,8 @@ class Degradation:
     circular: bool
     kernel_error: float
     compression: float
+    camera: float = 0.0
+    estimates: str | Path | None = None
 
     def __post_init__(self) -> None:
         if not self.specs:
@@ -40,97 +54,75 @@ class Degradation:
             raise ValueError(f"noise must be a level or a range, not negative: {self.noise}")
         self.fixed = {spec: load_kernel(spec) for spec in self.specs if spec not in FAMILIES}
         sides = [max(kernel.shape) | 1 for kernel in self.fixed.values()]
+        self.pairs = None if self.estimates is None else read_estimates(self.estimates)
+        sides += [] if self.pairs is None else [self.pairs.shape[-1] | 1]
         # One side for all, so that kernels stack into a batch.
         self.side = max(sides + [self.max_kernel for spec in self.specs if spec in FAMILIES])
         self.margin = 0 if self.circular else self.side - 1
 
     def __call__(self, scene: Tensor) -> dict[str, Any]:
-        spec = self.specs[int(torch.randint(len(self.specs), ()))]
-        kernel = self.fixed[spec] if spec in self.fixed else _random_kernel(spec, self.max_kernel)
-        kernel = _padded(kernel, self.side)
+        kernel, told, error = self._kernels()
+        # Nothing is drawn for what is turned off, so that a recipe's seed keeps its samples.
+        filmed = self.camera > 0 and uniform() < self.camera
+        gamma = uniform(*_GAMMAS) if filmed else 1.0
+        curve = Curve(gamma)
+        light = curve.to_light(scene)
+        if filmed and uniform() < _HIGHLIGHTS:
+            light = camera.with_highlights(light)
         if self.circular:
-            sharp = scene
-            clean = Blur(kernel, scene.shape[-2:])(scene.transpose(-3, -2)).transpose(-3, -2)
+            sharp = light
+            clean = Blur(kernel, scene.shape[-2:])(light.transpose(-3, -2)).transpose(-3, -2)
         else:
-            sharp, clean = inside(scene, kernel), blur_inside(scene, kernel)
-        low, high = self.noise
-        noise = low + (high - low) * uniform() ** 2.5  # most footage has little
-        compressed = uniform() < self.compression
-        if compressed:  # an encoder keeps little of strong noise
-            noise = low + (noise - low) / 3
-        blurred = ((clean + noise * torch.randn_like(clean)).clamp(0, 1) * 255).round() / 255
-        if compressed:
-            blurred = h264(blurred, crf=round(uniform(12, 28)))
-            luma_error = float((blurred - clean).mean(-3).square().mean().sqrt()) * 3**0.5
-            noise = luma_error * math.exp(uniform(-0.5, 0.4))  # as loosely as it can be estimated
-        if uniform() < self.kernel_error:
-            kernel = _distorted(kernel, uniform(0.94, 1.06), uniform(0.94, 1.06), uniform(-4, 4))
-        return {
-            "sharp": sharp,
+            sharp, clean = inside(light, kernel), blur_inside(light, kernel)
+        blurred, noise = self._record(clean, curve, filmed)
+        if told is not None:
+            noise = math.hypot(noise, ESTIMATE_NOISE + _WORST_NOISE * error)
+            gamma *= math.exp(_WORST_GAMMA * error * uniform(-1, 1)) if filmed else 1
+        elif uniform() < self.kernel_error * (1 if self.pairs is None else 1 - _ESTIMATED):
+            told = distorted(kernel, uniform(0.94, 1.06), uniform(0.94, 1.06), uniform(-4, 4))
+        sample = {
+            "sharp": curve.to_values(sharp).clamp(0, 1),
             "blurred": blurred,
-            "kernel": kernel,
+            "kernel": kernel if told is None else told,
             "noise": torch.tensor(noise),
             "circular": self.circular,
         }
+        return sample | {"gamma": torch.tensor(gamma)} if self.camera else sample
 
+    def _kernels(self) -> tuple[Tensor, Tensor | None, float]:
+        """The true kernel; an estimate, if the sample has one; and a further error, up to 1."""
+        if self.pairs is not None and uniform() < self.kernel_error * _ESTIMATED:
+            pair = self.pairs[int(torch.randint(len(self.pairs), ()))]
+            pair = pair.rot90(int(torch.randint(4, ())), (1, 2))
+            true, told = pair.mT if uniform() < 0.5 else pair
+            error = max(0.0, uniform(-0.8, 1))
+            squeezes = [1 + _WORST_SQUEEZE * error * uniform(-1, 1) for _ in range(2)]
+            true = distorted(
+                padded(true, self.side), *squeezes, _WORST_TURN * error * uniform(-1, 1)
+            )
+            return true, padded(told, self.side), error
+        spec = self.specs[int(torch.randint(len(self.specs), ()))]
+        kernel = self.fixed[spec] if spec in self.fixed else random_kernel(spec, self.max_kernel)
+        return padded(kernel, self.side), None, 0.0
 
-def uniform(low: float = 0.0, high: float = 1.0) -> float:
-    return low + (high - low) * float(torch.rand(()))
-
-
-def h264(frames: Tensor, crf: int) -> Tensor:
-    """`(T, 3, H, W)` frames, encoded as 4:2:0 H.264 and decoded again."""
-    H, W = frames.shape[-2:]
-    frames = F.pad(frames, (0, W % 2, 0, H % 2), mode="replicate")
-    encoder: Any = av.CodecContext.create("libx264", "w")
-    decoder: Any = av.CodecContext.create("h264", "r")
-    encoder.height, encoder.width = frames.shape[-2:]
-    encoder.pix_fmt, encoder.time_base, encoder.framerate = "yuv420p", Fraction(1, 25), 25
-    encoder.options = {"crf": str(crf)}
-    encoder.thread_count = decoder.thread_count = 1
-    packets = []
-    for t, pixels in enumerate(frames):
-        # Our own conversion: FFmpeg's quick one darkens by a level, which would pass for noise.
-        frame = colour.from_rgb(pixels, None, "yuv420p", colour.Colour(matrix=2))
-        frame.pts = t
-        packets += encoder.encode(frame)
-    packets += [*encoder.encode(None), None]
-    decoded = [colour.to_rgb(frame)[0] for packet in packets for frame in decoder.decode(packet)]
-    return torch.stack(decoded)[..., :H, :W]
-
-
-def _random_kernel(family: str, side: int) -> Tensor:
-    radius = side // 2
-    if family == "gaussian":
-        kernel = kernels.gaussian(0.4 + (radius / 3 - 0.41) * uniform() ** 1.8)
-        if uniform() < 0.3:
-            kernel = _distorted(kernel, 1.0, uniform(1, 2), uniform(0, 180))
-        return kernel
-    if family == "disk":
-        return kernels.disk(1 + (radius - 1) * uniform() ** 2.2)
-    if family == "motion":
-        return kernels.motion(uniform(2, side), uniform(0, 180))
-    kernel = kernels.shake(2 * round(uniform(2, radius)) + 1)
-    # A lens softens the path, and a measured kernel is never quite centred.
-    lens = kernels.gaussian(uniform(0.2, 0.8))
-    kernel = blur_inside(F.pad(kernel, [len(lens) // 2] * 4), lens).clamp(min=0)
-    slack = min(2, (side - len(kernel)) // 2)
-    down, across = torch.randint(-slack, slack + 1, (2,)).tolist()
-    kernel = _padded(kernel, side).roll((down, across), (0, 1))
-    return kernel / kernel.sum()
-
-
-def _padded(kernel: Tensor, side: int) -> Tensor:
-    h, w = kernel.shape
-    top, left = side // 2 - h // 2, side // 2 - w // 2
-    return F.pad(kernel, (left, side - w - left, top, side - h - top))
-
-
-def _distorted(kernel: Tensor, squeeze_x: float, squeeze_y: float, degrees: float) -> Tensor:
-    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
-    rows = [[squeeze_x * cos, -squeeze_x * sin, 0], [squeeze_y * sin, squeeze_y * cos, 0]]
-    grid = F.affine_grid(torch.tensor([rows]), [1, 1, *kernel.shape], align_corners=False)
-    moved = F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=False)[0, 0].clamp(
-        min=0
-    )
-    return moved / moved.sum()
+    def _record(self, light: Tensor, curve: Curve, filmed: bool) -> tuple[Tensor, float]:
+        """The frames that a file would hold, and their noise level."""
+        low, high = self.noise
+        noise = low + (high - low) * uniform() ** (4 if filmed else 2.5)  # most footage has little
+        compressed = uniform() < self.compression
+        if compressed:  # an encoder keeps little of strong noise
+            noise = low + (noise - low) / 3
+        if filmed:
+            noisy = camera.sensor_noise(light, curve, noise)
+        else:
+            noisy = light + noise * torch.randn_like(light)
+        frames = (noisy.clamp(0, 1) * 255).round() / 255
+        if not compressed:
+            return frames, noise
+        if filmed and uniform() < 0.5:
+            frames = camera.jpeg(frames, quality=round(uniform(70, 97)))
+        else:
+            frames = camera.h264(frames, crf=round(uniform(12, 28)))
+        error = (frames - curve.to_values(light).clamp(0, 1)).mean(-3)
+        luma_error = float(error.square().mean().sqrt()) * 3**0.5
+        return frames, luma_error * math.exp(uniform(-0.5, 0.4))  # as loosely as it is estimated

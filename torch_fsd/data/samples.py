@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, get_worker_info
 from torchvision.transforms import v2
 
-from torch_fsd.data.degrade import Degradation, uniform
+from torch_fsd.data.degrade import Degradation
 from torch_fsd.data.layouts import Clip
+from torch_fsd.data.random_kernels import uniform
 from torch_fsd.data.windows import Windows
 
 _CROPS_PER_WINDOW = 4  # decoding costs more than a training step on one crop

@@ -1,4 +1,4 @@
-"""Checks on a clip, its kernel and its noise level."""
+"""Checks on a clip, its kernel, its noise level and its gamma."""
 
 import math
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_fsd._tensors import check_alike, check_tensor, check_values, describe_pair, wide
+from torch_fsd.estimation.curves import Gamma, checked_gamma, plausible
 
 
 def flatten_arguments(
@@ -15,19 +16,13 @@ def flatten_arguments(
 
     Kernels and levels keep a size of 1 along an axis that shares them.
     """
-    check_tensor("video", video, "T, C, H, W")
-    if video.shape[-3] not in (1, 3) or min(video.shape[-2:]) < 1:
-        raise ValueError(
-            "video must have shape (..., T, C, H, W), with C of 1 or 3 and at least one pixel, "
-            f"not {tuple(video.shape)}"
-        )
+    check_video(video)
     check_tensor("kernel", kernel, "h, w")
     check_alike(("video", "kernel"), video, kernel, dtype=False)
     dtype = wide(video.dtype)
     kernels = _spread("kernel", kernel, 2, video).to(dtype)
     total = kernels.sum((-2, -1), keepdim=True)
     check_values(total.isfinite() & (total > 0), "kernel must be finite, with a positive sum")
-    check_values(video.sum((-2, -1), dtype=dtype).isfinite(), "video holds NaN or infinity")
     levels = None
     if isinstance(noise, Tensor):
         check_alike(("video", "noise"), video, noise, dtype=False)
@@ -42,6 +37,26 @@ def flatten_arguments(
         raise ValueError(f"frames must be consecutive, not {frames}")
     clips = video.reshape(math.prod(video.shape[:-4]), *video.shape[-4:])
     return clips, kernels / total, levels, range(start, stop)
+
+
+def check_video(video: Tensor) -> None:
+    check_tensor("video", video, "T, C, H, W")
+    if video.shape[-3] not in (1, 3) or min(video.shape[-2:]) < 1:
+        raise ValueError(
+            "video must have shape (..., T, C, H, W), with C of 1 or 3 and at least one pixel, "
+            f"not {tuple(video.shape)}"
+        )
+    totals = video.sum((-2, -1), dtype=wide(video.dtype))
+    check_values(totals.isfinite(), "video holds NaN or infinity")
+
+
+def flatten_gamma(gamma: Gamma, video: Tensor) -> Gamma:
+    """A number or a name as it is, and a tensor as `(N, T)`, with 1 along a shared axis."""
+    if not isinstance(gamma, Tensor):
+        return checked_gamma(gamma)
+    check_alike(("video", "gamma"), video, gamma, dtype=False)
+    check_values(plausible(gamma), "gamma must be from 0.2 to 5")
+    return _spread("gamma", gamma, 0, video).to(wide(video.dtype))
 
 
 def _spread(name: str, value: Tensor, rank: int, video: Tensor) -> Tensor:

@@ -7,14 +7,20 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_fsd._tensors import full_precision, nonzero
-from torch_fsd.estimation.arguments import flatten_arguments
+from torch_fsd.estimation.arguments import flatten_arguments, flatten_gamma
+from torch_fsd.estimation.curves import Curve, Gamma
+from torch_fsd.estimation.outliers import clipped, overlays, sharpness
+from torch_fsd.operators.convolution import power as _power
+from torch_fsd.operators.convolution import transfer
 
+ESTIMATE_NOISE = 0.004  # what the errors of an estimated kernel count as
 _PATCH = 128
 _ENCODER_NOISE = 0.007  # typical of H.264 at ordinary settings
+_FEW_CLIPPED = 20  # pixels in a patch, which add about as much false noise as rounding does
 _SAFETY = 3.0  # how far a real picture's spectrum may stand above the fitted power law
 
 
-def estimate_noise(video: Tensor, kernel: Tensor) -> Tensor:
+def estimate_noise(video: Tensor, kernel: Tensor, *, gamma: Gamma = 1.0) -> Tensor:
     """The standard deviation of each frame's noise, shaped `(..., T)`.
 
     An encoder strips the finest detail, where plain estimators look, and leaves its errors at
@@ -24,15 +30,19 @@ def estimate_noise(video: Tensor, kernel: Tensor) -> Tensor:
     Args:
         video: `(..., T, C, H, W)`.
         kernel: `(h, w)`, or `(..., T, h, w)`.
+        gamma: As for `Deblurrer`. The result is in the units of `video` all the same.
     """
     clips, kernels, _, _ = flatten_arguments(video, kernel, None, None)
     if clips.numel() == 0:
         return video.new_zeros(video.shape[:-3])
-    return noise_levels(clips, kernels).reshape(video.shape[:-3]).to(video.dtype)
+    levels = noise_levels(clips, kernels, flatten_gamma(gamma, video), outliers=True)
+    return levels.reshape(video.shape[:-3]).to(video.dtype)
 
 
-def noise_levels(clips: Tensor, kernels: Tensor) -> Tensor:
-    """`estimate_noise` for checked `(N, T, C, H, W)` clips."""
+def noise_levels(
+    clips: Tensor, kernels: Tensor, gamma: Gamma = 1.0, outliers: bool = False
+) -> Tensor:
+    """`estimate_noise` for checked `(N, T, C, H, W)` clips, which may hold `outliers`."""
     N, T, C, H, W = clips.shape
     if min(H, W) < 4:
         return kernels.new_zeros(N, T)
@@ -45,7 +55,8 @@ def noise_levels(clips: Tensor, kernels: Tensor) -> Tensor:
     pixels = torch.stack(patches, 2).detach().to(kernels.dtype)
     luma = pixels.sum(3) / C**0.5
     with full_precision(clips.device):
-        power, signal = _spectra(luma, kernels.detach())
+        trust = _trust(pixels, kernels) if outliers else torch.ones_like(luma[..., 0, 0])
+        power, signal = _spectra(_in_light(pixels, gamma), kernels.detach(), trust)
         # Gather frequencies by how much signal they should hold, in steps of a factor of 2.
         position = (signal + 1e-9).log2().unsqueeze(-2)
         centres = torch.arange(-30, -6, device=clips.device).unsqueeze(-1)
@@ -54,6 +65,7 @@ def noise_levels(clips: Tensor, kernels: Tensor) -> Tensor:
         excess = (member * (power - _SAFETY * signal).unsqueeze(-2)).sum(-1)
         # A small group can be high by chance, so it counts for less.
         unexplained = (excess / (count + 2 * count.sqrt() + 10)).amax(-1)
+        unexplained = unexplained * trust.amax(-1)
         quiet = (signal.amin(-1, keepdim=True) + 1e-9) / (signal + 1e-9)
         quiet = quiet.clamp(max=0.1).square()
         detail = _detail(luma)
@@ -73,6 +85,24 @@ def noise_levels(clips: Tensor, kernels: Tensor) -> Tensor:
             blurred = (1 - kernels.detach().square().sum((-2, -1))).clamp(min=0) ** 3
             variance = variance + encoded * coloured * blurred * hidden
         return variance.sqrt()
+
+
+def _in_light(pixels: Tensor, gamma: Gamma) -> Tensor:
+    """The luma of each patch's light, scaled so that its noise is as strong as in the file."""
+    curve = Curve(gamma[..., None, None, None, None] if isinstance(gamma, Tensor) else gamma)
+    luma = curve.to_light(pixels).sum(3) / pixels.shape[3] ** 0.5
+    if curve.straight:
+        return luma
+    slopes = curve.slope(pixels[..., ::4, ::4])
+    return luma / slopes.square().mean((3, 4, 5)).sqrt()[..., None, None]
+
+
+def _trust(pixels: Tensor, kernels: Tensor) -> Tensor:
+    """Near 0 for patches with outliers, whose sharp edges would pass for strong noise."""
+    passed = sharpness(kernels)[..., None].expand(pixels.shape[:3]).reshape(-1, 1, 1, 1)
+    drawn = overlays(pixels.flatten(0, 2), passed).sum((1, 2, 3)).view(pixels.shape[:3])
+    white = clipped(pixels).sum((3, 4, 5)) / pixels.shape[3]
+    return 1 / (1 + drawn.square() + white / _FEW_CLIPPED)
 
 
 def _detail(patches: Tensor) -> Tensor:
@@ -96,7 +126,7 @@ def _spread(size: int, side: int) -> list[int]:
     return [(size - side) * k // max(1, count - 1) for k in range(count)]
 
 
-def _spectra(luma: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
+def _spectra(luma: Tensor, kernels: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
     """The patches' mean power, and what a natural picture under the kernel would give."""
     size = luma.shape[-2:]
     options: dict[str, Any] = {"dtype": luma.dtype, "device": luma.device}
@@ -104,14 +134,12 @@ def _spectra(luma: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
     window = down[:, None] * across
     window = window / window.square().sum().sqrt()
     centred = luma - luma.mean((-2, -1), keepdim=True)
-    power = _power(torch.fft.rfft2(centred * window)).mean(2)
+    shares = (trust / trust.sum(-1, keepdim=True))[..., None, None]
+    power = (_power(torch.fft.rfft2(centred * window)) * shares).sum(2)
 
     fy, fx = torch.fft.fftfreq(size[0], **options), torch.fft.rfftfreq(size[1], **options)
     radius = (fy[:, None].square() + fx.square()).sqrt().clamp(min=1 / max(size))
-    h, w = kernels.shape[-2:]
-    folded = F.pad(kernels, (0, -w % size[1], 0, -h % size[0]))
-    folded = folded.unflatten(-1, (-1, size[1])).sum(-2).unflatten(-2, (-1, size[0])).sum(-3)
-    shape = _power(torch.fft.rfft2(folded)) * radius**-2
+    shape = _power(transfer(kernels, (size[0], size[1]))) * radius**-2
     # The window smears the spectrum, which fills in the kernel's zeros.
     taper = torch.fft.irfft2(_power(torch.fft.rfft2(window)), size)
     smeared = torch.fft.rfft2(torch.fft.irfft2(shape, size) * taper).real
@@ -121,7 +149,3 @@ def _spectra(luma: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
     strong = shape * radius**2 * (radius > 2.5 / min(size)) * torch.exp(-((radius / 0.1) ** 2))
     contrast = (strong * radius**2 * power).sum(-1) / nonzero((strong * radius**2 * shape).sum(-1))
     return power, contrast.unsqueeze(-1) * shape
-
-
-def _power(spectrum: Tensor) -> Tensor:
-    return spectrum.real.square() + spectrum.imag.square()

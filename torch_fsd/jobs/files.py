@@ -1,35 +1,26 @@
-"""File-to-file jobs."""
+"""`deblur_file` and `blur_file`."""
 
-import contextlib
 import copy
-import itertools
-import math
 import os
-import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
-import av
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-from tqdm import tqdm
 
 from torch_fsd._files import atomic
-from torch_fsd._tensors import check_count, check_tensor
-from torch_fsd.jobs import streaming
-from torch_fsd.jobs.outputs import Kind, check_output, output_kind
+from torch_fsd._tensors import check_tensor
+from torch_fsd.estimation.curves import Curve, checked_gamma
+from torch_fsd.estimation.families import FAMILIES
+from torch_fsd.jobs.job import Job, PathLike
+from torch_fsd.jobs.outputs import check_output
+from torch_fsd.jobs.restoring import Restoration
 from torch_fsd.media import images
-from torch_fsd.media.encoding import check_codec
-from torch_fsd.media.kernel_files import load_kernel, normalised
-from torch_fsd.media.reading import Source, Video, frame_range, open_source
-from torch_fsd.media.writing import PictureSink, Sink, VideoSink, tell
+from torch_fsd.media.kernel_files import WRITABLE, load_kernel, normalised, write_kernel
+from torch_fsd.media.writing import tell
 from torch_fsd.operators.convolution import blur_inside
 from torch_fsd.restoration.deblurrer import Deblurrer
-
-PathLike = str | os.PathLike[str]
-_CHUNK_PIXELS = 1 << 20
 
 
 class Options(TypedDict, total=False):
@@ -47,9 +38,12 @@ class Options(TypedDict, total=False):
 def deblur_file(
     source: PathLike,
     output: PathLike,
-    kernel: PathLike | Tensor,
+    kernel: PathLike | Tensor = "auto",
     noise: float | None = None,
     model: PathLike | Deblurrer = "quality",
+    *,
+    gamma: float | str = "auto",
+    save_kernel: PathLike | None = None,
     **options: Unpack[Options],
 ) -> int:
     """Restore a video, a picture or a folder of frames, and return how many frames were written.
@@ -60,9 +54,14 @@ def deblur_file(
     Args:
         source: The file or folder to read.
         output: The file or folder to write; its suffix picks the format.
-        kernel: A 2-D tensor, or whatever `load_kernel` reads.
+        kernel: A 2-D tensor, or whatever `load_kernel` reads. By default it is found, as by
+            `estimate_kernel`; the name of a family, such as `"disk"`, fits only that. Sharp
+            footage is written as it is, and so, with a warning, is any that no kernel explains.
         noise: The noise's standard deviation, with white as 1. By default it is estimated.
         model: A `Deblurrer`, or whatever `Deblurrer.pretrained` loads.
+        gamma: As for `Deblurrer`. By default the frames and their tags decide. Where they cannot,
+            it is a camera's, or 1 if a kernel was given.
+        save_kernel: Write the kernel to this `.npy`, `.txt`, `.csv`, `.png` or `.tif` file.
 
     Keyword Args:
         frames (slice): Only these frames, as a preview.
@@ -73,25 +72,38 @@ def deblur_file(
         chunk (int): Frames solved at once. It changes speed and memory, not the result.
         device (str): By default the best one present.
         overwrite (bool): Replace an existing output.
-        progress (bool): Show a progress bar.
+        progress (bool): Print what was found, and show a progress bar.
     """
     _check_noise(noise or 0.0)
-    job = _Job(source, output, kernel, [] if isinstance(model, Deblurrer) else [model], **options)
+    stated = None if str(gamma).lower() == "auto" else checked_gamma(gamma)
+    job = Job(source, output, [kernel, model], **options)
+    family = _family(kernel)
+    taps = family or _kernel_for(kernel, job)
+    if save_kernel is not None:
+        _check_kernel_file(Path(save_kernel), job)
     if isinstance(model, Deblurrer):
         deblurrer = copy.deepcopy(model)  # the caller's stays on its own device
     else:
         deblurrer = Deblurrer.pretrained(model)
     deblurrer.to(job.device, torch.float32).eval()
-
-    def restore(video: Tensor, wanted: slice) -> Tensor:
-        restored: Tensor = deblurrer(video.to(job.device), job.kernel, noise, frames=wanted)
-        if not restored.sum().isfinite():
-            raise ValueError(
-                "the model diverges on this kernel: its steps were learned for another"
-            )
-        return restored.cpu()
-
-    return job.run(restore, deblurrer.radius)
+    with torch.no_grad():
+        restoration = Restoration(job.source, deblurrer, taps, noise, stated, job.device)
+    found = restoration.found
+    if job.progress:
+        print(f"found {restoration.summary()}", flush=True)
+    if found.doubt:
+        tell([f"{found.doubt}. It is left as it is; give --kernel if you know the blur"])
+    count = job.run(restoration, 0 if restoration.idle else deblurrer.radius)
+    if restoration.skipped:
+        tell(
+            [
+                f"{restoration.skipped} of {count} frames are sharper than the rest, and were left as they are"
+            ]
+        )
+    if save_kernel is not None:
+        with atomic(Path(save_kernel)) as temporary:
+            write_kernel(temporary, torch.ones(1, 1) if found.kernel is None else found.kernel)
+    return count
 
 
 def blur_file(
@@ -100,34 +112,28 @@ def blur_file(
     kernel: PathLike | Tensor,
     noise: float = 0.0,
     seed: int = 0,
+    *,
+    gamma: float | str = 1.0,
     **options: Unpack[Options],
 ) -> int:
     """Make test footage: blur, then add Gaussian noise of standard deviation `noise` from `seed`.
 
-    The scene outside the frame is taken to mirror it. All else is as in `deblur_file`.
+    A `gamma` of 2.2 blurs the light, as a camera does. The scene outside the frame is taken to
+    mirror it. All else is as in `deblur_file`.
     """
     _check_noise(noise)
-    job = _Job(source, output, kernel, [], **options)
-    (h, w), generator = job.kernel.shape, torch.Generator().manual_seed(seed)
+    curve, job = Curve(checked_gamma(gamma)), Job(source, output, [kernel], **options)
+    taps = _kernel_for(kernel, job)
+    (h, w), generator = taps.shape, torch.Generator().manual_seed(seed)
 
     def blur(video: Tensor, wanted: slice) -> Tensor:
         margins = (w - 1) // 2, w // 2, (h - 1) // 2, h // 2
         scene = F.pad(video[wanted].to(job.device), margins, mode="reflect")
-        blurred = blur_inside(scene, job.kernel).cpu()
+        blurred = curve.to_values(blur_inside(curve.to_light(scene), taps)).cpu()
         draws = [torch.randn(frame.shape, generator=generator) for frame in blurred]
         return blurred + noise * torch.stack(draws)
 
     return job.run(blur, 0)
-
-
-def best_device(name: torch.device | str | None) -> torch.device:
-    if name is None or name == "auto":
-        return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
-    try:
-        torch.zeros(1, device=name).cpu()
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"device {name} is not available") from None
-    return torch.device(name)
 
 
 def _check_noise(noise: float) -> None:
@@ -135,135 +141,26 @@ def _check_noise(noise: float) -> None:
         raise ValueError(f"noise must be from 0 to 1 (white is 1) and never negative, not {noise}")
 
 
-class _Job:
-    """Checks everything that can be known beforehand, then streams."""
-
-    def __init__(
-        self,
-        source: PathLike,
-        output: PathLike,
-        kernel: PathLike | Tensor,
-        inputs: list[PathLike],
-        *,
-        frames: slice | None = None,
-        compare: bool = False,
-        codec: str | None = None,
-        crf: int | None = None,
-        fps: float | None = None,
-        chunk: int | None = None,
-        device: torch.device | str | None = None,
-        overwrite: bool = False,
-        progress: bool = False,
-    ) -> None:
-        self.device = best_device(device)
-        self.start, self.stop = frame_range(frames)
-        self.kind: Kind = output_kind(output)
-        self.source: Source = open_source(source)
-        self.kernel = _kernel_for(kernel, self.source).to(self.device, torch.float32)
-        self.path, self.compare, self.progress = Path(output), compare, progress
-        self.codec, self.crf, self.fps = codec and codec.lower(), crf, fps
-        self.total = min(self.stop or self.source.length, self.source.length) - self.start
-        self.chunk = max(1, min(16, _CHUNK_PIXELS // math.prod(self.source.size)))
-        if chunk is not None:
-            check_count("chunk", chunk)
-            self.chunk = chunk
-        self._check_format()
-        named = inputs if isinstance(kernel, Tensor) else [*inputs, kernel]
-        files = [Path(name) for name in named if os.path.isfile(name)]  # noqa: PTH113
-        check_output(self.path, self.kind, self.source, files, overwrite)
-
-    def _check_format(self) -> None:
-        if self.kind == "video":
-            check_codec(self.path.suffix.lower(), self.codec, self.crf)
-        elif (self.codec, self.crf, self.fps) != (None, None, None):
-            raise ValueError(f"codec, crf and fps are for video, and {self.path} is a {self.kind}")
-        if self.fps is not None and isinstance(self.source, Video):
-            raise ValueError("fps is for video made from pictures: a video keeps its own timing")
-        if self.fps is not None and not 0.001 <= self.fps <= 1000:
-            raise ValueError(f"fps must be from 0.001 to 1000, not {self.fps}")
-        if self.kind == "picture" and self.total > 1:
-            raise ValueError(
-                f"{self.path} can hold one frame, not {self.total}: write a folder or a video, "
-                "or pick one with --frames"
-            )
-
-    def run(self, process: streaming.Process, radius: int) -> int:
-        target = self.path
-        try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            before = set(images.list_frames(target)) if target.is_dir() else set()
-            with atomic(target) as temporary, contextlib.ExitStack() as stack, torch.no_grad():
-                count = self._stream(self._sink(temporary), process, radius, stack)
-                left = [file for file in before if not (temporary / file.name).exists()]
-        except OSError as error:
-            if error.errno is None or error.filename in map(str, self.source.files):
-                raise
-            raise OSError(f"cannot write {self.path}: {error.strerror}") from None
-        except av.FFmpegError as error:
-            raise ValueError(f"FFmpeg failed on {self.source.path}: {error.strerror}") from None
-        if left:
-            tell(
-                [f"{self.path} also holds {len(left)} older pictures, which were left as they are"]
-            )
-        return count
-
-    def _sink(self, path: Path) -> Sink:
-        if self.kind != "video":
-            return PictureSink(path, self.kind == "folder", self.start)
-        preview = self.start > 0, self.stop is not None and self.stop < self.source.length
-        fps = self.fps or 25
-        return VideoSink(
-            path, self.source, codec=self.codec, crf=self.crf, fps=fps, preview=preview
-        )
-
-    def _stream(
-        self, sink: Sink, process: streaming.Process, radius: int, stack: contextlib.ExitStack
-    ) -> int:
-        lead = min(radius, self.start)
-        decoded = stack.enter_context(contextlib.closing(self.source.frames(self.start - lead)))
-        head = list(itertools.islice(decoded, lead + 1))
-        if len(head) <= lead:
-            raise ValueError(f"{self.source.path} ends before frame {self.start}")
-        sink.open(streaming.finished(head[-1], head[-1].pixels, self.compare), stack)
-        if isinstance(self.source, Video) and self.source.interlaced:
-            tell([f"{self.source.path} is interlaced: deinterlace it first for a clean result"])
-        frames = itertools.chain((head.pop(0) for _ in range(len(head))), decoded)
-        reader, writer = (stack.enter_context(ThreadPoolExecutor(1)) for _ in range(2))
-        for pool in (reader, writer):
-            stack.callback(pool.shutdown, cancel_futures=True)
-        results = streaming.process_chunks(
-            streaming.read_ahead(frames, reader, self.chunk - 1),
-            process,
-            lead=lead,
-            count=None if self.stop is None else self.stop - self.start,
-            radius=radius,
-            chunk=self.chunk,
-            compare=self.compare,
-        )
-        count = 0
-        with _bar(self.total, self.progress) as bar:
-            for _ in streaming.write_behind(results, sink.write, writer, self.chunk):
-                count += 1
-                bar.update()
-            sink.finish()
-            bar.total, bar.delay = count, 0
-        return count
+def _family(kernel: PathLike | Tensor) -> str | None:
+    """What to look for, if `kernel` asks for that. A file of the same name comes first."""
+    if isinstance(kernel, str) and not os.path.isfile(kernel):  # noqa: PTH113
+        name = kernel.strip().lower()
+        return name if name in ("auto", *FAMILIES) else None
+    return None
 
 
-def _bar(total: int, show: bool) -> Any:
-    pause = 0.1 if sys.stderr.isatty() else 10  # a log file gets a line now and then
-    return tqdm(
-        total=total,
-        unit=" frames",
-        bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} [{remaining} left, {rate_noinv_fmt}]",
-        smoothing=0.05,
-        mininterval=pause,
-        delay=pause,
-        disable=not show,
-    )
+def _check_kernel_file(path: Path, job: Job) -> None:
+    if path.suffix.lower() not in WRITABLE:
+        raise ValueError(f"cannot save a kernel as {path.name}: use {', '.join(WRITABLE)}")
+    if job.path.resolve() in (path.resolve(), path.resolve().parent) and path.suffix.lower() in (
+        *images.SUFFIXES,
+        job.path.suffix.lower(),
+    ):
+        raise ValueError(f"the kernel's file {path} would be taken for the output: name another")
+    check_output(path, "picture", job.source, job.inputs, job.overwrite)
 
 
-def _kernel_for(kernel: PathLike | Tensor, source: Source) -> Tensor:
+def _kernel_for(kernel: PathLike | Tensor, job: Job) -> Tensor:
     if isinstance(kernel, Tensor):
         check_tensor("kernel", kernel, "h, w")
         try:
@@ -272,7 +169,7 @@ def _kernel_for(kernel: PathLike | Tensor, source: Source) -> Tensor:
             raise ValueError(f"kernel: {error}") from None
     else:
         taps = load_kernel(kernel)
-    (h, w), (width, height) = taps.shape, source.size
+    (h, w), (width, height) = taps.shape, job.source.size
     if h > height or w > width:
         raise ValueError(f"the kernel, {w}x{h}, is larger than the frame, {width}x{height}")
-    return taps
+    return taps.to(job.device, torch.float32)

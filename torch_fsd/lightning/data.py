@@ -9,9 +9,10 @@ from torch.utils.data import DataLoader
 
 from torch_fsd._tensors import check_count
 from torch_fsd.data.built_in import built_in
-from torch_fsd.data.degrade import FAMILIES, Degradation
+from torch_fsd.data.degrade import Degradation
 from torch_fsd.data.layouts import Clip, find_splits
 from torch_fsd.data.samples import EvaluationSamples, TrainingSamples
+from torch_fsd.estimation.families import FAMILIES
 
 
 class DeblurData(pl.LightningDataModule):
@@ -40,6 +41,11 @@ class DeblurData(pl.LightningDataModule):
         eval_crop: The side of a scored window; `None` takes whole frames.
         workers: Loader processes.
         seed: Sets every crop, blur and noise.
+        camera: The share of samples that are blurred in light, as a camera's are: under a gamma
+            near 2.2, with clipped highlights and noise that grows with the light. Half of those
+            that are compressed become JPEGs.
+        estimates: A `.npy` file of `(N, 2, side, side)` true kernels and estimates of them, from
+            `training/estimate_kernels.py`. Most of the `kernel_error` samples then use it.
     """
 
     def __init__(
@@ -64,20 +70,26 @@ class DeblurData(pl.LightningDataModule):
         eval_crop: int | None = None,
         workers: int = 0,
         seed: int = 0,
+        camera: float = 0.0,
+        estimates: str | Path | None = None,
     ) -> None:
         super().__init__()
         counts = {"frames": frames, "crop": crop, "batch_size": batch_size, "batches": batches}
         for name, count in counts.items():
             check_count(name, count)
         shares = {"kernel_error": kernel_error, "compression": compression, "cuts": cuts}
-        for name, share in (shares | {"val_fraction": val_fraction}).items():
+        for name, share in (shares | {"val_fraction": val_fraction, "camera": camera}).items():
             if not 0 <= share <= 1:
                 raise ValueError(f"{name} is a share, from 0 to 1, not {share}")
+        if camera and circular:
+            raise ValueError("a camera has no circular edges: leave out camera or circular")
         if not shrink >= 1:
             raise ValueError(f"shrink must be 1 or more, not {shrink}")
         levels = (noise, noise) if isinstance(noise, int | float) else (noise[0], noise[1])
         specs = [kernels] if isinstance(kernels, str) else list(kernels)
-        self._degrade = Degradation(specs, max_kernel, levels, circular, kernel_error, compression)
+        self._degrade = Degradation(
+            specs, max_kernel, levels, circular, kernel_error, compression, camera, estimates
+        )
         self._splits = find_splits(built_in() if root is None else Path(root), val_fraction, gamma)
         if not pairs:
             self._splits = {k: [Clip(c.sharp) for c in clips] for k, clips in self._splits.items()}

@@ -36,6 +36,8 @@ class DeblurModule(pl.LightningModule):
         learn_kernel: Learn one kernel for the whole dataset with the steps, as `.kernel()`.
             Otherwise paired data gets a kernel fitted to each window.
         kernel_size: The odd side of a learned or fitted kernel.
+        start: A model whose weights `restorer` starts from. It has the same stages, but may be
+            narrower or lack `outliers`.
     """
 
     def __init__(
@@ -44,12 +46,15 @@ class DeblurModule(pl.LightningModule):
         lr: float = 3e-3,
         learn_kernel: bool = False,
         kernel_size: int = 21,
+        start: str | None = None,
     ) -> None:
         super().__init__()
         if kernel_size < 1 or kernel_size % 2 == 0:
             raise ValueError(f"kernel_size must be odd and positive, not {kernel_size}")
         model = Deblurrer.pretrained(restorer).train() if isinstance(restorer, str) else restorer
         self.model = model.layer if isinstance(model, LayerDeblurrer) else model
+        if start is not None:
+            _copy_weights(start, self.model)
         self.lr, self.kernel_size = lr, kernel_size
         self.kernel = _LearnedKernel(kernel_size) if learn_kernel else None
         self._scores = CatMetric(nan_strategy="disable")
@@ -68,7 +73,7 @@ class DeblurModule(pl.LightningModule):
             raise FloatingPointError(
                 f"the loss is not finite at step {self.global_step}: lower lr or the starting step"
             )
-        # A one-frame window leaves the neighbours' weights idle, which DDP would take for a bug.
+        # A batch may leave some weights idle, such as the neighbours'. DDP takes that for a bug.
         if self.trainer.world_size > 1:
             loss = loss + 0 * sum(p.sum() for p in self.parameters() if p.requires_grad)
         self.log("train/psnr", -10 * errors.detach().log10().mean(), prog_bar=True)
@@ -141,7 +146,8 @@ class DeblurModule(pl.LightningModule):
         middle = blurred.shape[1] // 2
         scored = slice(middle, middle + 1) if model.radius or not self.training else slice(None)
         noise = batch["noise"][:, None] if "noise" in batch else None
-        restored = model(blurred, kernel[:, None], noise, frames=scored)
+        gamma = batch["gamma"][:, None] if "gamma" in batch else 1.0
+        restored = model(blurred, kernel[:, None], noise, gamma=gamma, frames=scored)
         return restored, sharp[:, scored], blurred[:, scored]
 
     def _log_scores(self, stage: str) -> None:
@@ -151,6 +157,14 @@ class DeblurModule(pl.LightningModule):
         means = torch.stack([rows[index] for index in sorted(rows)]).mean(0)
         for name, mean in zip(_METRICS, means, strict=True):
             self.log(f"{stage}/{name}", mean, prog_bar=name == "psnr", sync_dist=True)
+
+
+def _copy_weights(source: str, model: nn.Module) -> None:
+    stored = Deblurrer.pretrained(source)
+    try:
+        model.load_state_dict(getattr(stored, "layer", stored).state_dict())
+    except RuntimeError:
+        raise ValueError(f"cannot start from {source}: it is wider, or has other stages") from None
 
 
 def quality(frames: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:

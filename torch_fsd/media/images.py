@@ -89,6 +89,18 @@ def displayed_size(path: Path) -> tuple[int, int]:
     return size[::-1] if exif.get(_ORIENTATION, 1) in (5, 6, 7, 8) else size
 
 
+def stated_gamma(path: Path) -> float | str | None:
+    """The curve of a picture, where its tags name one that is not the usual."""
+    with _explained(path):
+        if _is_tiff(path):
+            with tifffile.TiffFile(path) as tiff:
+                kind = tiff.pages[0].dtype
+            return 1.0 if kind is not None and kind.kind == "f" else None  # floats hold light
+        with Image.open(path) as image:
+            gamma = None if {"srgb", "icc_profile"} & set(image.info) else image.info.get("gamma")
+    return round(1 / gamma, 1) if gamma and 0.2 <= gamma <= 5 else None
+
+
 def read_image(path: Path) -> Frame:
     with _explained(path):
         array, orientation, tags = _read_tiff(path) if _is_tiff(path) else _read_other(path)

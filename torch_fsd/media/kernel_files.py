@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_fsd.media.images import SUFFIXES, read_image
+from torch_fsd.media.images import SUFFIXES, Frame, read_image, write_image
 from torch_fsd.operators import kernels
 from torch_fsd.operators.kernels import MAX_SIDE
 
+WRITABLE = (".npy", ".txt", ".csv", ".png", ".tif", ".tiff")
 _MAX_BYTES = 64 << 20
 _FORMS = "gaussian:SIGMA, disk:RADIUS, motion:LENGTH,DEGREES or shake:SIZE,SEED"
 
@@ -65,6 +66,18 @@ def load_kernel(spec: str | os.PathLike[str]) -> Tensor:
         return normalised(_read(path))
     except ValueError as error:
         raise ValueError(f"kernel {path}: {error}") from None
+
+
+def write_kernel(path: Path, kernel: Tensor) -> None:
+    """In the form that the suffix names, one of `WRITABLE`. Pictures have their peak as white."""
+    taps, suffix = kernel.detach().cpu().float(), path.suffix.lower()
+    if suffix == ".npy":
+        with path.open("wb") as file:
+            np.save(file, taps.numpy())
+    elif suffix in (".txt", ".csv"):
+        np.savetxt(path, taps.numpy(), "%.8e", "," if suffix == ".csv" else " ")
+    else:
+        write_image(path, Frame(taps[None] / taps.max(), depth=32))
 
 
 def normalised(values: np.ndarray) -> Tensor:

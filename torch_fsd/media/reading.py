@@ -24,6 +24,9 @@ VIDEO_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".m2ts"),
     *(".flv", ".wmv", ".ogv", ".y4m", ".mxf", ".3gp", ".gif"),
 )
+# By ITU-T H.273 number. The other common ones are all near a camera's gamma.
+_TRANSFERS: dict[int, float | str] = {5: 2.8, 8: 1.0, 16: "pq", 18: "hlg"}
+_SHORT, _LONGEST_SCAN = 120, 1500  # frames; decoding them all is quick, and is bearable
 
 
 class Source(ABC):
@@ -34,8 +37,14 @@ class Source(ABC):
     size: tuple[int, int]  # (width, height) as displayed
     length: int  # for some codecs, a few more than there are
 
+    transfer: float | str | None = None  # the gamma or HDR curve that the file names
+
     @abstractmethod
     def frames(self, start: int = 0) -> Generator[Frame, None, None]: ...
+
+    @abstractmethod
+    def sample(self, numbers: list[int]) -> list[Frame]:
+        """Those frames, or at least one near them that is quicker to reach."""
 
 
 class Pictures(Source):
@@ -46,9 +55,13 @@ class Pictures(Source):
         self.size, self.length = images.displayed_size(self.files[0]), len(self.files)
         for file in self.files[1:]:
             _check_same_size(self.size, images.displayed_size(file), self.files[0].name, file)
+        self.transfer = images.stated_gamma(self.files[0])
 
     def frames(self, start: int = 0) -> Generator[Frame, None, None]:
         return (images.read_image(file) for file in self.files[start:])
+
+    def sample(self, numbers: list[int]) -> list[Frame]:
+        return [images.read_image(self.files[number]) for number in numbers]
 
 
 class Video(Source):
@@ -62,7 +75,10 @@ class Video(Source):
             self.rate: Fraction = stream.average_rate or stream.guessed_rate or Fraction(25)
             self.aspect: Fraction | None = stream.sample_aspect_ratio or None
             self.length, first_pts, last_pts = 0, math.inf, -math.inf
+            self.keyframes: list[int] = []
             for packet in container.demux(stream):
+                if packet.is_keyframe and packet.size and not packet.is_discard:
+                    self.keyframes.append(self.length)
                 if packet.is_corrupt:
                     raise ValueError(f"{path} is truncated or damaged at frame {self.length}")
                 self.length += bool(packet.size) and not packet.is_discard
@@ -78,6 +94,7 @@ class Video(Source):
         if first is None:
             raise ValueError(f"{path} has a video stream with no frames")
         self.layout, self.colour = first.format, colour.Colour.of(first)
+        self.transfer = _TRANSFERS.get(self.colour.transfer)
         self.interlaced, self.start = bool(first.interlaced_frame), first.pts or 0
         self.swap, self.flips = _orientation(first)
         self.stored_size = first.width, first.height
@@ -88,6 +105,33 @@ class Video(Source):
     def frames(self, start: int = 0) -> Generator[Frame, None, None]:
         with contextlib.closing(self.lazy_frames()) as stream:
             yield from (convert() for convert in itertools.islice(stream, start, None))
+
+    def sample(self, numbers: list[int]) -> list[Frame]:
+        if self.length > _SHORT and len(self.keyframes) >= len(numbers):
+            nearest = {min(self.keyframes, key=lambda key: abs(key - n)) for n in numbers}
+            if frames := self._keyframes(nearest):
+                return frames
+        wanted = {number * min(self.length, _LONGEST_SCAN) // self.length for number in numbers}
+        frames = []
+        with contextlib.closing(self.lazy_frames()) as stream:
+            for number, convert in enumerate(itertools.islice(stream, max(wanted) + 1)):
+                if number in wanted:
+                    frames.append(convert())
+        return frames or [convert()]  # a stream can end before its packet count
+
+    def _keyframes(self, numbers: set[int]) -> list[Frame]:
+        """Each decodes alone, so the rest of the file is only read past."""
+        frames = []
+        with open_container(self.path) as container:
+            stream = video_stream(container, self.path)
+            decoder = stream.codec_context
+            packets = (p for p in container.demux(stream) if p.size and not p.is_discard)
+            for number, packet in enumerate(itertools.islice(packets, max(numbers) + 1)):
+                if number in numbers:
+                    with contextlib.suppress(av.InvalidDataError):
+                        frames += [*decoder.decode(packet), *decoder.decode(None)][:1]
+                    decoder.flush_buffers()
+        return [self._convert(f, 0, 1) for f in frames if (f.width, f.height) == self.stored_size]
 
     def lazy_frames(self) -> Generator[Callable[[], Frame], None, None]:
         """Decode in order, since a seek can land on a broken frame; convert only on request."""

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_fsd._tensors import check_count, check_tensor, wide
 from torch_fsd.algebra.fourier import multiplicity
 from torch_fsd.operators.base import SplitOperator
+from torch_fsd.operators.convolution import on_torus
 from torch_fsd.operators.splitting import DiagonalSplitting, Splitting, only
 
 
@@ -63,11 +63,7 @@ class Blur(SplitOperator):
 
     def _centred(self, dtype: torch.dtype) -> Tensor:
         """The kernel on an `(H, W)` torus, with its centre at the origin."""
-        (h, w), (H, W) = self.kernel.shape[-2:], self.size
-        grid = pad(self.kernel.to(dtype), (0, -w % W, 0, -h % H))
-        if h > H or w > W:
-            grid = grid.unflatten(-1, (-1, W)).sum(-2).unflatten(-2, (-1, H)).sum(-3)
-        return grid.roll((-(h // 2), -(w // 2)), (-2, -1))
+        return on_torus(self.kernel.to(dtype), self.size)
 
     def _symbols(self, blocks: Sequence[range], dtype: torch.dtype) -> list[Tensor]:
         """Each block's 2-D spectrum, shaped `(..., 1, H, W // 2 + 1)`."""

@@ -1,7 +1,10 @@
-"""Convolution as a camera sees it, where nothing wraps around the edges."""
+"""Convolution by FFT: quick sizes, spectra, and a camera's edges, where nothing wraps around."""
+
+import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 
 def fast_size(least: int) -> int:
@@ -15,6 +18,31 @@ def fast_size(least: int) -> int:
         if rest == 1:
             return size
         size += 4
+
+
+def roughness(image: Tensor) -> Tensor:
+    """The squared response of a first difference, on the half spectrum of `image`."""
+    H, W = image.shape[-2:]
+    rows = torch.arange(H, dtype=image.dtype, device=image.device) * (math.pi / H)
+    columns = torch.arange(W // 2 + 1, dtype=image.dtype, device=image.device) * (math.pi / W)
+    return 4 * rows.sin().square()[:, None] + 4 * columns.sin().square()
+
+
+def on_torus(kernel: Tensor, size: tuple[int, int]) -> Tensor:
+    """`(..., h, w)` wrapped onto a grid of `size`, with its centre at the origin."""
+    (h, w), (H, W) = kernel.shape[-2:], size
+    grid = F.pad(kernel, (0, -w % W, 0, -h % H))
+    if h > H or w > W:
+        grid = grid.unflatten(-1, (-1, W)).sum(-2).unflatten(-2, (-1, H)).sum(-3)
+    return grid.roll((-(h // 2), -(w // 2)), (-2, -1))
+
+
+def transfer(kernel: Tensor, size: tuple[int, int]) -> Tensor:
+    return torch.fft.rfft2(on_torus(kernel, size))
+
+
+def power(spectrum: Tensor) -> Tensor:
+    return spectrum.real.square() + spectrum.imag.square()
 
 
 def blur_inside(scene: Tensor, kernel: Tensor) -> Tensor:

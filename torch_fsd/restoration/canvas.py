@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_fsd.operators.convolution import fast_size
+from torch_fsd.operators.convolution import roughness as roughness
 
 MARGIN = 16
 
@@ -28,14 +29,6 @@ class Canvas:
     def crop(self, canvas: Tensor, margin: int = 0, multiple: int = 1) -> Tensor:
         left, right, top, bottom = self.window(margin, multiple)
         return canvas[..., top : self.size[0] - bottom, left : self.size[1] - right]
-
-
-def roughness(image: Tensor) -> Tensor:
-    """The squared response of a first difference, on the half spectrum of `image`."""
-    H, W = image.shape[-2:]
-    rows = torch.arange(H, dtype=image.dtype, device=image.device) * (math.pi / H)
-    columns = torch.arange(W // 2 + 1, dtype=image.dtype, device=image.device) * (math.pi / W)
-    return 4 * rows.sin().square()[:, None] + 4 * columns.sin().square()
 
 
 def in_tiles(

@@ -9,23 +9,25 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
-from torch_fsd._tensors import check_count, eager, empty_result, full_precision, wide
-from torch_fsd.estimation.arguments import flatten_arguments
+from torch_fsd._tensors import check_count, eager, empty_result, full_precision, unless_empty, wide
+from torch_fsd.estimation.arguments import flatten_arguments, flatten_gamma
+from torch_fsd.estimation.curves import Curve, Gamma
 from torch_fsd.estimation.flow import enlarge
 from torch_fsd.estimation.noise import noise_levels
+from torch_fsd.estimation.outliers import clipped, overlays, painted_over, sharpness
 from torch_fsd.nn.unrolled import UnrolledFSD
-from torch_fsd.operators.blur import Blur
 from torch_fsd.restoration import model_files
-from torch_fsd.restoration.canvas import Canvas, in_tiles
-from torch_fsd.restoration.edges import extrapolate
+from torch_fsd.restoration.canvas import in_tiles
+from torch_fsd.restoration.caution import Caution
+from torch_fsd.restoration.migration import migrate
 from torch_fsd.restoration.neighbours import CELL, Neighbours
-from torch_fsd.restoration.opponent import from_opponent, to_opponent
 from torch_fsd.restoration.prior import BORDER, Prior
 from torch_fsd.restoration.shot import Shot
 from torch_fsd.restoration.stage import Stage
 
 _ROUNDING = 0.0011  # the noise of rounding to 8 bits, which a stated level leaves out
 _PRIOR_MARGIN = 8
+_LINEAR_ERROR, _NETWORK_ERROR = 0.25, 0.08  # typical, as shares of the blurred light
 _GROUP_PIXELS = 1 << 19
 
 
@@ -46,6 +48,8 @@ class Deblurrer(nn.Module):
         radius: Frames on each side that are aligned and merged in; 0 for none.
         edge_iterations: Effort spent on the scene beyond the frame's edges, before the stages.
         learn_steps: Whether the FSD steps train.
+        outliers: Take clipped pixels as lower bounds, and leave sharp captions as they are.
+            The shipped models do.
 
     Examples:
         >>> video = fsd.demo_footage(frames=2, size=(48, 64))
@@ -65,6 +69,7 @@ class Deblurrer(nn.Module):
         radius: int = 0,
         edge_iterations: int = 8,
         learn_steps: bool = True,
+        outliers: bool = False,
     ) -> None:
         super().__init__()
         check_count("stages", stages)
@@ -86,11 +91,23 @@ class Deblurrer(nn.Module):
             "edge_iterations": edge_iterations,
             "learn_steps": learn_steps,
         }
+        if outliers:  # otherwise the model is as format 1 describes it
+            self._config["outliers"] = True
         self.stages: Any = nn.ModuleList(Stage(iterations, block_size) for _ in range(stages))
         self.priors = nn.ModuleList(Prior(width) for _ in range(priors))
         self.neighbours = Neighbours(radius) if radius else None
+        if outliers:
+            self.caution = Caution(stages, priors, width)
         for stage in self.stages:
             stage.fsd.requires_grad_(learn_steps)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        migrate(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    @property
+    def _caution(self) -> Caution | None:
+        return getattr(self, "caution", None)
 
     @property
     def radius(self) -> int:
@@ -112,6 +129,7 @@ class Deblurrer(nn.Module):
         kernel: Tensor,
         noise: float | Tensor | None = None,
         *,
+        gamma: float | str | Tensor = 1.0,
         frames: slice | None = None,
         tile: int = 1280,
     ) -> Tensor:
@@ -122,6 +140,8 @@ class Deblurrer(nn.Module):
             kernel: `(h, w)`, or `(..., T, h, w)` for one a frame. It is normalised to sum 1.
             noise: The standard deviation of the noise: a number, or a tensor that broadcasts
                 to `(..., T)`. By default it is estimated for each frame.
+            gamma: The blur happened in `video ** gamma`: about 2.2 for a camera's footage. Or
+                `"hlg"`, `"pq"`, or a tensor that broadcasts to `(..., T)`.
             frames: Restore only these consecutive frames; the rest serve as neighbours.
             tile: Larger frames are solved in overlapping tiles of about this side.
 
@@ -130,6 +150,7 @@ class Deblurrer(nn.Module):
         """
         check_count("tile", tile)
         clips, kernels, levels, wanted = flatten_arguments(video, kernel, noise, frames)
+        given = clips, kernels, levels, flatten_gamma(gamma, video)
         shape = (*video.shape[:-4], len(wanted), *video.shape[-3:])
         if 0 in shape:
             return empty_result(shape, video, *self.parameters())
@@ -140,90 +161,123 @@ class Deblurrer(nn.Module):
         # Recomputing keeps a long clip within memory when the caller forgot no_grad.
         if len(groups) > 1 and torch.is_grad_enabled() and eager():
             parts = [
-                checkpoint(self._group, clips, kernels, levels, group, tile, use_reentrant=False)
+                checkpoint(self._group, *given, group, tile, use_reentrant=False)
                 for group in groups
             ]
         else:
-            parts = [self._group(clips, kernels, levels, group, tile) for group in groups]
+            parts = [self._group(*given, group, tile) for group in groups]
         return (parts[0] if len(parts) == 1 else torch.cat(parts, 1)).reshape(shape)
 
     def _group(
-        self, clips: Tensor, kernels: Tensor, levels: Tensor | None, group: range, tile: int
+        self,
+        clips: Tensor,
+        kernels: Tensor,
+        levels: Tensor | None,
+        gamma: Gamma,
+        group: range,
+        tile: int,
     ) -> Tensor:
-        N, T, C = clips.shape[:3]
         own = clips[:, group.start : group.stop].to(wide(clips.dtype))
-        kernel = _take(kernels, group)
+        kernel, careful = _take(kernels, group), self._caution is not None
+        gamma = _take(gamma, group) if isinstance(gamma, Tensor) else gamma
         if levels is None:
-            noise = noise_levels(own, kernel).square()
+            noise = noise_levels(own, kernel, gamma, careful).square()
         else:
             noise = _take(levels, group).square() + _ROUNDING**2
         # Grey is restored as luma, where the noise of three equal channels adds up.
-        noise = (noise * (3 / C)).clamp(min=_ROUNDING**2).sqrt()
-        y, share = own, None
-        if self.neighbours is not None and T > 1:
-            near = range(max(group.start - self.radius, 0), min(group.stop + self.radius, T))
-            y, share = self.neighbours(
-                clips[:, near.start : near.stop].to(own.dtype),
-                _take(kernels, near),
-                noise.expand(N, len(group)),
-                range(group.start - near.start, group.stop - near.start),
-            )
-            share = share.flatten(0, 1)
-        y = to_opponent(y.flatten(0, 1))
-        kernel, noise = _per_frame(kernel, own), _per_frame(noise, own)
-        local = noise.reshape(-1, 1, 1, 1)
+        noise = (noise * (3 / own.shape[2])).clamp(min=_ROUNDING**2).sqrt()
+        y, share = self._merge(clips, kernels, noise, group, own)
+        taps, noise = _per_frame(kernel, own), _per_frame(noise, own)
+        curve = Curve(
+            _per_frame(gamma, own).reshape(-1, 1, 1, 1) if isinstance(gamma, Tensor) else gamma
+        )
+        local, hidden = noise.reshape(-1, 1, 1, 1), None
+        if careful:
+            hidden = unless_empty(overlays(y, sharpness(taps).reshape(-1, 1, 1, 1), local))
+            y = y if hidden is None else painted_over(y, hidden)
         if share is not None:
             local, noise = local * share, noise * share.mean((1, 2, 3))
 
         def restore(rows: slice, columns: slice) -> Tensor:
-            cells = local
+            part, cells = y[..., rows, columns], local
             if share is not None:
                 cells = local[..., rows.start // CELL :, columns.start // CELL :]
-            return self._restore(y[..., rows, columns], kernel, noise, cells)
+            bounds = unless_empty(clipped(part).to(part.dtype)) if careful else None
+            holes = None if hidden is None else unless_empty(hidden[..., rows, columns])
+            with full_precision(y.device):
+                shot = Shot(
+                    part, taps, noise, curve, self._config["edge_iterations"], bounds, holes
+                )
+            return self._restore(shot, cells)
 
         x = in_tiles(restore, y, tile, overlap=32 + 2 * max(kernel.shape[-2:]))
-        x = from_opponent(x, C).reshape(own.shape)
+        x = x.reshape(own.shape)
+        if hidden is not None:
+            x = x.lerp(own, hidden.unflatten(0, own.shape[:2]))
+        if careful and levels is not None and kernel.shape[-2:] == (1, 1):  # nothing to undo
+            x = torch.where(_take(levels, group)[..., None, None, None] == 0, own, x)
         # Input outside [0, 1] keeps its own range.
         low, high = own.amin((-3, -2, -1), True), own.amax((-3, -2, -1), True)
         return x.clamp(low.clamp(max=0), high.clamp(min=1)).to(clips.dtype)
 
-    def _restore(self, y: Tensor, kernel: Tensor, noise: Tensor, local: Tensor) -> Tensor:
-        """Run the stages on `(N, 3, H, W)`. `local` is the noise level of each cell."""
-        with full_precision(y.device):
-            shot = Shot(y, kernel, noise, self._config["edge_iterations"])
-        canvas, x, spectrum, features = shot.canvas, shot.filled, None, None
-        if self.priors:
-            local = _at_half_size(local, canvas.crop(x, _PRIOR_MARGIN, 4))
-        # Counted so that the first stage with a network is 0.
-        for k, stage in enumerate(self.stages, len(self.priors) - len(self.stages)):
-            spectrum = stage(torch.fft.rfft2(x) if k > 0 else spectrum, shot)
-            if k >= 0:
+    def _merge(
+        self, clips: Tensor, kernels: Tensor, noise: Tensor, group: range, own: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The group's frames with their neighbours averaged in, and the share of noise left."""
+        N, T = clips.shape[:2]
+        if self.neighbours is None or T == 1:
+            return own.flatten(0, 1), None
+        near = range(max(group.start - self.radius, 0), min(group.stop + self.radius, T))
+        y, share = self.neighbours(
+            clips[:, near.start : near.stop].to(own.dtype),
+            _take(kernels, near),
+            noise.expand(N, len(group)),
+            range(group.start - near.start, group.stop - near.start),
+        )
+        return y.flatten(0, 1), share.flatten(0, 1)
+
+    def _restore(self, shot: Shot, local: Tensor) -> Tensor:
+        """Run the stages, and return the file's values. `local` is each cell's noise level."""
+        caution, canvas, spectrum, features = self._caution, shot.canvas, None, None
+        if self.priors:  # it would take several times as long as a linear model does
+            with full_precision(local.device):
+                shot.guess_unseen(self._config["edge_iterations"])
+            window = canvas.crop(shot.filled, _PRIOR_MARGIN, 4)
+            local, slope = _at_half_size(local, window), shot.slope(window)
+        x, doubt = shot.filled, caution and caution.doubt(shot)
+        for index, stage in enumerate(self.stages):
+            k, held, cue = index - len(self.stages) + len(self.priors), None, None
+            if caution is not None and doubt is not None:
+                held = doubt, caution.withheld(index, shot)
+                cue = caution.cue(k, canvas.crop(doubt, _PRIOR_MARGIN, 4)) if k >= 0 else None
+            spectrum = stage(torch.fft.rfft2(x) if k > 0 else spectrum, shot, held)
+            if k >= 0:  # the stage has a network, the k-th
                 before, x = x, torch.fft.irfft2(spectrum, canvas.size)
                 seen = [canvas.crop(image, _PRIOR_MARGIN + BORDER, 4) for image in (x, before)]
                 correction, features = self.priors[k](
-                    seen[0], seen[0] - seen[1], noise, local, features
+                    seen[0], seen[0] - seen[1], shot.noise, local, features, slope, cue
                 )
                 x = x + F.pad(correction, canvas.window(_PRIOR_MARGIN, 4))
-        return canvas.crop(x if self.priors else torch.fft.irfft2(spectrum, canvas.size))
+        if self.priors:
+            return shot.coded(canvas.crop(x), _NETWORK_ERROR)
+        return shot.coded(canvas.crop(torch.fft.irfft2(spectrum, canvas.size)), _LINEAR_ERROR)
 
 
 class LayerDeblurrer(Deblurrer):
     """Applies a layer's own filter to the frame and its extrapolated surroundings."""
 
     _WRAPS_LAYER = True
+    _config = {"edge_iterations": 8}  # noqa: RUF012
 
     def __init__(self, layer: UnrolledFSD) -> None:
         nn.Module.__init__(self)
         self.layer, self.neighbours = layer, None
 
-    def _restore(self, y: Tensor, kernel: Tensor, noise: Tensor, local: Tensor) -> Tensor:
-        canvas = Canvas(y, kernel)
-        blur = Blur(kernel, canvas.size)
+    def _restore(self, shot: Shot, local: Tensor) -> Tensor:
         # Few steps restore only part of the brightness, so it goes around them.
-        mean = y.mean((-2, -1), keepdim=True)
-        with full_precision(y.device):
-            filled = extrapolate(y - mean, kernel, noise, 8).transpose(-3, -2)
-        return canvas.crop(self.layer(blur, filled).transpose(-3, -2)) + mean
+        mean = shot.y.mean((-2, -1), keepdim=True)
+        x = self.layer(shot.blur, (shot.filled - mean).transpose(-3, -2)).transpose(-3, -2)
+        return shot.coded(shot.canvas.crop(x) + mean, _LINEAR_ERROR)
 
 
 def load(name: str | os.PathLike[str]) -> Deblurrer:

@@ -1,12 +1,12 @@
-"""The blurred scene beyond a frame's edges."""
+"""The blurred scene where the camera did not see it: beyond the edges, and in holes."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from torch_fsd.operators.blur import Blur
-from torch_fsd.operators.convolution import fast_size
-from torch_fsd.restoration.canvas import Canvas, roughness
+from torch_fsd.operators.convolution import fast_size, roughness
+from torch_fsd.restoration.canvas import Canvas
 
 _FADE = 20
 
@@ -48,9 +48,25 @@ def _solve(
     size = z.shape[-2], z.shape[-1]
     outside = F.pad(torch.zeros_like(y[:1, :1]), window, value=1.0)
     (symbol,) = Blur(kernel, size)._symbols([range(size[1])], y.dtype)
-    # Noise over the typical step between pixels, squared. Chroma is far smoother than luma.
-    weight = (noise / 0.06).square() + 5e-4
-    prior = torch.stack([weight, 8 * weight, 8 * weight], 1)[..., None, None] * roughness(z)
+    weight = _smoothness(noise)
+    weights = torch.stack([weight, 8 * weight, 8 * weight], 1)  # chroma is far smoother than luma
+    return _likeliest(z, outside, symbol, weights, iterations)
+
+
+def inpaint(z: Tensor, unknown: Tensor, symbol: Tensor, noise: Tensor, iterations: int) -> Tensor:
+    """What to add to the `unknown` pixels of a canvas `(N, C, H, W)`, by the same measure."""
+    return _likeliest(z, unknown, symbol, _smoothness(noise)[:, None], iterations) - z
+
+
+def _smoothness(noise: Tensor) -> Tensor:
+    """Noise over the typical step between pixels, squared."""
+    return (noise / 0.06).square() + 5e-4
+
+
+def _likeliest(
+    z: Tensor, outside: Tensor, symbol: Tensor, weights: Tensor, iterations: int
+) -> Tensor:
+    size, prior = z.shape[-2:], weights[..., None, None] * roughness(z)
     misfit = prior / (symbol.real.square() + symbol.imag.square() + prior)
     misfit, inverse = misfit.to(symbol.dtype), (misfit + 0.01).reciprocal().to(symbol.dtype)
 

@@ -18,7 +18,7 @@ from torch_fsd.nn.steps import Steps
 from torch_fsd.nn.unrolled import UnrolledFSD
 
 Kinds = Mapping[str, Callable[..., nn.Module]]
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it adds `outliers` to a Deblurrer
 KEY = "torch_fsd"
 SHIPPED = ("quality", "fast")
 # A header comes from a stranger, and must not make us build an absurd network.
@@ -51,14 +51,14 @@ def describe(model: nn.Module) -> dict[str, Any]:
     return header
 
 
-def check_version(header: dict[str, Any], source: object) -> None:
+def check_version(header: dict[str, Any], source: object, newest: int = FORMAT_VERSION) -> None:
     version = header.get("format_version")
     if not isinstance(version, int):
         raise ValueError(f"{source} is not a torch-fsd model: it has no format version")
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise ValueError(
             f"{source} has format version {version}, newer than this torch-fsd reads "
-            f"({FORMAT_VERSION}): upgrade torch-fsd"
+            f"({newest}): upgrade torch-fsd"
         )
 
 

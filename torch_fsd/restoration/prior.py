@@ -28,16 +28,25 @@ class Prior(nn.Module):
         nn.init.zeros_(self.tail.weight)
 
     def forward(
-        self, x: Tensor, change: Tensor, noise: Tensor, local: Tensor, carried: Tensor | None
+        self,
+        x: Tensor,
+        change: Tensor,
+        noise: Tensor,
+        local: Tensor,
+        carried: Tensor | None,
+        slope: Tensor | float = 1.0,
+        cue: tuple[Tensor, Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Return a correction, `BORDER` smaller than `x` on each side, and features.
 
         `change` is what the FSD steps just added, which shows the network how this kernel
         colours the noise. `noise` is the frame's level and `local` its map at half resolution.
+        Dividing by the `slope` of the camera's curve shows light as a file does, with even noise.
+        `cue` is from `Caution`.
         """
         dtype = self.head.weight.dtype
         # Deconvolution errors grow far more slowly than the noise does.
-        scale = 0.2 * local**0.4
+        scale = 0.2 * local**0.4 * slope * (1 if cue is None else cue[0])
         filters = self.head.weight.to(x.dtype)
         filters = filters - filters.mean((-2, -1), keepdim=True)
         # Channels last, which convolves faster, spelled in the one way that vmap accepts.
@@ -45,7 +54,7 @@ class Prior(nn.Module):
         with full_precision(x.device):  # the filters cancel the brightness only if exact
             features = F.conv2d(inputs, filters, stride=2)
             features = (features * self.gain(noise).exp()[..., None, None]).div_(scale)
-        features = features.to(dtype)
+        features = (features if cue is None else features * cue[1]).to(dtype)
         if carried is not None:
             features = torch.add(features, carried, alpha=0.5)
         features = self.encode(features)

@@ -1,23 +1,52 @@
-"""The system `A x = y` that one blurred frame poses."""
+"""The system `A x = y` that one blurred frame poses, in light."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd.estimation.curves import Curve
+from torch_fsd.estimation.flow import enlarge, local_mean, shrink
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
-from torch_fsd.restoration.canvas import Canvas, roughness
-from torch_fsd.restoration.edges import extrapolate
+from torch_fsd.operators.convolution import roughness
+from torch_fsd.restoration.canvas import Canvas
+from torch_fsd.restoration.edges import extrapolate, inpaint
+from torch_fsd.restoration.opponent import from_opponent, to_opponent
 
 
 class Shot:
-    """`(N, 3, H, W)` luma and chroma on their canvas. `A` and every `x` are half spectra."""
+    """A frame as luma and chroma, on its canvas. `A` and every `x` are half spectra.
 
-    def __init__(self, y: Tensor, kernel: Tensor, noise: Tensor, iterations: int) -> None:
-        self.y, self.noise, self.canvas = y, noise, Canvas(y, kernel)
-        self.blur = Blur(kernel, self.canvas.size)
-        (self.A,) = self.blur._symbols(self.blur._whole(), y.dtype)
-        self.filled = extrapolate(y, kernel, noise, iterations)
+    Args:
+        frame: `(N, C, H, W)` values, as a file holds them.
+        kernel: `(N or 1, h, w)`.
+        noise: `(N or 1,)`.
+        curve: From those values to light.
+        iterations: Effort spent on the scene beyond the edges.
+        clipped: Where `frame` is only a lower bound.
+        hidden: Where it is only a guess.
+    """
+
+    def __init__(
+        self,
+        frame: Tensor,
+        kernel: Tensor,
+        noise: Tensor,
+        curve: Curve,
+        iterations: int,
+        clipped: Tensor | None = None,
+        hidden: Tensor | None = None,
+    ) -> None:
+        self.y, self.noise, self.curve = to_opponent(curve.to_light(frame)), noise, curve
+        self.canvas, self.clipped, self.hidden = Canvas(frame, kernel), clipped, hidden
+        self.blur, self.channels = Blur(kernel, self.canvas.size), frame.shape[-3]
+        (self.A,) = self.blur._symbols(self.blur._whole(), frame.dtype)
+        self.filled = extrapolate(self.y, kernel, noise, iterations)
+        masks = [mask for mask in (clipped, hidden) if mask is not None]
+        self.unseen = (
+            F.pad(torch.maximum(masks[0], masks[-1]), self.canvas.window()) if masks else None
+        )
+        self.excess: Tensor | None = None
         self.roughness = roughness(self.filled)
 
     def response(self, layer: UnrolledFSD) -> Tensor:
@@ -28,6 +57,44 @@ class Shot:
         return layer._response(self.blur, visits, steps.to(self.y.dtype), symbols)
 
     def residual(self, x: Tensor) -> Tensor:
-        """`y - A x` on the pixels that the camera saw, and 0 elsewhere."""
-        predicted = self.canvas.crop(torch.fft.irfft2(self.A * x, self.canvas.size))
-        return torch.fft.rfft2(F.pad(self.y - predicted, self.canvas.window()))
+        """The picture `y - A x` as far as the camera saw it, and 0 elsewhere."""
+        residual = self.y - self.canvas.crop(torch.fft.irfft2(self.A * x, self.canvas.size))
+        if self.clipped is not None:
+            excess = from_opponent(residual, self.channels).clamp(max=0)
+            residual = residual - to_opponent(excess * self.clipped)
+        if self.hidden is not None:
+            residual = residual * (1 - self.hidden)
+        return F.pad(residual, self.canvas.window())
+
+    def slope(self, window: Tensor) -> Tensor | float:
+        """The curve's slope around each pixel of part of `filled`, at half resolution."""
+        if self.curve.straight:
+            return 1.0
+        cells = from_opponent(shrink(window, 4), 3).clamp(min=0)
+        power = self.curve.slope(self.curve.to_values(cells)).square().mean(1, keepdim=True)
+        power = local_mean(local_mean(power, 5), 7)  # errors ring out into dark places
+        return enlarge(power.sqrt(), 2, window[..., ::2, ::2])
+
+    def coded(self, light: Tensor, error: float) -> Tensor:
+        """Luma and chroma, as the values of a file.
+
+        The curve is steepest at black, where a small error would show as a black speck. So it
+        goes on as a straight line under `error` times the blurred light.
+        """
+        light = from_opponent(light, self.channels)
+        if self.curve.straight:
+            return light
+        floor = error * from_opponent(self.y, self.channels).clamp(min=0)
+        above, slope = torch.maximum(light, floor), self.curve.slope(self.curve.to_values(floor))
+        return torch.addcdiv(self.curve.to_values(above), light - above, slope)
+
+    def guess_unseen(self, iterations: int) -> None:
+        """Add to `filled` the light that the pixels around the unseen ones call for."""
+        if self.unseen is None:
+            return
+        known = from_opponent(self.filled, self.channels)
+        change = inpaint(known, self.unseen, self.A, self.noise, iterations)
+        if self.clipped is not None:
+            change = change - F.pad(self.clipped, self.canvas.window()) * change.clamp(max=0)
+        self.excess = to_opponent(change)
+        self.filled = self.filled + self.excess

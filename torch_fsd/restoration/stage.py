@@ -69,17 +69,30 @@ class Stage(nn.Module):
         self.fsd = UnrolledFSD(iterations, steps, block_size or 1 << 20, relative=True)
         self.weights = NoiseCurve(4, offset=2.5, slope=1.0, pace=6.0)
 
-    def forward(self, x: Tensor | None, shot: Shot) -> Tensor:
-        """`S(x + G(y - A x))`, with `G` the fused FSD layer and `S` the smoothing.
+    def forward(
+        self, x: Tensor | None, shot: Shot, held: tuple[Tensor, Tensor] | None = None
+    ) -> Tensor:
+        """`S(x + G(r - W(d r)))` for the residual `r = y - A x`.
 
-        Without `x` it starts from the blurred frame, and fits the filled-in pixels too.
+        `G` is the fused FSD layer and `S` the smoothing. `held` is the doubt `d` and the filter
+        `W` of `Caution`. Without `x` it starts from the blurred frame, guessed pixels included.
         """
         with full_precision(shot.y.device):
             G = shot.response(self.fsd)
             S = self.smoothing(shot.noise, shot.roughness).to(shot.y.dtype)
             if x is None:
-                return torch.fft.rfft2(shot.filled) * (1 + G * (1 - shot.A)) * S
-            return torch.addcmul(x, G, shot.residual(x)) * S
+                x = torch.fft.rfft2(shot.filled)
+                if held is None:
+                    return x * (1 + G * (1 - shot.A)) * S
+                r = x * (1 - shot.A)
+                picture = torch.fft.irfft2(r, shot.canvas.size)
+            else:
+                picture = shot.residual(x)
+                r = torch.fft.rfft2(picture)
+            if held is not None:
+                d, W = held
+                r = r - W * torch.fft.rfft2(d * picture)
+            return torch.addcmul(x, G, r) * S
 
     def smoothing(self, noise: Tensor, roughness: Tensor) -> Tensor:
         """The prox of a penalty on first and second differences, for luma and two chromas."""
