@@ -1,7 +1,7 @@
 """One kernel and one gamma for some frames, or the reason why there is none."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,9 +13,10 @@ from torch_fsd.estimation.bars import find_picture
 from torch_fsd.estimation.curves import CAMERA_GAMMA, Curve, checked_gamma
 from torch_fsd.estimation.families import FAMILIES, Candidate
 from torch_fsd.estimation.gamma import depths, find_gamma
-from torch_fsd.estimation.patches import drawn, usable
+from torch_fsd.estimation.outliers import overlays
+from torch_fsd.estimation.patches import away_from_lights, usable
 from torch_fsd.estimation.shake import extent, find_shake, polish
-from torch_fsd.estimation.sharpness import sharp_share
+from torch_fsd.estimation.sharpness import negative_light, sharp_share
 from torch_fsd.estimation.spectrum import Sample, Spectrum
 
 SMALLEST = 40  # pixels a side
@@ -27,6 +28,10 @@ _COSTS = {"gaussian": 0.0, "disk": 0.02, "motion": 0.03, "shake": 0.045}
 _SOFT = 1.0  # the variance, in pixels squared, from which a picture looks soft
 _EVIDENCE = 0.012  # misfit saved, times the depth of the zeros in four patches of five
 _SHARP_SHARE = 0.05
+_NEGATIVE = 0.03
+_HAZE = 0.005  # of misfit
+# With this share of the picture clipped the search often fails, so it must show deep zeros.
+_NIGHT_SHARE, _NIGHT_DEPTH = 0.08, 0.45
 DRAWN_SHARE = 0.2  # more hard edges than captions have
 
 
@@ -86,7 +91,7 @@ def gamma_under(frames: Tensor, kernel: Tensor, tagged: float | str | None = Non
     if min(frames.shape[-2:]) < SMALLEST:
         return 1.0
     with full_precision(frames.device):
-        sample = Sample(frames, usable(frames), _patch_side(frames, kernel))
+        sample = Sample(frames, usable(frames), _patch_side(frames, [kernel]))
         return find_gamma(sample, kernel, 1.0, CAMERA_GAMMA if tagged in (None, 1) else tagged)
 
 
@@ -99,42 +104,68 @@ def find_blur(
     if min(frames.shape[-2:]) < SMALLEST:
         doubt = f"a picture under {SMALLEST} pixels a side is too small to show its blur"
         return Finding(None, usual, "no blur that can be told", doubt=doubt)
-    sharp = Finding(None, usual, "no blur")
     with full_precision(frames.device):
-        if float(drawn(frames).mean()) > DRAWN_SHARE or not frames.diff().any():
-            return sharp
-        mask = usable(frames)
-        first = gamma or (1.0 if tagged == 1 else _UNDECIDED_GAMMA)
-        shake = None
+        if float(overlays(frames, None).mean()) > DRAWN_SHARE or not frames.diff().any():
+            return Finding(None, usual, "no blur")
+        mask, first = usable(frames), gamma or (1.0 if tagged == 1 else _UNDECIDED_GAMMA)
+        shakes, seen = [], mask
         if family in ("auto", "shake"):
-            shake = find_shake(_light(frames, first), mask)
-        sample = Sample(frames, mask, _patch_side(frames, shake))
-        options = _fit(Spectrum(sample, Curve(first)), family, shake)
-        if gamma is None:
-            gamma = find_gamma(
-                sample, options[0].kernel, usual, CAMERA_GAMMA if usual == 1 else 1.0
-            )
-        if shake is not None:
-            shake = polish(_light(frames, gamma), mask, shake)
-        spectrum = Spectrum(sample, Curve(gamma))
-        plain = families.fit_gaussian(spectrum)
-        for found in _fit(spectrum, family, shake):
-            if _is_evident(found, plain, sample, Curve(gamma)):
-                kernel = families.with_lens(found).to(frames)
-                shares = [
-                    sharp_share(*pair, kernel, Curve(gamma))
-                    for pair in zip(frames, mask, strict=True)
-                ]
-                if sorted(shares)[len(shares) // 2] < _SHARP_SHARE:
-                    return Finding(kernel, gamma, found.words, found.family)
-    if plain.softness < _SOFT and family == "auto" and options[0].family == "gaussian":
-        return sharp
+            shake, seen = _search(frames, mask, first)
+            shakes = [shake]
+        sample = Sample(frames, mask, _patch_side(frames, shakes))
+        chosen = gamma
+        if chosen is None:
+            rough = _fit(Spectrum(sample, Curve(first)), family, shakes)[0].kernel
+            chosen = find_gamma(sample, rough, usual, CAMERA_GAMMA if usual == 1 else 1.0)
+        curve = Curve(chosen)
+        polished = [polish(_light(frames, chosen), seen, shake) for shake in shakes]
+        spectrum = Spectrum(sample, curve)
+        # Around highlights, polishing can grow a haze. Elsewhere it is the better of the two.
+        if shakes and float(spectrum.fit(polished + shakes).misfit.diff()) < -_HAZE:
+            polished = shakes
+        options, plain = _fit(spectrum, family, polished), families.fit_gaussian(spectrum)
+        night = 1 - float(mask.mean()) > _NIGHT_SHARE
+        for found in options:
+            # A sharp scene yields a kernel too, shaped like its boldest lines. A blur is all over.
+            depth = float(depths(sample, found.kernel, curve).quantile(0.2))
+            evident = max(plain.misfit - found.misfit, 0) * depth > _EVIDENCE
+            soft = plain.softness > _SOFT and found is options[0]
+            if not (evident or soft) or (
+                night and found.family == "shake" and depth < _NIGHT_DEPTH
+            ):
+                continue
+            kernel = families.with_lens(found).to(frames)
+            shares = [sharp_share(*pair, kernel, curve) for pair in zip(frames, mask, strict=True)]
+            if sorted(shares)[len(shares) // 2] < _SHARP_SHARE:
+                chosen = gamma or _safe_gamma(sample, kernel, chosen)
+                return Finding(kernel, chosen, found.words, found.family)
+    if plain.softness < _SOFT and options[0].family == "gaussian":
+        return Finding(None, usual, "no blur")
     kind = "single" if family == "auto" else family
-    doubt = f"no {kind} kernel explains the picture: it may be sharp, or blurred only in places"
-    return replace(sharp, words="no blur that holds throughout", doubt=doubt)
+    doubt = f"no {kind} kernel explains the picture, which may be sharp, or blurred only in places"
+    return Finding(None, usual, "no blur that holds throughout", doubt=doubt)
 
 
-def _fit(spectrum: Spectrum, family: str, shake: Tensor | None) -> list[Candidate]:
+def _search(frames: Tensor, mask: Tensor, gamma: float | str) -> tuple[Tensor, Tensor]:
+    """The better of two tries at a shake, and its mask. The second is for lights at night."""
+    masks = mask, away_from_lights(frames, mask)
+    tries = [find_shake(_light(frames, g), m) for g, m in zip((gamma, 1.0), masks, strict=True)]
+    sample = Sample(frames, mask, _patch_side(frames, tries))
+    fit = Spectrum(sample, Curve(gamma)).fit(tries)
+    best = int(fit.misfit.argmin())
+    return tries[best], masks[best]
+
+
+def _safe_gamma(sample: Sample, kernel: Tensor, gamma: float | str) -> float | str:
+    """A steep curve turns a kernel's errors into ripples in the shadows, so lower it if they show."""
+    while not isinstance(gamma, str) and gamma > 1:
+        if negative_light(sample.pixels, kernel, Curve(gamma)) < _NEGATIVE:
+            break
+        gamma = max(1.0, round(gamma - 0.3, 1))
+    return gamma
+
+
+def _fit(spectrum: Spectrum, family: str, shakes: list[Tensor]) -> list[Candidate]:
     """The best of each family, likeliest first."""
     fits = {
         "gaussian": families.fit_gaussian,
@@ -142,25 +173,17 @@ def _fit(spectrum: Spectrum, family: str, shake: Tensor | None) -> list[Candidat
         "motion": families.fit_motion,
     }
     found = [fit(spectrum) for name, fit in fits.items() if family in ("auto", name)]
-    if shake is not None:
+    for shake in shakes:
         words = "camera shake ({} x {} px)".format(*extent(shake))
         found.append(families.candidate(spectrum, "shake", [(shake, words)]))
     return sorted(found, key=lambda option: option.misfit + _COSTS[option.family])
-
-
-def _is_evident(found: Candidate, plain: Candidate, sample: Sample, curve: Curve) -> bool:
-    """A sharp scene yields a kernel too, shaped like its boldest lines. Only a blur is all over."""
-    if plain.softness > _SOFT:
-        return True
-    depth = float(depths(sample, found.kernel, curve).quantile(0.2))
-    return max(plain.misfit - found.misfit, 0) * depth > _EVIDENCE
 
 
 def _light(frames: Tensor, gamma: float | str) -> Tensor:
     return Curve(gamma).to_light(frames).mean(1, keepdim=True)
 
 
-def _patch_side(frames: Tensor, kernel: Tensor | None) -> int:
-    """Wide enough to resolve the kernel's zeros; a large picture may hide a large blur."""
-    side = 256 if min(frames.shape[-2:]) > 1000 else 128
-    return side if kernel is None else min(max(side, 3 * max(extent(kernel)) // 32 * 32 + 32), 384)
+def _patch_side(frames: Tensor, kernels: list[Tensor]) -> int:
+    """Wide enough to resolve the kernels' zeros; a large picture may hide a large blur."""
+    least = 256 if min(frames.shape[-2:]) > 1000 else 128
+    return min(max([least] + [3 * max(extent(k)) // 32 * 32 + 32 for k in kernels]), 384)

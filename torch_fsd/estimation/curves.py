@@ -29,11 +29,16 @@ class Curve:
     def straight(self) -> bool:
         return not isinstance(self.gamma, Tensor | str) and self.gamma == 1
 
+    @property
+    def power(self) -> float | Tensor:
+        """The gamma, or about what the curve's is in the shadows."""
+        return {"hlg": 2.0, "pq": 4.0}[self.gamma] if isinstance(self.gamma, str) else self.gamma
+
     def to_light(self, values: Tensor) -> Tensor:
         if self.straight:
             return values
         if not isinstance(self.gamma, str):
-            return values * values.clamp(min=_TOE) ** (self.gamma - 1)
+            return values * _raised(values.clamp(min=_TOE), self.gamma - 1)
         decode, _, low, high = _NAMED[self.gamma]
         held = values.clamp(low, high)
         return values * (decode(held) / held)
@@ -42,7 +47,7 @@ class Curve:
         if self.straight:
             return light
         if not isinstance(self.gamma, str):
-            return light * light.clamp(min=_TOE**self.gamma) ** (1 / self.gamma - 1)
+            return light * _raised(light.clamp(min=_TOE**self.gamma), 1 / self.gamma - 1)
         decode, encode, low, high = _NAMED[self.gamma]
         held = light.clamp(decode(light.new_full((), low)), decode(light.new_full((), high)))
         return light * (encode(held) / held)
@@ -69,6 +74,10 @@ def checked_gamma(gamma: float | str) -> float | str:
 
 def plausible(gamma: Tensor) -> Tensor:
     return (gamma >= _RANGE[0]) & (gamma <= _RANGE[1])
+
+
+def _raised(base: Tensor, exponent: float | Tensor) -> Tensor:
+    return (base.log() * exponent).exp_()  # on a CPU, pow takes twice as long
 
 
 def _from_hlg(values: Tensor) -> Tensor:

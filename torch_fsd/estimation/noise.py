@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from torch_fsd._tensors import full_precision, nonzero
 from torch_fsd.estimation.arguments import flatten_arguments, flatten_gamma
 from torch_fsd.estimation.curves import Curve, Gamma
-from torch_fsd.estimation.outliers import clipped, overlays, sharpness
+from torch_fsd.estimation.outliers import clipped, overlays
 from torch_fsd.operators.convolution import power as _power
 from torch_fsd.operators.convolution import transfer
 
@@ -99,8 +99,12 @@ def _in_light(pixels: Tensor, gamma: Gamma) -> Tensor:
 
 def _trust(pixels: Tensor, kernels: Tensor) -> Tensor:
     """Near 0 for patches with outliers, whose sharp edges would pass for strong noise."""
-    passed = sharpness(kernels)[..., None].expand(pixels.shape[:3]).reshape(-1, 1, 1, 1)
-    drawn = overlays(pixels.flatten(0, 2), passed).sum((1, 2, 3)).view(pixels.shape[:3])
+    taps = (
+        kernels[:, :, None].expand(*pixels.shape[:3], -1, -1)
+        if kernels[..., 0, 0].numel() > 1
+        else kernels[None]
+    )
+    drawn = overlays(pixels.flatten(0, 2), taps.flatten(0, 2)).sum((1, 2, 3)).view(pixels.shape[:3])
     white = clipped(pixels).sum((3, 4, 5)) / pixels.shape[3]
     return 1 / (1 + drawn.square() + white / _FEW_CLIPPED)
 

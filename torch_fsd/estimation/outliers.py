@@ -1,18 +1,25 @@
 """Pixels that no blur of a scene explains: clipped highlights, and captions laid on afterwards."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd._tensors import unless_empty
 from torch_fsd.estimation.flow import enlarge, shrink
 
 _WHITE = 0.98  # noise and compression move a clipped pixel about this far down
 _UNBOUNDED = 1.3  # no decoder overshoots this far, so such a frame was never clipped at 1
-_CELL = 2
-# Laplacians, with white as 1. Lettering has the first. The second, within `_NEAR` cells of
-# lettering, is its fainter strokes or the edge of its box.
-_LETTERING, _TRIM, _NEAR = 0.3, 0.08, 8
-_GAP = 4  # cells; the gaps between strokes, and from them to a box, are at most twice this
+# Second differences, with white as 1, and the share of a kernel's own that is added to each.
+# Lettering has the first. The second, within `_NEAR` cells of it, is its faint strokes or its box.
+_LETTERING, _TRIM, _NEAR = (0.3, 0.5), (0.08, 0.3), 8
+_UNKNOWN = 0.2  # the kernel's own, where there is no kernel: that of a moderate defocus
+_DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
+_GAP = (
+    4  # cells of 2 pixels; the gaps between strokes, and from them to a box, are at most twice this
+)
 
 
 def clipped(frames: Tensor) -> Tensor:
@@ -20,36 +27,63 @@ def clipped(frames: Tensor) -> Tensor:
     return (frames >= _WHITE) & (frames.amax((-3, -2, -1), keepdim=True) < _UNBOUNDED)
 
 
-def overlays(frames: Tensor, passed: Tensor | float, noise: Tensor | float = 0.0) -> Tensor:
+def overlays(frames: Tensor, kernel: Tensor | None, noise: Tensor | float = 0.0) -> Tensor:
     """1 on and around what is too sharp to have been blurred, as `(N, 1, H, W)`.
 
     Args:
         frames: `(N, C, H, W)`.
-        passed: The kernel's `sharpness`.
+        kernel: `(N or 1, h, w)`, if it is known.
         noise: The noise's standard deviation.
     """
     H, W = frames.shape[-2:]
-    bend = laplacian(F.pad(frames.detach().mean(1, keepdim=True), [1] * 4, mode="replicate"))
+    # Green stands in for luma, and blue shows yellow subtitles on a bright scene.
+    planes = F.pad(frames.detach()[:, -2:], [1] * 4, mode="replicate")
+    weights, passed = _probe(kernel) if kernel is not None else ([1.0, 1.0, 0.0, 0.0], _UNKNOWN)
+    bend = _bend(planes, weights)
     # A drawn edge turns sharply at both ends, and the rim of a clipped light only at the top.
-    up, down = (grow(F.max_pool2d(side, _CELL, ceil_mode=True), 1) for side in (bend, -bend))
-    hard = torch.minimum(up, down) - 14 * noise  # five deviations of the noise's own Laplacian
-    letters = (hard > _LETTERING + passed).to(frames.dtype)
-    mask = grow(letters, _NEAR) * (hard > _TRIM + passed)
+    up, down = grow(_cells(bend, torch.maximum), 1), grow(-_cells(bend, torch.minimum), 1)
+    hard = torch.minimum(up, down).amax(1, keepdim=True) - 14 * noise  # three of its deviations
+    letters = unless_empty((hard > _LETTERING[0] + _LETTERING[1] * passed).to(frames.dtype))
+    if letters is None:
+        return frames.new_zeros(()).expand(len(frames), 1, H, W)
+    mask = grow(letters, _NEAR) * (hard > _TRIM[0] + _TRIM[1] * passed)
     mask = 1 - grow(1 - grow(mask, _GAP), _GAP)
-    return F.interpolate(mask, scale_factor=_CELL)[..., :H, :W]
+    return F.interpolate(mask, scale_factor=2)[..., :H, :W]
 
 
-def sharpness(kernel: Tensor) -> Tensor:
-    """About the largest Laplacian that `(..., h, w)` kernels leave of a scene from 0 to 1."""
-    return torch.linalg.vector_norm(laplacian(F.pad(kernel.detach(), [2] * 4)), dim=(-2, -1))
+def _probe(kernel: Tensor) -> tuple[list[Any], Tensor | float]:
+    """Weights for the directions, favouring those that the kernel smooths, and what they leave."""
+    padded = F.pad(kernel.detach()[:, None], [2] * 4)
 
+    def left(weights: list[Any]) -> Tensor:
+        return torch.linalg.vector_norm(_bend(padded, weights), dim=(-2, -1), keepdim=True)
 
-def laplacian(image: Tensor) -> Tensor:
-    """One pixel smaller on each side."""
-    across = image[..., 1:-1, 2:] + image[..., 1:-1, :-2]
-    return torch.add(
-        across + image[..., 2:, 1:-1] + image[..., :-2, 1:-1], image[..., 1:-1, 1:-1], alpha=-4
+    favour = (
+        torch.stack([left([float(k == d) for k in range(4)]) for d in range(4)]).add(1e-3) ** -4
     )
+    weights = list(2 * favour / favour.sum(0))
+    return weights, left(weights)
+
+
+def _bend(image: Tensor, weights: list[Any]) -> Tensor:
+    """A weighted sum of second differences, one pixel smaller on each side."""
+    H, W = image.shape[-2:]
+    total = image[..., 1:-1, 1:-1] * (-2 * sum(weights))
+    for (y, x), weight in zip(_DIRECTIONS, weights, strict=True):
+        if isinstance(weight, Tensor) or weight:
+            ends = [
+                image[..., 1 + k * y : H - 1 + k * y, 1 + k * x : W - 1 + k * x] for k in (1, -1)
+            ]
+            total = torch.addcmul(total, ends[0] + ends[1], image.new_ones(()) * weight)
+    return total
+
+
+def _cells(image: Tensor, pick: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """The extreme of each 2x2 cell; max_pool2d is several times slower on a CPU."""
+    H, W = image.shape[-2:]
+    image = F.pad(image, (0, W % 2, 0, H % 2)) if H % 2 or W % 2 else image
+    rows = pick(image[..., ::2, :], image[..., 1::2, :])
+    return pick(rows[..., ::2], rows[..., 1::2])
 
 
 def grow(image: Tensor, reach: int) -> Tensor:

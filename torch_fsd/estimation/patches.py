@@ -7,7 +7,7 @@ from torch.nn import functional as F
 from torch_fsd.estimation.flow import gradients, shrink
 from torch_fsd.estimation.outliers import clipped, grow, overlays
 
-_UNKNOWN_SHARPNESS = 0.1  # that of a moderate defocus
+_BRIGHT, _GLOW = 0.9, 8  # a value, and pixels
 _STEPS = 4  # places tried along a patch's side
 _SEEN_AGAIN = 0.5  # the worth of a place in another frame, which mostly shows the same thing
 
@@ -15,12 +15,12 @@ _SEEN_AGAIN = 0.5  # the worth of a place in another frame, which mostly shows t
 def usable(frames: Tensor) -> Tensor:
     """`(T, 1, H, W)`: 0 on and beside clipped highlights and captions, which look sharp."""
     white = clipped(frames).any(1, keepdim=True).to(frames.dtype)
-    return 1 - torch.maximum(grow(white, 2), grow(drawn(frames), 3))
+    return 1 - torch.maximum(grow(white, 2), grow(overlays(frames, None), 3))
 
 
-def drawn(frames: Tensor) -> Tensor:
-    """`overlays` for an unknown kernel."""
-    return overlays(frames, _UNKNOWN_SHARPNESS)
+def away_from_lights(frames: Tensor, mask: Tensor) -> Tensor:
+    """`mask` without the glow of highlights, whose true brightness is unknown and dwarfs the rest."""
+    return mask * (1 - grow((frames > _BRIGHT).any(1, keepdim=True).to(mask.dtype), _GLOW))
 
 
 def telling(

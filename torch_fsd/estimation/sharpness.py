@@ -1,4 +1,4 @@
-"""Whether a frame holds detail that a kernel would have removed."""
+"""Signs that a kernel is wrong: detail that it would have removed, and negative light."""
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch_fsd.estimation.outliers import grow
 from torch_fsd.operators.convolution import fast_size, power, roughness, transfer
 
 _CELL = 8
+_CAUTION, _BLACK = 0.03, 0.003  # a Wiener filter's weight for noise of 0.01, and light that is none
 _LEAST_NOISE = 0.005  # an encoder's errors, which the finest frequencies do not show
 _ABOVE_NOISE = 4.0
 # Shares of the contrast: more than a kernel's errors let through, and what a sharp scene does.
@@ -54,3 +55,15 @@ def sharp_share(frame: Tensor, mask: Tensor, kernel: Tensor, curve: Curve) -> fl
     sharp = seen & (leaked > floor + _SHARP * contrast)
     telling = sharp | (seen & (_TYPICAL * contrast > floor))
     return float(sharp.sum() / (telling.sum() + 0.03 * seen.sum()))
+
+
+def negative_light(patches: Tensor, kernel: Tensor, curve: Curve) -> float:
+    """How far a cautious deconvolution of `(N, C, h, w)` falls below black, against the light."""
+    light, reach = curve.to_light(patches).mean(1), max(kernel.shape)
+    padded = F.pad(light, [reach] * 4, mode="replicate")
+    size = padded.shape[-2], padded.shape[-1]
+    K = transfer(kernel.to(light), size)
+    scene = irfft2(rfft2(padded) * K.conj() / (power(K) + _CAUTION * roughness(padded)), size)
+    below = -scene[:, reach:-reach, reach:-reach] / (light.clamp(min=0) + _BLACK)
+    margin = min(reach, light.shape[-1] // 4)
+    return float(below[:, margin:-margin, margin:-margin].clamp(0, 1).mean())

@@ -16,7 +16,8 @@ from torch_fsd.estimation.blind import (
 )
 from torch_fsd.estimation.curves import Curve
 from torch_fsd.estimation.noise import ESTIMATE_NOISE, estimate_noise
-from torch_fsd.estimation.patches import drawn, usable
+from torch_fsd.estimation.outliers import overlays
+from torch_fsd.estimation.patches import usable
 from torch_fsd.estimation.shake import extent
 from torch_fsd.estimation.sharpness import sharp_share
 from torch_fsd.media.reading import Source
@@ -107,7 +108,7 @@ class Restoration:
         picture, found = frame[(..., *box)], self.found
         if found.family and found.kernel is not None and min(picture.shape[1:]) >= SMALLEST:
             share = sharp_share(picture, usable(picture[None])[0], found.kernel, Curve(found.gamma))
-            if share > _SHARP_FRAME or float(drawn(picture[None]).mean()) > DRAWN_SHARE:
+            if share > _SHARP_FRAME or float(overlays(picture[None], None).mean()) > DRAWN_SHARE:
                 return None
         return box
 

@@ -14,7 +14,7 @@ from torch_fsd.estimation.arguments import flatten_arguments, flatten_gamma
 from torch_fsd.estimation.curves import Curve, Gamma
 from torch_fsd.estimation.flow import enlarge
 from torch_fsd.estimation.noise import noise_levels
-from torch_fsd.estimation.outliers import clipped, overlays, painted_over, sharpness
+from torch_fsd.estimation.outliers import clipped, overlays, painted_over
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.canvas import in_tiles
@@ -193,7 +193,7 @@ class Deblurrer(nn.Module):
         )
         local, hidden = noise.reshape(-1, 1, 1, 1), None
         if careful:
-            hidden = unless_empty(overlays(y, sharpness(taps).reshape(-1, 1, 1, 1), local))
+            hidden = unless_empty(overlays(y, taps, local))
             y = y if hidden is None else painted_over(y, hidden)
         if share is not None:
             local, noise = local * share, noise * share.mean((1, 2, 3))

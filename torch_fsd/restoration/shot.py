@@ -13,6 +13,8 @@ from torch_fsd.restoration.canvas import Canvas
 from torch_fsd.restoration.edges import extrapolate, inpaint
 from torch_fsd.restoration.opponent import from_opponent, to_opponent
 
+_DARKEST = 1e-7  # about the rounding of an FFT
+
 
 class Shot:
     """A frame as luma and chroma, on its canvas. `A` and every `x` are half spectra.
@@ -37,7 +39,8 @@ class Shot:
         clipped: Tensor | None = None,
         hidden: Tensor | None = None,
     ) -> None:
-        self.y, self.noise, self.curve = to_opponent(curve.to_light(frame)), noise, curve
+        self.light, self.noise, self.curve = curve.to_light(frame), noise, curve
+        self.y = to_opponent(self.light)
         self.canvas, self.clipped, self.hidden = Canvas(frame, kernel), clipped, hidden
         self.blur, self.channels = Blur(kernel, self.canvas.size), frame.shape[-3]
         (self.A,) = self.blur._symbols(self.blur._whole(), frame.dtype)
@@ -84,9 +87,8 @@ class Shot:
         light = from_opponent(light, self.channels)
         if self.curve.straight:
             return light
-        floor = error * from_opponent(self.y, self.channels).clamp(min=0)
-        above, slope = torch.maximum(light, floor), self.curve.slope(self.curve.to_values(floor))
-        return torch.addcdiv(self.curve.to_values(above), light - above, slope)
+        above = torch.maximum(light, error * self.light).clamp(min=_DARKEST)
+        return self.curve.to_values(above) * (1 + (light / above - 1) / self.curve.power)
 
     def guess_unseen(self, iterations: int) -> None:
         """Add to `filled` the light that the pixels around the unseen ones call for."""
