@@ -9,18 +9,14 @@ import scipy.signal
 import torch
 from common import best_times, parser, table, verdict
 from matplotlib.figure import Figure
+from peers import psnr, tuned_wiener
 from skimage import restoration
 
 import torch_fsd as fsd
 from torch_fsd.data.camera import h264
 
 NOISES = (0.003, 0.02)
-WIENER = "Wiener, edge-padded, tuned on the truth"
-
-
-def psnr(frames, truth):
-    rounded = (frames.clamp(0, 1) * 255).round() / 255
-    return float(-10 * (rounded - truth).square().mean((1, 2, 3)).log10().mean())
+WIENER = "Wiener, tuned on the truth"
 
 
 def shoot(scene, kernel, noise):
@@ -31,21 +27,6 @@ def shoot(scene, kernel, noise):
     (h, w), (H, W) = kernel.shape, clean.shape[-2:]
     sharp = scene[..., (h - 1) // 2 :, (w - 1) // 2 :][..., :H, :W]
     return sharp, ((clean + noise * torch.randn_like(clean)).clamp(0, 1) * 255).round() / 255
-
-
-def wiener(blurred, kernel, balance):
-    side = max(kernel.shape)
-    planes = np.pad(blurred.flatten(0, 1).numpy(), [(0, 0), (side, side), (side, side)], "edge")
-    restored = np.stack(
-        [restoration.wiener(p, kernel.numpy(), balance, clip=False) for p in planes]
-    )
-    return torch.from_numpy(restored[:, side:-side, side:-side]).reshape(blurred.shape)
-
-
-def tuned_wiener(blurred, kernel, sharp):
-    grid = np.logspace(-4, 1, 21).tolist()
-    best = max(grid, key=lambda balance: psnr(wiener(blurred[:1], kernel, balance), sharp[:1]))
-    return wiener(blurred, kernel, best)
 
 
 def quality(clips, kernels, models, device):
@@ -152,14 +133,17 @@ def main():
     specs = ["gaussian:1.6", "disk:4", "shake:19,1", "shake:27,2"]
     options.add_argument("--kernels", nargs="+", default=specs, help="descriptions or files")
     options.add_argument("--picture", type=Path, help="draw the built-in footage to this file")
+    options.add_argument("--only", choices=["quality", "speed"])
     args = options.parse_args()
     torch.manual_seed(0)
     models = {name: fsd.Deblurrer.pretrained(name).to(args.device) for name in ("fast", "quality")}
     clips = [fsd.demo_footage(6)]
     if args.clips:
         clips = (fsd.read_video(path, slice(0, 6)) for path in sorted(args.clips.glob("[!.]*")))
-    quality(clips, [fsd.load_kernel(spec) for spec in args.kernels], models, args.device)
-    speed(models, args.device)
+    if args.only != "speed":
+        quality(clips, [fsd.load_kernel(spec) for spec in args.kernels], models, args.device)
+    if args.only != "quality":
+        speed(models, args.device)
     if args.picture:
         picture(models, args.device, args.picture)
 

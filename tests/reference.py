@@ -63,5 +63,12 @@ def shoot(scene, kernel, noise=0.0):
     return scene[..., top : top + H, left : left + W], (blurred.clamp(0, 1) * 255).round() / 255
 
 
+def film(scene, kernel, gamma=2.2, noise=0.003):
+    """The same, with the blur in light. Values above 1 in `scene` are highlights."""
+    light = scipy.signal.fftconvolve(scene.double() ** gamma, kernel[None, None], "valid", (2, 3))
+    blurred = torch.from_numpy(light).float().clamp(0, 1) ** (1 / gamma)
+    return shoot(scene, kernel)[0].clamp(0, 1), shoot(blurred, torch.ones(1, 1), noise)[1]
+
+
 def psnr(frames, truth):
     return float(-10 * (frames.detach() - truth).square().mean().log10())

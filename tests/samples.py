@@ -4,7 +4,8 @@ from fractions import Fraction
 
 import av
 import numpy as np
-from PIL import Image
+import torch
+from PIL import Image, ImageDraw, ImageFont
 
 import torch_fsd as fsd
 
@@ -13,6 +14,23 @@ def scene(frames=4, size=(48, 64)):
     """`(T, H, W, 3)` bytes, with muted colours that chroma subsampling keeps."""
     video = fsd.demo_footage(frames, size)
     return (video.lerp(video.mean(1, True), 0.7) * 255).round().byte().permute(0, 2, 3, 1).numpy()
+
+
+def leaves(size=(200, 200), smallest=3):
+    """A sharp `(1, 3, H, W)` scene of overlapping discs, with the statistics of a photograph."""
+    random, (H, W) = np.random.default_rng(0), size
+    image = Image.new("RGB", (4 * W, 4 * H), "grey")
+    for _ in range(H * W // smallest**2):
+        radius = 4 * min(smallest / random.random() ** 0.5, 10 * smallest)
+        colour = random.integers(30, 200) + random.integers(-20, 20, 3)
+        ImageDraw.Draw(image).circle(tuple(4 * random.random(2) * (W, H)), radius, tuple(colour))
+    return torch.from_numpy(np.array(image.reduce(4))).permute(2, 0, 1)[None] / 255
+
+
+def captioned(frames, place=(20, 150)):
+    cover = Image.new("L", frames.shape[:-3:-1])
+    ImageDraw.Draw(cover).text(place, "12:04 Hello", 255, ImageFont.load_default(20))
+    return frames.lerp(torch.ones(()), torch.from_numpy(np.array(cover)) / 255)
 
 
 def write_frames(folder, frames, names=None):

@@ -29,11 +29,16 @@ class Solver(nn.Module):
         return self.layer(fsd.Blur(A, (6, 7)) if self.blur else A, B)
 
 
-def deblurrer(**options):
-    model = fsd.Deblurrer(stages=2, iterations=3, edge_iterations=2, width=4, **options)
+def deblurrer(kind=fsd.Deblurrer, **options):
+    model = kind(stages=2, iterations=3, edge_iterations=2, width=4, **options)
     for prior in model.priors:
         nn.init.normal_(prior.tail.weight, std=0.02)  # it starts at zero, which would hide it
     return model
+
+
+class Camera(fsd.Deblurrer):
+    def forward(self, video, kernel):
+        return super().forward(video, kernel, gamma=2.2)
 
 
 def clips():
@@ -53,6 +58,11 @@ CASES = {
     ),
     "linear deblurrer": lambda: (deblurrer(), clips(), 0.1 + torch.rand(3, 3)),
     "full deblurrer": lambda: (deblurrer(priors=2, radius=1), clips(), 0.1 + torch.rand(3, 3)),
+    "camera deblurrer": lambda: (
+        deblurrer(Camera, priors=1, outliers=True),
+        1.15 * clips(),
+        0.1 + torch.rand(3, 3),
+    ),
 }
 
 

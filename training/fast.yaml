@@ -13,9 +13,8 @@ data:
   noise: [0.0, 0.05]
   camera: 0.55
   kernel_error: 0.25
-  estimates: data/estimates.npy
   compression: 0.15
-  crop: 160
+  crop: 156
   batch_size: 4
   batches: 250
   eval_windows: 1

@@ -13,7 +13,6 @@ data:
   noise: [0.0, 0.05]
   camera: 0.55
   kernel_error: 0.25
-  estimates: data/estimates.npy
   compression: 0.2
   cuts: 0.1
   frames: 5

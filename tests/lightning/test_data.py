@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import torch
-from reference import psnr, same, shoot
+from reference import film, psnr, same, shoot
 from samples import scene, write_frames, write_video
 
 import torch_fsd as fsd
@@ -103,3 +103,28 @@ def test_a_kernel_is_fitted_to_a_pair():
     kernel = fsd.kernels.shake(9)
     sharp, blurred = shoot(fsd.demo_footage(1, (100, 100)), kernel, 0.003)
     assert (fit_kernels(sharp[None], blurred[None], 9)[0] - kernel).norm() < 0.05 * kernel.norm()
+
+
+def test_a_camera_blurs_light_and_clips_it():
+    data = DeblurData(kernels=["disk:3"], noise=0, camera=1, crop=40, batches=24, batch_size=1)
+    exact = 0
+    for batch in data.train_dataloader():
+        sharp, blurred, gamma = batch["sharp"][0], batch["blurred"][0], float(batch["gamma"])
+        gap = blurred[..., 3:-3, 3:-3] - film(sharp, fsd.kernels.disk(3), gamma, noise=0)[1]
+        assert gamma > 1.5 and gap.min() > -1.1 / 255  # light past white can only add
+        exact += bool(gap.max() < 1.1 / 255)
+    assert 8 < exact < 24
+
+
+def test_samples_come_with_the_estimates_of_their_kernels(tmp_path):
+    true, told = fsd.kernels.disk(4), fsd.kernels.gaussian(1.3)
+    np.save(tmp_path / "pairs.npy", torch.stack([true, told])[None])
+    options = {"kernels": ["disk:4"], "noise": 0, "kernel_error": 1, "crop": 24, "batches": 1}
+    (batch,) = DeblurData(
+        estimates=tmp_path / "pairs.npy", batch_size=12, **options
+    ).train_dataloader()
+    estimated = (batch["kernel"] - told).abs().amax((1, 2)) < 1e-6
+    assert estimated.sum() > 6 and (batch["noise"][estimated] >= 0.004).all()
+    np.save(tmp_path / "pairs.npy", true)
+    with pytest.raises(ValueError, match=r"\(N, 2, side, side\)"):
+        DeblurData(estimates=tmp_path / "pairs.npy")

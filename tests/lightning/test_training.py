@@ -61,6 +61,27 @@ def test_a_killed_run_resumes(tmp_path, capsys):
     assert "another model" in capsys.readouterr().err
 
 
+def test_a_run_of_the_earlier_shipped_model_resumes_under_its_name(tmp_path):
+    earlier = ["--model.restorer.outliers=false"]
+    assert main(["train", *recipe("fast", tmp_path, 3), *earlier]) == 0
+    assert main(["train", *recipe("fast", tmp_path, 6), "--model", "fast"]) == 0
+    assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == 6
+
+
+def test_training_can_start_from_a_narrower_model():
+    narrow, video = (
+        Path(__file__).parents[1] / "stored/deblurrer-v1.safetensors",
+        torch.rand(1, 3, 20, 20),
+    )
+    wide = DeblurModule(fsd.Deblurrer(2, 4, None, 1, 5, 1, 2), start=str(narrow)).model
+    results = [
+        model(video, fsd.kernels.disk(2)) for model in (wide, fsd.Deblurrer.pretrained(narrow))
+    ]
+    assert torch.allclose(*results, atol=1e-5)
+    with pytest.raises(ValueError, match="cannot start from"):
+        DeblurModule("fast", start=str(narrow))
+
+
 def test_fixed_steps_are_scored_but_not_fitted(tmp_path, capsys):
     words = [*recipe("steps", tmp_path, 3), "--model.restorer.learn=none"]
     assert main(["evaluate", *words]) == 0

@@ -150,8 +150,8 @@ def test_foreign_files_are_refused_without_running_them(tmp_path):
         with pytest.raises(ValueError, match="not a torch-fsd model"):
             fsd.Deblurrer.pretrained(path)
     assert not trap.path.exists()
-    safetensors.torch.save_file({}, path, {"torch_fsd": json.dumps({"format_version": 2})})
-    with pytest.raises(ValueError, match="version 2, newer"):
+    safetensors.torch.save_file({}, path, {"torch_fsd": json.dumps({"format_version": 3})})
+    with pytest.raises(ValueError, match="version 3, newer"):
         fsd.Deblurrer.pretrained(path)
 
 

@@ -96,10 +96,9 @@ class Degradation:
             pair = pair.rot90(int(torch.randint(4, ())), (1, 2))
             true, told = pair.mT if uniform() < 0.5 else pair
             error = max(0.0, uniform(-0.8, 1))
-            squeezes = [1 + _WORST_SQUEEZE * error * uniform(-1, 1) for _ in range(2)]
-            true = distorted(
-                padded(true, self.side), *squeezes, _WORST_TURN * error * uniform(-1, 1)
-            )
+            across, down = (1 + _WORST_SQUEEZE * error * uniform(-1, 1) for _ in range(2))
+            turn = _WORST_TURN * error * uniform(-1, 1)
+            true = distorted(padded(true, self.side), across, down, turn)
             return true, padded(told, self.side), error
         spec = self.specs[int(torch.randint(len(self.specs), ()))]
         kernel = self.fixed[spec] if spec in self.fixed else random_kernel(spec, self.max_kernel)

@@ -22,7 +22,7 @@ def read_estimates(path: str | Path) -> Tensor:
         pairs = np.load(path, allow_pickle=False)
     except (ValueError, EOFError):
         raise ValueError(f"{path} is not a .npy file of numbers") from None
-    shape = getattr(pairs, "shape", ())
+    shape: tuple[int, ...] = getattr(pairs, "shape", ())
     if len(shape) != 4 or shape[1] != 2 or shape[2] != shape[3] or not shape[0]:
         raise ValueError(f"{path} must hold kernels of shape (N, 2, side, side), not {shape}")
     return torch.from_numpy(pairs).float()

@@ -6,7 +6,7 @@ Box = tuple[slice, slice]
 _FLAT = 0.02  # how far compression moves a bar's pixels
 _RINGING = 0.2  # and the share of the step at its edge that compression spills into it
 _BLOCK = 8  # the reach of that spill
-_MOST = 0.7  # this share of a line is flat even where subtitles sit in the bar
+_SHARES = (0.25, 0.7, 0.97)  # of a line: flat among subtitles; not flat in a picture; flat in a bar
 _LEAST_PICTURE = 16
 _COLUMNS = 192  # looked at in each line
 
@@ -44,12 +44,14 @@ def _bar(frames: Tensor) -> int:
         return 0
     colour = _middle(frames[:, :, 0], -1)[..., None, None]
     distance = (frames - colour).abs().amax(1).sort(-1).values.cpu()
-    most, nearly_all = (
-        distance[..., int(share * (distance.shape[-1] - 1))].quantile(0.5, 0)
-        for share in (_MOST, 0.97)
+    some, most, nearly_all = (
+        distance[..., int(share * (distance.shape[-1] - 1))].quantile(0.5, 0) for share in _SHARES
     )
-    busy = (most[:room] > _FLAT).nonzero()
-    if len(busy) == 0 or (start := int(busy[0])) == 0:
+    # Subtitles may sit in the bar, so look on from the last clear line that they could precede.
+    clear = ((some[:room] <= _FLAT).cumprod(0) * (nearly_all[:room] <= _FLAT)).nonzero()
+    first = int(clear[-1]) if len(clear) else 0
+    busy = (most[first:room] > _FLAT).nonzero()
+    if len(busy) == 0 or (start := first + int(busy[0])) == 0:
         return 0
     edge = start + int(most[start - 1 : start + _BLOCK].diff().argmax())
     # A bar that was scaled, or whose colour was subsampled, ends in a line that is half of each.

@@ -157,7 +157,7 @@ def _search(frames: Tensor, mask: Tensor, gamma: float | str) -> tuple[Tensor, T
 
 
 def _safe_gamma(sample: Sample, kernel: Tensor, gamma: float | str) -> float | str:
-    """A steep curve turns a kernel's errors into ripples in the shadows, so lower it if they show."""
+    """A steep curve turns a kernel's errors into ripples in the shadows: ease it if so."""
     while not isinstance(gamma, str) and gamma > 1:
         if negative_light(sample.pixels, kernel, Curve(gamma)) < _NEGATIVE:
             break

@@ -19,14 +19,14 @@ def usable(frames: Tensor) -> Tensor:
 
 
 def away_from_lights(frames: Tensor, mask: Tensor) -> Tensor:
-    """`mask` without the glow of highlights, whose true brightness is unknown and dwarfs the rest."""
+    """`mask` without the glow of highlights, whose unknown brightness dwarfs the rest."""
     return mask * (1 - grow((frames > _BRIGHT).any(1, keepdim=True).to(mask.dtype), _GLOW))
 
 
 def telling(
     images: Tensor, mask: Tensor, size: tuple[int, int], count: int
 ) -> tuple[Tensor, Tensor]:
-    """Up to `count` patches of `(T, C, H, W)` and of `mask`, with strong edges in all directions."""
+    """Up to `count` patches of `(T, C, H, W)` and of `mask`, with strong edges every way."""
     (H, W), (h, w) = images.shape[-2:], size
     cell = max(1, min(h, w) // _STEPS)
     span = h // cell, w // cell

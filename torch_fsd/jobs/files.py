@@ -94,12 +94,8 @@ def deblur_file(
     if found.doubt:
         tell([f"{found.doubt}. It is left as it is; give --kernel if you know the blur"])
     count = job.run(restoration, 0 if restoration.idle else deblurrer.radius)
-    if restoration.skipped:
-        tell(
-            [
-                f"{restoration.skipped} of {count} frames are sharper than the rest, and were left as they are"
-            ]
-        )
+    if left := restoration.skipped:
+        tell([f"{left} of {count} frames are sharper than the rest, and were left as they are"])
     if save_kernel is not None:
         with atomic(Path(save_kernel)) as temporary:
             write_kernel(temporary, torch.ones(1, 1) if found.kernel is None else found.kernel)

@@ -53,6 +53,7 @@ class DeblurModule(pl.LightningModule):
             raise ValueError(f"kernel_size must be odd and positive, not {kernel_size}")
         model = Deblurrer.pretrained(restorer).train() if isinstance(restorer, str) else restorer
         self.model = model.layer if isinstance(model, LayerDeblurrer) else model
+        self._shipped = isinstance(restorer, str) and restorer.lower() in model_files.SHIPPED
         if start is not None:
             _copy_weights(start, self.model)
         self.lr, self.kernel_size = lr, kernel_size

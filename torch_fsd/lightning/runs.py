@@ -12,6 +12,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from torch_fsd._files import atomic
 from torch_fsd.restoration import model_files
+from torch_fsd.restoration.deblurrer import Deblurrer
 
 _NOISE = (
     ".*does not have many workers",
@@ -41,11 +42,25 @@ class _AtomicCheckpoints(TorchCheckpointIO):
             torch.save(checkpoint, temporary)
 
 
+def _keep_earlier_model(module: Any, checkpoint: Path) -> None:
+    """A run that began from a shipped model goes on with the model that had that name then."""
+    if getattr(module, "_shipped", False) and checkpoint.is_file():
+        stored = Deblurrer.pretrained(checkpoint).train()
+        header = model_files.describe(stored)
+        if (
+            header["kind"] == "Deblurrer"
+            and "outliers" not in header["config"]
+            and len(stored.stages) == len(module.model.stages)
+        ):
+            module.model = stored
+
+
 def fit(trainer: Any, module: Any, data: pl.LightningDataModule, resume: bool | str) -> None:
     """Fit, with `last.ckpt` written after each epoch and read back if it is there."""
     last = Path(trainer.default_root_dir) / "last.ckpt"
     start = Path(resume) if isinstance(resume, str) else last if resume and last.exists() else None
     if start is not None:
+        _keep_earlier_model(module, start)
         model_files.check_resumable(start, module.model)
         trainer.print(f"resuming from {start}")
     if trainer.checkpoint_callbacks:

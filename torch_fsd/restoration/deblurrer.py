@@ -37,7 +37,7 @@ class Deblurrer(nn.Module):
     The frame is extrapolated past its edges. Each stage then does `x += G(y - A x)`, where `G`
     is a fused `UnrolledFSD` whose steps depend on the noise level; after the first, only on the
     pixels that the camera saw. A learned smoothness weight follows and then, in the last
-    `priors` stages, a small network.
+    `priors` stages, a small network. All of it happens in light, given the camera's `gamma`.
 
     Args:
         stages: How many stages.
@@ -244,7 +244,7 @@ class Deblurrer(nn.Module):
                 shot.guess_unseen(self._config["edge_iterations"])
             window = canvas.crop(shot.filled, _PRIOR_MARGIN, 4)
             local, slope = _at_half_size(local, window), shot.slope(window)
-        x, doubt = shot.filled, caution and caution.doubt(shot)
+        x, doubt = shot.filled, None if caution is None else caution.doubt(shot)
         for index, stage in enumerate(self.stages):
             k, held, cue = index - len(self.stages) + len(self.priors), None, None
             if caution is not None and doubt is not None:

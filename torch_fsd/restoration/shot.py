@@ -82,13 +82,15 @@ class Shot:
         """Luma and chroma, as the values of a file.
 
         The curve is steepest at black, where a small error would show as a black speck. So it
-        goes on as a straight line under `error` times the blurred light.
+        goes on as a straight line under `error` times the blurred light, and ends at no light.
         """
         light = from_opponent(light, self.channels)
         if self.curve.straight:
             return light
         above = torch.maximum(light, error * self.light).clamp(min=_DARKEST)
-        return self.curve.to_values(above) * (1 + (light / above - 1) / self.curve.power)
+        return self.curve.to_values(above) * (
+            1 + ((light / above).clamp(min=0) - 1) / self.curve.power
+        )
 
     def guess_unseen(self, iterations: int) -> None:
         """Add to `filled` the light that the pixels around the unseen ones call for."""
