@@ -17,6 +17,7 @@ ESTIMATE_NOISE = 0.004  # what the errors of an estimated kernel count as
 _PATCH = 128
 _ENCODER_NOISE = 0.007  # typical of H.264 at ordinary settings
 _FEW_CLIPPED = 20  # pixels in a patch, which add about as much false noise as rounding does
+_RAW = (0.0017, 0.0024)  # fine noise in colour: the most that JPEG leaves, and clearly more
 _SAFETY = 3.0  # how far a real picture's spectrum may stand above the fitted power law
 
 
@@ -42,7 +43,10 @@ def estimate_noise(video: Tensor, kernel: Tensor, *, gamma: Gamma = 1.0) -> Tens
 def noise_levels(
     clips: Tensor, kernels: Tensor, gamma: Gamma = 1.0, outliers: bool = False
 ) -> Tensor:
-    """`estimate_noise` for checked `(N, T, C, H, W)` clips, which may hold `outliers`."""
+    """`estimate_noise` for checked `(N, T, C, H, W)` clips.
+
+    Without `outliers` it is the estimate that models of format 1 were given.
+    """
     N, T, C, H, W = clips.shape
     if min(H, W) < 4:
         return kernels.new_zeros(N, T)
@@ -70,15 +74,20 @@ def noise_levels(
         quiet = quiet.clamp(max=0.1).square()
         detail = _detail(luma)
         white = torch.minimum(_typical(detail), (quiet * power).sum(-1) / quiet.sum(-1))
+        plain = torch.minimum(white, 1.2 * _calmest(detail))
         # Only part of an encoder's error falls where it can be told from the picture.
-        variance = torch.minimum(white, 1.2 * _calmest(detail)) + 3 * (
-            unexplained - 1.2 * white
-        ).clamp(min=0)
+        variance = plain + 3 * (unexplained - 1.2 * white).clamp(min=0)
         if C == 3:
             # Colour with less fine noise than brightness has been through an encoder, whose
             # errors a mild or a shaky blur hides altogether.
             chroma = (pixels[:, :, :, 0] - pixels[:, :, :, 2]) / 2**0.5
-            encoded = (1 - 2 * _typical(_detail(chroma)) / (white + 5e-7)).clamp(min=0)
+            tint = _typical(_detail(chroma))
+            encoded = (1 - 2 * tint / (white + 5e-7)).clamp(min=0)
+            if outliers:
+                # But colour that has kept its fine noise has not, and there no texture hides it.
+                raw = ((tint.sqrt() - _RAW[0]) / (_RAW[1] - _RAW[0])).clamp(0, 1)
+                texture = (plain - torch.maximum(tint, unexplained)).clamp(min=0)
+                variance, encoded = variance - raw * texture, encoded * (1 - raw)
             coloured = (1e3 * chroma.abs().mean((2, 3, 4))).clamp(max=1)
             hidden = (16 * torch.maximum(white, unexplained)).clamp(max=_ENCODER_NOISE**2)
             # Sharp texture looks the same, so the guess fades out with the blur.
