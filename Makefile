@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
-BENCHMARKS := layer learned_steps restoration real_footage solvers auto_step memory scaling
+BENCHMARKS := layer learned_steps restoration real_footage handheld solvers auto_step memory scaling
 
 .PHONY: demo test test-slow bench docs notebooks
 

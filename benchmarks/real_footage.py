@@ -70,7 +70,7 @@ def make_cases(root):
 
 def quality(root, results, models, device):
     groups = collections.defaultdict(list)
-    for case in sorted(root.iterdir()):
+    for case in sorted(set(root.iterdir()) - set(root.glob("video-*"))):  # see handheld.py
         group, given = case.name.split("-")[0], case / "kernel.npy"
         score = shifted_psnr if group == "shake" else psnr
         blurred, sharp = (fsd.read_video(case / side) for side in ("blurred", "sharp"))

@@ -1,9 +1,11 @@
 """Small media files, written and read back with PyAV alone."""
 
+import functools
 from fractions import Fraction
 
 import av
 import numpy as np
+import scipy.ndimage
 import torch
 from PIL import Image, ImageDraw, ImageFont
 
@@ -25,6 +27,36 @@ def leaves(size=(200, 200), smallest=3):
         colour = random.integers(30, 200) + random.integers(-20, 20, 3)
         ImageDraw.Draw(image).circle(tuple(4 * random.random(2) * (W, H)), radius, tuple(colour))
     return torch.from_numpy(np.array(image.reduce(4))).permute(2, 0, 1)[None] / 255
+
+
+def swaying(t):
+    """A hand's path, down and across, at about 10 pixels a frame."""
+    return np.array([11 * np.sin(0.7 * t) + 1.5 * np.sin(2.3 * t), 16 * np.cos(0.5 * t + 1)])
+
+
+@functools.cache
+def handheld(path=swaying, shutter=0.8, times=(-2, -1, 0, 1, 2), size=(128, 192), gamma=2.2):
+    """Sharp and blurred frames of a camera that follows `path`, by SciPy's Fourier shifts."""
+    room = 2 * int(max(np.abs(path(t)).max() for t in times)) + 64
+    light = leaves((size[0] + room, size[1] + room))[0].numpy() ** gamma
+    spectrum, flat = np.fft.rfft2(light), np.ones((len(light[0]), light.shape[2] // 2 + 1))
+
+    def frames(exposure):
+        for t in times:
+            moments = t + exposure * (np.arange(32) - 15.5) / 32
+            blur = np.mean(
+                [scipy.ndimage.fourier_shift(flat, path(m), light.shape[2]) for m in moments], 0
+            )
+            whole = np.fft.irfft2(spectrum * blur, light.shape[1:]).clip(0, 1) ** (1 / gamma)
+            yield whole[:, room // 2 : -room // 2, room // 2 : -room // 2]
+
+    return [
+        (torch.tensor(np.stack([*frames(s)])).float() * 255).round() / 255 for s in (0, shutter)
+    ]
+
+
+def as_bytes(frames):
+    return (frames * 255).round().byte().permute(0, 2, 3, 1).numpy()
 
 
 def captioned(frames, place=(20, 150)):

@@ -1,4 +1,4 @@
-"""What any layer of `torch.nn` does, asked of `tprod`, `UnrolledFSD` and `Deblurrer`."""
+"""What any layer of `torch.nn` does, asked of `tprod`, `UnrolledFSD` and the deblurrers."""
 
 import copy
 import io
@@ -41,6 +41,27 @@ class Camera(fsd.Deblurrer):
         return super().forward(video, kernel, gamma=2.2)
 
 
+class Varying(Solver):
+    def forward(self, B, kernels):
+        return self.layer(fsd.VaryingBlur(kernels, (6, 7)), B)
+
+
+class Handheld(fsd.HandheldDeblurrer):
+    def __init__(self):
+        super().__init__(stages=2, iterations=3, width=2, passes=1)
+        for stage in self.stages:
+            for last in (stage.mender.tail, stage.gate.verdict):
+                nn.init.normal_(last.weight, std=0.02)
+
+    def forward(self, video, gamma):
+        return super().forward(video, 0.8, gamma=1 + gamma.mean(), frames=slice(1))
+
+
+def panning():
+    scene = torch.stack([fsd.demo_footage(1, (40, 52), seed=seed)[0] for seed in range(3)])
+    return torch.stack([scene[..., :48], scene[..., 4:]], 1)
+
+
 def clips():
     return fsd.demo_footage(2, (18, 22)) + 0.02 * torch.randn(3, 2, 3, 18, 22)
 
@@ -60,9 +81,11 @@ CASES = {
     "full deblurrer": lambda: (deblurrer(priors=2, radius=1), clips(), 0.1 + torch.rand(3, 3)),
     "camera deblurrer": lambda: (
         deblurrer(Camera, priors=1, outliers=True),
-        1.15 * clips(),
+        0.75 + 0.3 * clips(),
         0.1 + torch.rand(3, 3),
     ),
+    "varying": lambda: (Varying(2), torch.randn(3, 6, 2, 7), torch.rand(2, 2, 3, 3)),
+    "hand-held deblurrer": lambda: (Handheld(), panning(), torch.rand(2, 2)),
 }
 
 
@@ -133,7 +156,7 @@ def test_cuda_graph_capture(case):
 def test_compile_in_one_graph(case, request):
     model, x, a = case
     # Generating code for the Deblurrer takes minutes, so `make test-slow` does that.
-    quick = isinstance(model, fsd.Deblurrer) and not request.config.getoption("--slow")
+    quick = isinstance(model, fsd.Deblurrer | Handheld) and not request.config.getoption("--slow")
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager" if quick else "inductor")
     same(gradients(model, compiled, x, a), gradients(model, model, x, a), 2e-4)

@@ -31,10 +31,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "training", "training")
     frames = scene(8, (64, 80))
     Path("my_videos").mkdir()
-    for name in ("blurred.mp4", "my_videos/a.mp4", "my_videos/b.mp4"):
+    for name in ("blurred.mp4", "shaky.mp4", "my_videos/a.mp4", "my_videos/b.mp4"):
         write_video(tmp_path / name, frames)
     for side in ("sharp", "blur"):
         write_frames(tmp_path / "my_pairs/train/a" / side, frames)
+    write_frames(tmp_path, frames[:1], ["photo.jpg"])
     names = {}
     for language, code in blocks(page):
         if language == "python":

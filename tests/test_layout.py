@@ -57,7 +57,7 @@ def test_every_public_name_loads_from_where_type_checkers_look():
 
 
 def test_the_layer_and_the_deblurrer_load_nothing_heavier_than_torch():
-    code = "import sys, torch_fsd as f; f.UnrolledFSD, f.solve, f.Deblurrer; print(*sys.modules)"
+    code = "import sys, torch_fsd as f; f.solve, f.HandheldDeblurrer; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

@@ -17,6 +17,7 @@ def test_the_wheel_holds_all_that_the_command_needs(tmp_path):
 import torch_fsd as fsd
 for model in ("fast", "quality"):
     fsd.deblur_file("in", model, "disk:2", model=model)
+    fsd.HandheldDeblurrer.pretrained(model)
 fsd.demo_footage(1)
 print(fsd.__file__)
 """

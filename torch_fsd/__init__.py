@@ -33,7 +33,9 @@ if TYPE_CHECKING:
     from torch_fsd.operators.blur import Blur, paper_blur
     from torch_fsd.operators.dense import Dense
     from torch_fsd.operators.disk import OnDisk
+    from torch_fsd.operators.varying import VaryingBlur
     from torch_fsd.restoration.deblurrer import Deblurrer
+    from torch_fsd.restoration.handheld import HandheldDeblurrer
     from torch_fsd.solvers import theory
     from torch_fsd.solvers.solution import ConvergenceWarning, DivergenceError, Solution
     from torch_fsd.solvers.solve import normalize_rows, solve
@@ -48,11 +50,13 @@ __all__ = [
     "Deblurrer",
     "Dense",
     "DivergenceError",
+    "HandheldDeblurrer",
     "ImplicitSolve",
     "OnDisk",
     "Operator",
     "Solution",
     "UnrolledFSD",
+    "VaryingBlur",
     "bcirc",
     "blur_file",
     "check_adjoint",
@@ -102,7 +106,9 @@ _HOMES = {
     "operators.dense": "Dense",
     "operators.disk": "OnDisk",
     "operators.kernels": "kernels",
+    "operators.varying": "VaryingBlur",
     "restoration.deblurrer": "Deblurrer",
+    "restoration.handheld": "HandheldDeblurrer",
     "data.footage": "demo_footage",
     "estimation.blind": "estimate_kernel",
     "estimation.noise": "estimate_noise",

@@ -15,6 +15,7 @@ except ModuleNotFoundError as error:
 
 from torch_fsd.operators.base import Operator
 from torch_fsd.operators.dense import as_operator
+from torch_fsd.operators.varying import VaryingBlur
 from torch_fsd.restoration.deblurrer import Deblurrer
 
 __all__ = ["DeblurReconstructor", "TProductPhysics"]
@@ -46,8 +47,8 @@ class DeblurReconstructor(Reconstructor):
     """A `Deblurrer` as a `Reconstructor`, for `(batch, C, H, W)` or `(batch, C, T, H, W)`.
 
     The kernel comes from the physics: deepinv's `Blur` or `BlurFFT`, or a `TProductPhysics` of
-    our `Blur`. So does the level of Gaussian noise; any other is estimated. The result has the
-    size of `y`, which under `padding="valid"` is the centre of the image.
+    our `Blur` or `VaryingBlur`. So does the level of Gaussian noise; any other is estimated.
+    The result has the size of `y`, which under `padding="valid"` is the centre of the image.
 
     Args:
         model: A `Deblurrer`, or whatever `Deblurrer.pretrained` loads.
@@ -70,8 +71,11 @@ class DeblurReconstructor(Reconstructor):
 
 
 def _kernel(physics: Any) -> Tensor:
-    """Shaped `(batch, 1, h, w)`."""
-    kernel = getattr(getattr(physics, "operator", None), "kernel", None)
+    """Shaped `(batch, 1, h, w)`, or for a grid `(batch, 1, rows, columns, h, w)`."""
+    operator = getattr(physics, "operator", None)
+    if isinstance(operator, VaryingBlur):
+        return operator.kernels.reshape(-1, 1, *operator.kernels.shape[-4:])
+    kernel = getattr(operator, "kernel", None)
     if isinstance(kernel, Tensor):
         return kernel.reshape(-1, 1, *kernel.shape[-2:])
     kernel = getattr(physics, "filter", None)

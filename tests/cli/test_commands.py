@@ -143,11 +143,13 @@ def test_help_has_examples_and_does_not_load_torch(command):
 
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--output", str(tmp_path)]) == 0
-    blurred, constant, learned = map(
+    blurred, constant, learned, shaky, steady = map(
         float, re.findall(r"(\d+\.\d\d) +0\.\d+", capsys.readouterr().out)
     )
     assert blurred < constant < learned
+    assert steady > shaky + 3
     assert len(decode(tmp_path / "restored.mp4")) == 24
     assert all(
-        Image.open(tmp_path / name).width > 500 for name in ("before_after.png", "steps.png")
+        Image.open(tmp_path / name).width > 500
+        for name in ("before_after.png", "steps.png", "handheld.png")
     )

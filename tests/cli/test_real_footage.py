@@ -5,7 +5,7 @@ import pytest
 import torch
 from PIL import Image, PngImagePlugin
 from reference import film, psnr, same
-from samples import leaves, scene, write_frames, write_video
+from samples import as_bytes, leaves, scene, write_frames, write_video
 from torch.nn import functional as F
 
 import torch_fsd as fsd
@@ -21,7 +21,7 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 
 def save(folder, frames):
-    return write_frames(folder, (frames * 255).round().byte().permute(0, 2, 3, 1).numpy())
+    return write_frames(folder, as_bytes(frames))
 
 
 def deblur(words):

@@ -17,8 +17,8 @@ def model(request):
 
 @pytest.mark.parametrize("gamma", [2.2, "hlg", "pq"])
 def test_the_right_curve_restores_more(model, gamma):
-    curve = Curve(gamma)
-    light = curve.to_light(0.1 + 0.7 * fsd.demo_footage(1, (140, 150)))
+    curve, (low, high) = Curve(gamma), (0.35, 0.7) if gamma == "pq" else (0.1, 0.8)
+    light = curve.to_light(low + (high - low) * fsd.demo_footage(1, (140, 150)))
     sharp, blurred = (curve.to_values(view(light, KERNEL)) for view in (inside, blur_inside))
     blurred = blurred + 0.003 * torch.randn_like(blurred)
     right, wrong = (psnr(model(blurred, KERNEL, gamma=g), sharp) for g in (gamma, 1))

@@ -125,7 +125,7 @@ def test_saving_keeps_the_architecture(model, tmp_path):
 
 def test_shipped_weights_are_small():
     files = list(Path(fsd.__file__).parent.rglob("*.safetensors"))
-    assert len(files) == 2
+    assert len(files) == 4
     assert sum(file.stat().st_size for file in files) < 5e6
 
 

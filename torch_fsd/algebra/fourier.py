@@ -1,9 +1,11 @@
 """Tubes to Fourier slices and back. Real tensors keep half the spectrum."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import empty_result, wide
+from torch_fsd._tensors import eager, empty_result, wide
 
 
 def to_slices(A: Tensor) -> Tensor:
@@ -25,6 +27,29 @@ def from_slices(slices: Tensor, n: int, dtype: torch.dtype) -> Tensor:
     if dtype.is_complex:
         return torch.fft.ifft(spectrum).to(dtype)
     return torch.fft.irfft(spectrum, n).to(dtype)
+
+
+def rfft2(image: Tensor) -> Tensor:
+    """As torch's, whose gradient fills in the whole spectrum and takes three times as long."""
+    quick = image.requires_grad and eager() and not image.is_meta
+    spectrum: Tensor = _RealTransform.apply(image) if quick else torch.fft.rfft2(image)
+    return spectrum
+
+
+class _RealTransform(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, image: Tensor) -> Tensor:
+        ctx.size = image.shape[-2:]
+        return torch.fft.rfft2(image)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        share = multiplicity(ctx.size[1], grad).reciprocal()
+        return torch.fft.irfft2(grad * share, ctx.size, norm="forward")
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor) -> Tensor:
+        return torch.fft.rfft2(tangent)
 
 
 def multiplicity(n: int, like: Tensor) -> Tensor:

@@ -15,9 +15,13 @@ _KERNELS = """kernels:
 """
 _FOUND = """  auto           find it in the footage, and leave sharp footage alone
   disk           fit only this family; also gaussian, motion and shake
+  handheld       only the blur of each frame's own motion
+"""
+_FILMED = """  handheld:12    film a picture with a shaking camera; its pixels a frame, optionally
 """
 _EXAMPLES = {
     "deblur": """examples:
+  torch-fsd deblur shaky.mp4 sharp.mp4
   torch-fsd deblur shaken.jpg sharp.jpg
   torch-fsd deblur soft.mp4 sharp.mp4 --kernel disk --save-kernel lens.png
   torch-fsd deblur in.mov preview.mp4 --kernel disk:4 --frames 100:130 --compare
@@ -25,20 +29,23 @@ _EXAMPLES = {
 """,
     "blur": """examples:
   torch-fsd blur sharp.mp4 soft.mkv --kernel gaussian:1.6 --noise 0.002 --codec ffv1
+  torch-fsd blur photo.jpg shaky.mp4 --kernel handheld --shutter 0.8 --gamma 2.2
 """,
     "train": """examples:
+  torch-fsd train --data.root GOPRO_Large
   torch-fsd train --config training/steps.yaml --data.root my_videos
   torch-fsd train --config training/quality.yaml --trainer.devices 2
 
 A run that was stopped resumes from its last checkpoint when started again.
 """,
     "evaluate": """examples:
+  torch-fsd evaluate --data.root GOPRO_Large
   torch-fsd evaluate --model fast --data.root my_videos
   torch-fsd evaluate --config training/steps.yaml --model runs/steps/last.ckpt
 """,
 }
 _SUMMARIES = {
-    "demo": "train steps on built-in footage, and restore a clip with them",
+    "demo": "restore a hand-held clip, and train steps on built-in footage",
     "deblur": "restore a video, a picture or a folder of frames",
     "blur": "blur and add noise, to make test footage",
     "train": "train a model, from a YAML recipe with overrides",
@@ -65,7 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torch-fsd {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _SUMMARIES.items():
-        kernels = {"deblur": _KERNELS + _FOUND + "\n", "blur": _KERNELS + "\n"}
+        kernels = {"deblur": _KERNELS + _FOUND + "\n", "blur": _KERNELS + _FILMED + "\n"}
         epilog = kernels.get(name, "") + _EXAMPLES.get(name, "")
         command = commands.add_parser(
             name, help=summary, description=summary, epilog=epilog, **style
@@ -91,11 +98,14 @@ def _add_job_options(command: argparse.ArgumentParser, name: str) -> None:
     add("output", metavar="OUT", help="the same; the suffix picks the format")
     noise = "the noise's standard deviation, with white as 1"
     gamma = "the blur happened in value ** G; or hlg or pq"
+    shutter = "the exposure of hand-held video, as a share of the frame time"
     if name == "deblur":
         add("--kernel", default="auto", metavar="SPEC", help="the blur; see below (auto)")
         add("--save-kernel", metavar="FILE", help="write it as .npy, .txt, .csv, .png or .tif")
         add("--gamma", default="auto", metavar="G", help=f"{gamma} (auto)")
         add("--noise", type=float, metavar="SIGMA", help=f"{noise} (estimated)")
+        add("--shutter", type=float, metavar="SHARE", help=f"{shutter} (estimated)")
+        add("--draw-kernels", action="store_true", help="--compare, with the kernels drawn")
         add(
             "--model",
             default="quality",
@@ -106,7 +116,8 @@ def _add_job_options(command: argparse.ArgumentParser, name: str) -> None:
         add("--kernel", required=True, metavar="SPEC", help="the blur; see below")
         add("--gamma", default=1.0, metavar="G", help=f"{gamma}; a camera has 2.2 (1)")
         add("--noise", type=float, default=0.0, metavar="SIGMA", help=f"{noise} (0)")
-        add("--seed", type=int, default=0, help="of the noise (0)")
+        add("--shutter", type=float, metavar="SHARE", help=f"{shutter} (0.5)")
+        add("--seed", type=int, default=0, help="of the noise and the camera (0)")
     add("--frames", type=_frames, metavar="START:STOP", help="only these, from 0, without STOP")
     add("--compare", action="store_true", help="write before and after side by side")
     add("--codec", help="h264, hevc, av1, vp9, prores, or the lossless ffv1 (by container)")

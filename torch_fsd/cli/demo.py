@@ -1,4 +1,4 @@
-"""The demo: learn 45 steps, and set them against the best constant."""
+"""The demo: learn 45 steps against the best constant, and restore a hand-held clip."""
 
 import contextlib
 from pathlib import Path
@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torch_fsd._files import atomic
 from torch_fsd.data.built_in import held_out
+from torch_fsd.data.footage import photograph
+from torch_fsd.estimation.curves import CAMERA_GAMMA, Curve
 from torch_fsd.lightning.data import DeblurData
 from torch_fsd.lightning.module import DeblurModule, quality
 from torch_fsd.lightning.reporting import plot_steps
@@ -20,10 +22,13 @@ from torch_fsd.media.writing import VideoSink
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
 from torch_fsd.operators.convolution import blur_inside, inside
+from torch_fsd.operators.handheld import Take, Wander
 from torch_fsd.restoration.deblurrer import LayerDeblurrer
+from torch_fsd.restoration.handheld import HandheldDeblurrer
 
 KERNEL, NOISE, ITERATIONS = "gaussian:1.6", 0.002, 45
-FILES = ("restored.mp4", "before_after.png", "steps.png")
+FILES = ("restored.mp4", "before_after.png", "steps.png", "handheld.mp4", "handheld.png")
+_SIZE, _SPEED, _SHUTTER, _FRAMES = (300, 440), 13.0, 0.9, 12
 
 
 def run_demo(folder: Path, overwrite: bool, progress: bool) -> dict[str, tuple[float, float]]:
@@ -53,18 +58,49 @@ def run_demo(folder: Path, overwrite: bool, progress: bool) -> dict[str, tuple[f
         "learned steps": restore(None, slice(None)),
     }
     scores = {name: quality(clip, sharp) for name, clip in clips.items()}
-    with atomic(folder / FILES[0]) as temporary, contextlib.ExitStack() as stack:
-        sink, pairs = VideoSink(temporary), torch.cat([blurred, clips["learned steps"]], -1)
-        sink.open(Frame(pairs[0]), stack)
-        for pixels in pairs:
-            sink.write(Frame(pixels))
-        sink.finish()
+    _write_pairs(folder / FILES[0], blurred, clips["learned steps"])
     with atomic(folder / FILES[1]) as temporary:
         panels = {f"{name}: {scores[name][0]:.1f} dB": clip[0] for name, clip in clips.items()}
         _side_by_side(panels | {"truth": sharp[0]}).savefig(temporary)
     with atomic(folder / FILES[2]) as temporary:
         plot_steps(layer.step_sizes(Blur(kernel, kernel.shape)).tolist(), best).savefig(temporary)
+    scores |= _handheld(folder / FILES[3], folder / FILES[4])
     return {name: (float(psnr), float(ssim)) for name, (psnr, ssim) in scores.items()}
+
+
+@torch.no_grad()
+def _handheld(video: Path, picture: Path) -> dict[str, tuple[Tensor, Tensor]]:
+    curve, generator = Curve(CAMERA_GAMMA), torch.Generator().manual_seed(0)
+    take = Take(curve.to_light(photograph()), _SIZE, Wander(_SPEED, 0.6, generator))
+    times = range(-_FRAMES // 2, _FRAMES // 2)
+    blurred, sharp = (
+        curve.to_values(torch.stack([take.frame(t, shutter) for t in times])).clamp(0, 1)
+        for shutter in (_SHUTTER, 0)
+    )
+    noise = torch.randn(blurred.shape, generator=generator)
+    blurred = ((blurred + NOISE * noise).clamp(0, 1) * 255).round() / 255
+    clips = {
+        "hand-held input": blurred,
+        "restored with no kernel": HandheldDeblurrer.pretrained()(blurred),
+    }
+    _write_pairs(video, *clips.values())
+    shown = slice(_FRAMES // 2, _FRAMES // 2 + 1)
+    panels = {
+        f"{name}: {quality(clip[shown], sharp[shown])[0]:.1f} dB": clip[shown][0]
+        for name, clip in clips.items()
+    }
+    with atomic(picture) as temporary:
+        _side_by_side(panels).savefig(temporary)
+    return {name: quality(clip, sharp) for name, clip in clips.items()}
+
+
+def _write_pairs(path: Path, before: Tensor, after: Tensor) -> None:
+    with atomic(path) as temporary, contextlib.ExitStack() as stack:
+        sink, pairs = VideoSink(temporary), torch.cat([before, after], -1)
+        sink.open(Frame(pairs[0]), stack)
+        for pixels in pairs:
+            sink.write(Frame(pixels))
+        sink.finish()
 
 
 def _train(progress: bool) -> UnrolledFSD:
@@ -87,7 +123,9 @@ def _train(progress: bool) -> UnrolledFSD:
 
 
 def _side_by_side(panels: dict[str, Tensor]) -> Figure:
-    figure = Figure(figsize=(2.9 * len(panels), 3.7), layout="constrained")
+    height, width = next(iter(panels.values())).shape[1:]
+    inches = (width + 20) / 100 * len(panels), (height + 45) / 100
+    figure = Figure(figsize=inches, layout="constrained")
     for axes, (title, pixels) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         axes.imshow(pixels.permute(1, 2, 0).clamp(0, 1), interpolation="nearest")
         axes.set_title(title, fontsize=10)

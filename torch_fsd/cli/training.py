@@ -2,13 +2,15 @@
 
 import re
 import sys
+from pathlib import Path
 from typing import NoReturn
 
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
+from torch_fsd.data.layouts import find_splits
 from torch_fsd.lightning import DeblurData, DeblurModule
 from torch_fsd.lightning.runs import fit, hush
-from torch_fsd.restoration.model_files import check_version
+from torch_fsd.restoration.model_files import check_version, is_handheld
 
 
 class _Parser(LightningArgumentParser):
@@ -18,6 +20,7 @@ class _Parser(LightningArgumentParser):
 
 class _Cli(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.set_defaults({"model.restorer": "auto"})
         parser.add_argument("--format_version", type=int, default=1, help="Of this recipe.")
         parser.add_argument(
             "--resume",
@@ -28,6 +31,23 @@ class _Cli(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         check_version({"format_version": self.config.format_version}, "the recipe", newest=1)
+        if self.config.model.restorer == "auto":
+            self.config.model.restorer = "handheld-quality" if self._is_blind() else "quality"
+
+    def _is_blind(self) -> bool:
+        """Whether the data is paired, and no setting or earlier run calls for a kernel."""
+        data, model, resume = self.config.data, self.config.model, self.config.resume
+        if data.root is None or not data.pairs or model.learn_kernel:
+            return False
+        earlier = Path(self.config.trainer.default_root_dir, "last.ckpt")
+        earlier = Path(resume) if isinstance(resume, str) else earlier
+        if resume and earlier.is_file():
+            return is_handheld(earlier)
+        if model.start is not None:
+            return is_handheld(model.start)
+        splits = find_splits(Path(data.root), 0, data.gamma).values()
+        paired = any(clip.blurred for clips in splits for clip in clips)
+        return paired and model.kernel_size == self.parser.get_default("model.kernel_size")
 
 
 def run_trainer(command: str, words: list[str]) -> None:

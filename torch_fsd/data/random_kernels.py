@@ -1,6 +1,8 @@
 """Kernels for training, true and slightly wrong, drawn from torch's random stream."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,14 @@ from torch.nn import functional as F
 
 from torch_fsd.operators import kernels
 from torch_fsd.operators.convolution import blur_inside
+
+
+@contextlib.contextmanager
+def seeded(*keys: int) -> Iterator[None]:
+    """torchvision draws from the global stream, which ranks share; lend it a private seed."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(np.random.SeedSequence(keys).generate_state(1)[0]))
+        yield
 
 
 def uniform(low: float = 0.0, high: float = 1.0) -> float:

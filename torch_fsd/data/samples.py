@@ -1,12 +1,10 @@
 """Datasets that cut short windows from clips, holding only a few in memory."""
 
-import contextlib
 import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, get_worker_info
@@ -14,8 +12,8 @@ from torchvision.transforms import v2
 
 from torch_fsd.data.degrade import Degradation
 from torch_fsd.data.layouts import Clip
-from torch_fsd.data.random_kernels import uniform
-from torch_fsd.data.windows import Windows
+from torch_fsd.data.random_kernels import seeded, uniform
+from torch_fsd.data.windows import Windows, shrunk
 
 _CROPS_PER_WINDOW = 4  # decoding costs more than a training step on one crop
 _POOL = 48
@@ -40,19 +38,7 @@ class _Cutter:
         sides = [self.windows(path).read(numbers) for path in paths]
         if sides[0].shape != sides[-1].shape:
             raise ValueError(f"pairs do not match in size: {clip.sharp} and {clip.blurred}")
-        window = torch.stack(sides)
-        if self.shrink == 1:
-            return window
-        size = [max(1, round(side / self.shrink)) for side in window.shape[-2:]]
-        return v2.functional.resize(window, size, v2.InterpolationMode.BICUBIC).clamp(0, 1)
-
-
-@contextlib.contextmanager
-def _seeded(*keys: int) -> Iterator[None]:
-    """torchvision draws from the global stream, which ranks share; lend it a private seed."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int(np.random.SeedSequence(keys).generate_state(1)[0]))
-        yield
+        return shrunk(torch.stack(sides), self.shrink)
 
 
 def _check_fits(window: Tensor, side: int, clip: Clip, advice: str) -> None:
@@ -106,7 +92,7 @@ class TrainingSamples(IterableDataset[dict[str, Any]]):
         count = len(range(worker, self.batches, workers)) * self.batch_size
         cutter, pool = _Cutter(self.frames, self.shrink), list[Tensor]()
         for k in range(count):
-            with _seeded(*self.keys, self.step, worker, k):
+            with seeded(*self.keys, self.step, worker, k):
                 while len(pool) < min(_POOL, count - k + 1):
                     pool += self._crops(cutter)
                 window = pool.pop(int(torch.randint(len(pool), ())))
@@ -165,5 +151,5 @@ class EvaluationSamples(Dataset[dict[str, Any]]):
         if self.crop is not None:
             size = [min(self.crop + margin, side) for side in window.shape[-2:]]
             window = v2.functional.center_crop(window, size)
-        with _seeded(self.seed, index):
+        with seeded(self.seed, index):
             return _sample(window, self.degrade) | {"index": index}

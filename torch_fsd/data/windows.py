@@ -6,11 +6,19 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torchvision.transforms import v2
 
 from torch_fsd.media.images import Frame, list_frames, read_image
 from torch_fsd.media.reading import Video
 
 _STRIDE = 64
+
+
+def shrunk(frames: Tensor, factor: float) -> Tensor:
+    if factor == 1:
+        return frames
+    size = [max(1, round(side / factor)) for side in frames.shape[-2:]]
+    return v2.functional.resize(frames, size, v2.InterpolationMode.BICUBIC).clamp(0, 1)
 
 
 class Windows:

@@ -1,6 +1,7 @@
 """Checks on a clip, its kernel, its noise level and its gamma."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -32,11 +33,43 @@ def flatten_arguments(
         if not 0 <= noise < math.inf:
             raise ValueError(f"noise must be finite and not negative, not {noise}")
         levels = torch.ones(1, 1, dtype=dtype, device=video.device) * noise
+    clips = video.reshape(math.prod(video.shape[:-4]), *video.shape[-4:])
+    return clips, kernels / total, levels, frame_numbers(video, frames)
+
+
+def frame_numbers(video: Tensor, frames: slice | None) -> range:
     start, stop, stride = (frames or slice(None)).indices(video.shape[-4])
     if stride != 1:
         raise ValueError(f"frames must be consecutive, not {frames}")
-    clips = video.reshape(math.prod(video.shape[:-4]), *video.shape[-4:])
-    return clips, kernels / total, levels, range(start, stop)
+    return range(start, stop)
+
+
+def per_clip(
+    name: str, value: Tensor, video: Tensor, holds: Callable[[Tensor], Tensor], rule: str
+) -> Tensor:
+    """`value`, which broadcasts to the batch axes of `video`, as `(N,)`."""
+    check_alike(("video", name), video, value, dtype=False)
+    check_values(holds(value), f"{name} must be {rule}")
+    batch = video.shape[:-4]
+    pairs = zip(value.shape[::-1], batch[::-1], strict=False)
+    if value.ndim > len(batch) or any(i != j and i != 1 for i, j in pairs):
+        raise ValueError(
+            f"{name} must have one value for each clip, but "
+            + describe_pair(("video", name), video, value)
+        )
+    return value.expand(batch).reshape(-1).to(wide(video.dtype))
+
+
+def timestamps(times: Tensor, video: Tensor) -> Tensor:
+    """As `(N or 1, T)`, from 0."""
+    check_alike(("video", "times"), video, times, dtype=False)
+    if times.shape[-1:] != video.shape[-4:-3]:
+        raise ValueError(
+            "times must have one value for each frame, but "
+            + describe_pair(("video", "times"), video, times)
+        )
+    check_values(times.isfinite().all() & (times.diff() > 0).all(), "times must be finite and rise")
+    return _spread("times", times - times[..., :1], 0, video).to(wide(video.dtype))
 
 
 def check_video(video: Tensor) -> None:

@@ -28,26 +28,36 @@ def gradients(image: Tensor) -> tuple[Tensor, Tensor]:
     return (p[..., 1:-1, 2:] - p[..., 1:-1, :-2]) / 2, (p[..., 2:, 1:-1] - p[..., :-2, 1:-1]) / 2
 
 
-def warp(image: Tensor, flow: Tensor) -> Tensor:
-    """Sample `(N, C, H, W)` bilinearly at each pixel plus its `(N, 2, H, W)` flow, x first."""
+def warp(image: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
+    """Sample `(N, C, H, W)` at each pixel plus its `(N, 2, H, W)` flow, x first."""
     H, W = image.shape[-2:]
     columns, rows = (torch.arange(n, dtype=flow.dtype, device=flow.device) for n in (W, H))
     if not torch._C._are_functorch_transforms_active():
         x = torch.add((2 * columns + 1) / W - 1, flow[:, 0], alpha=2 / W)
         y = torch.add((2 * rows[:, None] + 1) / H - 1, flow[:, 1], alpha=2 / H)
         grid = torch.stack([x, y], -1)
-        return F.grid_sample(image, grid, padding_mode="border", align_corners=False)
+        return F.grid_sample(image, grid, mode, "border", align_corners=False)
 
     # grid_sample has no forward-mode derivative.
-    x, y = (flow[:, :1] + columns).clamp(0, W - 1), (flow[:, 1:] + rows[:, None]).clamp(0, H - 1)
-    left, top = x.floor(), y.floor()
+    total = torch.zeros_like(image)
+    for row, down in _taps(flow[:, 1:] + rows[:, None], H, mode):
+        for column, across in _taps(flow[:, :1] + columns, W, mode):
+            index = (row * W + column).expand_as(image).flatten(2)
+            total = total + down * across * image.flatten(2).gather(2, index).view_as(image)
+    return total
 
-    def at(row: Tensor, column: Tensor) -> Tensor:
-        index = row.long().clamp(0, H - 1) * W + column.long().clamp(0, W - 1)
-        return image.flatten(2).gather(2, index.expand_as(image).flatten(2)).view_as(image)
 
-    upper, lower = (at(row, left).lerp(at(row, left + 1), x - left) for row in (top, top + 1))
-    return upper.lerp(lower, y - top)
+def _taps(position: Tensor, size: int, mode: str) -> list[tuple[Tensor, Tensor]]:
+    """The indices and weights that `grid_sample` uses along one axis."""
+    if mode == "bilinear":
+        position = position.clamp(0, size - 1)
+    low = position.floor()
+    t = position - low
+    weights = {0: 1 - t, 1: t}
+    if mode == "bicubic":  # Keys's kernel, with a = -0.75
+        weights = {k: (1.25 * d - 2.25) * d * d + 1 for k, d in ((0, t), (1, 1 - t))}
+        weights |= {k: -0.75 * (d - 1) * (d - 2) ** 2 for k, d in ((-1, 1 + t), (2, 2 - t))}
+    return [((low.long() + k).clamp(0, size - 1), weight) for k, weight in weights.items()]
 
 
 def estimate_flow(frame: Tensor, other: Tensor, variance: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """`deblur_file` and `blur_file`."""
 
-import copy
+import itertools
 import os
 from pathlib import Path
 from typing import TypedDict, Unpack
@@ -13,14 +13,23 @@ from torch_fsd._files import atomic
 from torch_fsd._tensors import check_tensor
 from torch_fsd.estimation.curves import Curve, checked_gamma
 from torch_fsd.estimation.families import FAMILIES
+from torch_fsd.estimation.shutter import check_shutter
+from torch_fsd.jobs import filming
+from torch_fsd.jobs.choosing import Models, choose
 from torch_fsd.jobs.job import Job, PathLike
 from torch_fsd.jobs.outputs import check_output
-from torch_fsd.jobs.restoring import Restoration
+from torch_fsd.jobs.restoring import SteadyRestoration
+from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.jobs.survey import Survey
 from torch_fsd.media import images
 from torch_fsd.media.kernel_files import WRITABLE, load_kernel, normalised, write_kernel
+from torch_fsd.media.reading import frame_range, open_source
 from torch_fsd.media.writing import tell
 from torch_fsd.operators.convolution import blur_inside
 from torch_fsd.restoration.deblurrer import Deblurrer
+from torch_fsd.restoration.handheld import HandheldDeblurrer
+
+_USUAL_SHUTTER = 0.5
 
 
 class Options(TypedDict, total=False):
@@ -40,10 +49,12 @@ def deblur_file(
     output: PathLike,
     kernel: PathLike | Tensor = "auto",
     noise: float | None = None,
-    model: PathLike | Deblurrer = "quality",
+    model: PathLike | Deblurrer | HandheldDeblurrer = "quality",
     *,
     gamma: float | str = "auto",
+    shutter: float | None = None,
     save_kernel: PathLike | None = None,
+    draw_kernels: bool = False,
     **options: Unpack[Options],
 ) -> int:
     """Restore a video, a picture or a folder of frames, and return how many frames were written.
@@ -54,14 +65,18 @@ def deblur_file(
     Args:
         source: The file or folder to read.
         output: The file or folder to write; its suffix picks the format.
-        kernel: A 2-D tensor, or whatever `load_kernel` reads. By default it is found, as by
-            `estimate_kernel`; the name of a family, such as `"disk"`, fits only that. Sharp
-            footage is written as it is, and so, with a warning, is any that no kernel explains.
+        kernel: A 2-D tensor, or whatever `load_kernel` reads. By default the footage decides:
+            motion blur in a video goes to a `HandheldDeblurrer`, and any other blur is found as
+            by `estimate_kernel`. `"handheld"` or a family's name, such as `"disk"`, looks only
+            for that. Sharp footage is written as it is, and so, with a warning, is any that
+            nothing explains.
         noise: The noise's standard deviation, with white as 1. By default it is estimated.
-        model: A `Deblurrer`, or whatever `Deblurrer.pretrained` loads.
+        model: `"quality"`, `"fast"`, or a deblurrer of either kind or its file.
         gamma: As for `Deblurrer`. By default the frames and their tags decide. Where they cannot,
             it is a camera's, or 1 if a kernel was given.
+        shutter: Treat the video as hand-held, with this exposure as a share of the frame time.
         save_kernel: Write the kernel to this `.npy`, `.txt`, `.csv`, `.png` or `.tif` file.
+        draw_kernels: As `compare`, with the kernels drawn over the input.
 
     Keyword Args:
         frames (slice): Only these frames, as a preview.
@@ -81,22 +96,21 @@ def deblur_file(
     taps = family or _kernel_for(kernel, job)
     if save_kernel is not None:
         _check_kernel_file(Path(save_kernel), job)
-    if isinstance(model, Deblurrer):
-        deblurrer = copy.deepcopy(model)  # the caller's stays on its own device
-    else:
-        deblurrer = Deblurrer.pretrained(model)
-    deblurrer.to(job.device, torch.float32).eval()
-    with torch.no_grad():
-        restoration = Restoration(job.source, deblurrer, taps, noise, stated, job.device)
-    found = restoration.found
+    if shutter is not None and family not in ("auto", "handheld"):
+        raise ValueError("shutter is for blur that is found from motion: leave out it or kernel")
+    models, shutter = Models(model), None if shutter is None else check_shutter(shutter)
+    restoration = choose(Survey(job.source, job.device), models, taps, noise, stated, shutter)
+    found = restoration.found if isinstance(restoration, SteadyRestoration) else None
     if job.progress:
         print(f"found {restoration.summary()}", flush=True)
-    if found.doubt:
+    if found and found.doubt:
         tell([f"{found.doubt}. It is left as it is; give --kernel if you know the blur"])
-    count = job.run(restoration, 0 if restoration.idle else deblurrer.radius)
+    if save_kernel is not None and found is None:
+        tell([f"the blur changes with each frame, so {save_kernel} is not written"])
+    count = job.run(restoration, restoration.radius, restoration.drawn if draw_kernels else None)
     if left := restoration.skipped:
         tell([f"{left} of {count} frames are sharper than the rest, and were left as they are"])
-    if save_kernel is not None:
+    if save_kernel is not None and found:
         with atomic(Path(save_kernel)) as temporary:
             write_kernel(temporary, torch.ones(1, 1) if found.kernel is None else found.kernel)
     return count
@@ -110,24 +124,45 @@ def blur_file(
     seed: int = 0,
     *,
     gamma: float | str = 1.0,
+    shutter: float | None = None,
     **options: Unpack[Options],
 ) -> int:
     """Make test footage: blur, then add Gaussian noise of standard deviation `noise` from `seed`.
 
     A `gamma` of 2.2 blurs the light, as a camera does. The scene outside the frame is taken to
-    mirror it. All else is as in `deblur_file`.
+    mirror it. The kernel `"handheld"`, or `"handheld:SPEED"` in pixels a frame, films one picture
+    with a shaking camera: for 48 frames, or as `frames` says, at a `shutter` of 0.5. A shutter of
+    0 gives the sharp twin. All else is as in `deblur_file`.
     """
     _check_noise(noise)
-    curve, job = Curve(checked_gamma(gamma)), Job(source, output, [kernel], **options)
-    taps = _kernel_for(kernel, job)
-    (h, w), generator = taps.shape, torch.Generator().manual_seed(seed)
+    curve, speed = Curve(checked_gamma(gamma)), filming.speed_in(kernel)
+    generator = torch.Generator().manual_seed(seed)
 
-    def blur(video: Tensor, wanted: slice) -> Tensor:
+    def noisy(frames: Tensor) -> Tensor:
+        draws = [torch.randn(frame.shape, generator=generator) for frame in frames]
+        return frames + noise * torch.stack(draws)
+
+    if speed is not None:
+        exposure = check_shutter(_USUAL_SHUTTER if shutter is None else shutter)
+        start, stop = frame_range(options.get("frames"))
+        take = filming.Filmed(open_source(source), stop or filming.LENGTH, speed, curve, seed)
+        clock = itertools.count(start)
+        return Job(take, output, [], **options).run(
+            lambda part: noisy(
+                torch.stack([take.exposed(next(clock), exposure) for _ in part.video])
+            ),
+            0,
+        )
+    if shutter is not None:
+        raise ValueError("shutter is for the kernel handheld")
+    job = Job(source, output, [kernel], **options)
+    taps = _kernel_for(kernel, job)
+    h, w = taps.shape
+
+    def blur(chunk: Chunk) -> Tensor:
         margins = (w - 1) // 2, w // 2, (h - 1) // 2, h // 2
-        scene = F.pad(video[wanted].to(job.device), margins, mode="reflect")
-        blurred = curve.to_values(blur_inside(curve.to_light(scene), taps)).cpu()
-        draws = [torch.randn(frame.shape, generator=generator) for frame in blurred]
-        return blurred + noise * torch.stack(draws)
+        scene = F.pad(chunk.video.to(job.device), margins, mode="reflect")
+        return noisy(curve.to_values(blur_inside(curve.to_light(scene), taps)).cpu())
 
     return job.run(blur, 0)
 
@@ -141,7 +176,7 @@ def _family(kernel: PathLike | Tensor) -> str | None:
     """What to look for, if `kernel` asks for that. A file of the same name comes first."""
     if isinstance(kernel, str) and not os.path.isfile(kernel):  # noqa: PTH113
         name = kernel.strip().lower()
-        return name if name in ("auto", *FAMILIES) else None
+        return name if name in ("auto", "handheld", *FAMILIES) else None
     return None
 
 

@@ -41,7 +41,7 @@ class Job:
 
     def __init__(
         self,
-        source: PathLike,
+        source: PathLike | Source,
         output: PathLike,
         inputs: list[object],
         *,
@@ -58,7 +58,7 @@ class Job:
         self.device = best_device(device)
         self.start, self.stop = frame_range(frames)
         self.kind: Kind = output_kind(output)
-        self.source: Source = open_source(source)
+        self.source = source if isinstance(source, Source) else open_source(source)
         self.path, self.compare, self.progress = Path(output), compare, progress
         self.codec, self.crf, self.fps = codec and codec.lower(), crf, fps
         self.total = min(self.stop or self.source.length, self.source.length) - self.start
@@ -89,23 +89,26 @@ class Job:
                 "or pick one with --frames"
             )
 
-    def run(self, process: streaming.Process, radius: int) -> int:
-        target = self.path
+    def run(
+        self, process: streaming.Process, radius: int, left: streaming.Process | None = None
+    ) -> int:
+        """`left` gives the left half of a comparison, in place of the input."""
+        target, beside = self.path, left or (streaming.unchanged if self.compare else None)
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             before = set(images.list_frames(target)) if target.is_dir() else set()
             with atomic(target) as temporary, contextlib.ExitStack() as stack, torch.no_grad():
-                count = self._stream(self._sink(temporary), process, radius, stack)
-                left = [file for file in before if not (temporary / file.name).exists()]
+                count = self._stream(self._sink(temporary), process, beside, radius, stack)
+                older = [file for file in before if not (temporary / file.name).exists()]
         except OSError as error:
             if error.errno is None or error.filename in map(str, self.source.files):
                 raise
             raise OSError(f"cannot write {self.path}: {error.strerror}") from None
         except av.FFmpegError as error:
             raise ValueError(f"FFmpeg failed on {self.source.path}: {error.strerror}") from None
-        if left:
+        if older:
             tell(
-                [f"{self.path} also holds {len(left)} older pictures, which were left as they are"]
+                [f"{self.path} also holds {len(older)} older pictures, which were left as they are"]
             )
         return count
 
@@ -119,14 +122,21 @@ class Job:
         )
 
     def _stream(
-        self, sink: Sink, process: streaming.Process, radius: int, stack: contextlib.ExitStack
+        self,
+        sink: Sink,
+        process: streaming.Process,
+        beside: streaming.Process | None,
+        radius: int,
+        stack: contextlib.ExitStack,
     ) -> int:
         lead = min(radius, self.start)
         decoded = stack.enter_context(contextlib.closing(self.source.frames(self.start - lead)))
         head = list(itertools.islice(decoded, lead + 1))
         if len(head) <= lead:
             raise ValueError(f"{self.source.path} ends before frame {self.start}")
-        sink.open(streaming.finished(head[-1], head[-1].pixels, self.compare), stack)
+        sink.open(
+            streaming.finished(head[-1], head[-1].pixels.repeat(1, 1, 2 if beside else 1)), stack
+        )
         if isinstance(self.source, Video) and self.source.interlaced:
             tell([f"{self.source.path} is interlaced: deinterlace it first for a clean result"])
         frames = itertools.chain((head.pop(0) for _ in range(len(head))), decoded)
@@ -140,7 +150,8 @@ class Job:
             count=None if self.stop is None else self.stop - self.start,
             radius=radius,
             chunk=self.chunk,
-            compare=self.compare,
+            clock=self.source.times,
+            beside=beside,
         )
         count = 0
         with _bar(self.total, self.progress) as bar:

@@ -1,100 +1,59 @@
 """Restoring a clip: what holds for all of it is found once, and then applied to each chunk."""
 
-import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torch_fsd.estimation.bars import Box, find_picture, has_bars
-from torch_fsd.estimation.blind import (
-    DRAWN_SHARE,
-    SMALLEST,
-    Finding,
-    find_blur,
-    gamma_under,
-    spread,
-)
+from torch_fsd.estimation.bars import Box, has_bars
+from torch_fsd.estimation.blind import DRAWN_SHARE, SMALLEST, Finding
 from torch_fsd.estimation.curves import Curve
+from torch_fsd.estimation.exposure import Camera
 from torch_fsd.estimation.noise import ESTIMATE_NOISE, estimate_noise
 from torch_fsd.estimation.outliers import overlays
 from torch_fsd.estimation.patches import usable
-from torch_fsd.estimation.shake import extent
 from torch_fsd.estimation.sharpness import sharp_share
-from torch_fsd.media.reading import Source
+from torch_fsd.jobs.drawing import with_kernels
+from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.jobs.survey import Survey
 from torch_fsd.restoration.deblurrer import Deblurrer
+from torch_fsd.restoration.handheld import HandheldDeblurrer
 
 _FITTED_NOISE = 0.002  # a family has few numbers to get wrong, so it errs less than a shake
 # Well above what the clip as a whole had to meet, so that frames near the limit do not flicker.
 _SHARP_FRAME = 0.3
 
 
-class Restoration:
-    """Called with a window of frames, it returns those that are wanted, restored.
+class Restoration(ABC):
+    """Called with a chunk, it returns the frames that are wanted, restored inside any bars."""
 
-    Args:
-        source: The clip. All of it is sampled, so that a preview shows what the whole job does.
-        model: On `device`.
-        kernel: A kernel, or the family to look for, or `"auto"`.
-        noise: The user's, if any.
-        gamma: The same.
-        device: Where to work.
-    """
+    radius = skipped = 0
+    idle = False
 
-    def __init__(
-        self,
-        source: Source,
-        model: Deblurrer,
-        kernel: Tensor | str,
-        noise: float | None,
-        gamma: float | str | None,
-        device: torch.device,
-    ) -> None:
-        self.model, self.noise, self.device = model, noise, device
-        pixels = [
-            frame.pixels for frame in source.sample(spread(source.length, math.prod(source.size)))
-        ]
-        frames = torch.stack(torch.broadcast_tensors(*pixels)).to(device)
-        if not frames.sum().isfinite():
-            raise ValueError(f"{source.path} holds NaN or infinity")
-        self.box = find_picture(frames)
-        self.barred = frames[(..., *self.box)].shape != frames.shape
-        frames = frames[(..., *self.box)]
-        if isinstance(kernel, str):
-            self.found = find_blur(frames, kernel, gamma, source.transfer)
-        else:
-            gamma = gamma or gamma_under(frames, kernel, source.transfer)
-            self.found = Finding(
-                kernel, gamma, "the given kernel ({} x {} px)".format(*extent(kernel))
+    def __init__(self, survey: Survey, words: str, gamma: float | str, level: float) -> None:
+        self.box, self.barred, self.device = survey.box, survey.barred, survey.device
+        self.words, self.gamma, self.level = words, gamma, level
+
+    def __call__(self, chunk: Chunk) -> Tensor:
+        result, skipped = self._inside_bars(chunk, self._restored)
+        self.skipped += skipped
+        return result
+
+    def drawn(self, chunk: Chunk) -> Tensor:
+        """The wanted frames as they are, under their kernels."""
+
+        def draw(part: Chunk) -> Tensor:
+            numbers = range(len(part.video))[part.wanted]
+            return torch.stack(
+                [with_kernels(part.video[t], self._kernels(part, t)) for t in numbers]
             )
-        taps = self.found.kernel
-        self.idle = taps is None or (noise == 0 and taps.numel() == 1)
-        self.level = noise
-        if noise is None:
-            self.level = float(self._levels(frames).median())
-        self.skipped = 0
 
-    def __call__(self, video: Tensor, wanted: slice) -> Tensor:
-        if self.idle:
-            return video[wanted]
-        video = video.to(self.device)
-        numbers = range(len(video))[wanted]
-        boxes = [self._box(video[t]) for t in numbers]
-        if not self.barred and None not in boxes:
-            return self._restored(video, wanted).cpu()
-        result, start = video[wanted].clone(), 0
-        for stop, box in enumerate(boxes, 1):
-            if stop < len(boxes) and boxes[stop] == box:
-                continue
-            if box is not None:
-                run = slice(numbers[start], numbers[stop - 1] + 1)
-                result[(slice(start, stop), ..., *box)] = self._restored(video[(..., *box)], run)
-            start = stop
-        self.skipped += boxes.count(None)
-        return result.cpu()
+        return self._inside_bars(chunk, draw)[0]
 
     def summary(self) -> str:
-        gamma, (rows, columns) = self.found.gamma, self.box
-        parts = [self.found.words, f"gamma {gamma if isinstance(gamma, str) else f'{gamma:g}'}"]
+        gamma, (rows, columns) = self.gamma, self.box
+        parts = [self.words, f"gamma {gamma if isinstance(gamma, str) else f'{gamma:g}'}"]
         parts.append(f"noise {self.level:.2g}")
         if self.barred:
             parts.append(
@@ -102,10 +61,55 @@ class Restoration:
             )
         return ", ".join(parts) + "; left as it is" * self.idle
 
+    @abstractmethod
+    def _restored(self, chunk: Chunk) -> Tensor: ...
+
+    @abstractmethod
+    def _kernels(self, chunk: Chunk, t: int) -> Tensor: ...
+
     def _box(self, frame: Tensor) -> Box | None:
-        """The part of a frame to restore. None if it is sharper than the clip's blur allows."""
-        box = self.box if not self.barred or has_bars(frame, self.box) else (slice(None),) * 2
-        picture, found = frame[(..., *box)], self.found
+        """The part of a frame to restore, if any."""
+        return self.box if not self.barred or has_bars(frame, self.box) else (slice(None),) * 2
+
+    def _inside_bars(self, chunk: Chunk, process: Callable[[Chunk], Tensor]) -> tuple[Tensor, int]:
+        """The result, and how many of its frames were passed over."""
+        if self.idle:
+            return chunk.video[chunk.wanted], 0
+        video, times = chunk.video.to(self.device), chunk.times.to(self.device)
+        numbers = range(len(video))[chunk.wanted]
+        boxes = [self._box(video[t]) for t in numbers]
+        if not self.barred and None not in boxes:
+            return process(Chunk(video, chunk.wanted, times)).cpu(), 0
+        result, start = video[chunk.wanted].clone(), 0
+        for stop, box in enumerate(boxes, 1):
+            if stop < len(boxes) and boxes[stop] == box:
+                continue
+            if box is not None:
+                run = slice(numbers[start], numbers[stop - 1] + 1)
+                result[(slice(start, stop), ..., *box)] = process(
+                    Chunk(video[(..., *box)], run, times)
+                )
+            start = stop
+        return result.cpu(), boxes.count(None)
+
+
+class SteadyRestoration(Restoration):
+    """With one kernel for every frame. `noise` is the user's, if any."""
+
+    def __init__(
+        self, survey: Survey, model: Deblurrer, found: Finding, noise: float | None
+    ) -> None:
+        self.model, self.found, self.noise = model, found, noise
+        level = float(self._levels(survey.frames).median()) if noise is None else noise
+        super().__init__(survey, found.words, found.gamma, level)
+        self.idle = found.kernel is None or (noise == 0 and found.kernel.numel() == 1)
+        self.radius = 0 if self.idle else model.radius
+
+    def _box(self, frame: Tensor) -> Box | None:
+        """None for a frame that is sharper than the clip's blur allows."""
+        box, found = super()._box(frame), self.found
+        assert box is not None
+        picture = frame[(..., *box)]
         if found.family and found.kernel is not None and min(picture.shape[1:]) >= SMALLEST:
             share = sharp_share(picture, usable(picture[None])[0], found.kernel, Curve(found.gamma))
             if share > _SHARP_FRAME or float(overlays(picture[None], None).mean()) > DRAWN_SHARE:
@@ -120,16 +124,44 @@ class Restoration:
         floor = {None: 0.0, "shake": ESTIMATE_NOISE}.get(found.family, _FITTED_NOISE)
         return (levels.square() + floor**2).sqrt()
 
-    def _restored(self, video: Tensor, wanted: slice) -> Tensor:
+    def _restored(self, chunk: Chunk) -> Tensor:
+        video, wanted, _ = chunk
         noise: float | Tensor | None = self.noise
         if noise is None and self.found.family:
             noise = video.new_zeros(len(video))
             noise[wanted] = self._levels(video[wanted])
         restored: Tensor = self.model(
-            video, self.found.kernel, noise, gamma=self.found.gamma, frames=wanted
+            video, self.found.kernel, noise, gamma=self.gamma, frames=wanted
         )
         if not restored.sum().isfinite():
             raise ValueError(
                 "the model diverges on this kernel: its steps were learned for another"
             )
         return restored
+
+    def _kernels(self, chunk: Chunk, t: int) -> Tensor:
+        assert self.found.kernel is not None
+        return self.found.kernel
+
+
+class HandheldRestoration(Restoration):
+    """With the blur of each frame's own motion."""
+
+    def __init__(self, survey: Survey, model: HandheldDeblurrer, camera: Camera) -> None:
+        self.model, self.shutter, self.idle = model, camera.shutter, camera.shutter == 0
+        self.radius = 0 if self.idle else model.radius
+        words = f"motion blur (shutter {camera.shutter:g}, streaks of about {camera.streak:.0f} px)"
+        level = float(estimate_noise(survey.frames, survey.frames.new_ones(1, 1)).median())
+        super().__init__(survey, words, camera.gamma, level)
+
+    def _restored(self, chunk: Chunk) -> Tensor:
+        video, wanted, times = chunk
+        restored: Tensor = self.model(
+            video, self.shutter, gamma=self.gamma, times=times, frames=wanted
+        )
+        if not restored.sum().isfinite():
+            raise ValueError("the hand-held model gave values that are not finite")
+        return restored
+
+    def _kernels(self, chunk: Chunk, t: int) -> Tensor:
+        return self.model.kernels(chunk.video, t, self.shutter, gamma=self.gamma, times=chunk.times)

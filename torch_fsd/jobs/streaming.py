@@ -5,14 +5,23 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_fsd.media.images import Frame
 
-# Takes `(T, C, H, W)` frames and the slice of them to return.
-Process = Callable[[Tensor, slice], Tensor]
+
+class Chunk(NamedTuple):
+    """`(T, C, H, W)` frames, the slice of them to return, and their times in frames."""
+
+    video: Tensor
+    wanted: slice
+    times: Tensor
+
+
+Process = Callable[[Chunk], Tensor]
 
 
 def read_ahead(frames: Iterator[Frame], pool: ThreadPoolExecutor, count: int) -> Iterator[Frame]:
@@ -49,9 +58,13 @@ def process_chunks(
     count: int | None,
     radius: int,
     chunk: int,
-    compare: bool,
+    clock: Callable[[list[Frame]], Tensor],
+    beside: Process | None,
 ) -> Iterator[Frame]:
-    """Process `count` frames after the first `lead`, each with `radius` neighbours in view."""
+    """Process `count` frames after the first `lead`, each with `radius` neighbours in view.
+
+    What `beside` returns goes to the left of each result.
+    """
     window: list[Frame] = []
     while count is None or count > 0:
         size = chunk if count is None else min(chunk, count)
@@ -62,18 +75,23 @@ def process_chunks(
         video = torch.stack(torch.broadcast_tensors(*(frame.pixels for frame in window)))
         for frame, pixels in zip(window, video, strict=True):  # one copy of each, not two
             frame.pixels = pixels[: len(frame.pixels)]
-        results = process(video, wanted)
+        part = Chunk(video, wanted, clock(window))
+        results = process(part) if beside is None else torch.cat([beside(part), process(part)], -1)
         for frame, pixels in zip(window[wanted], results, strict=True):
             if len(frame.pixels) < len(pixels):  # a grey picture in a folder of colour ones
                 pixels = pixels.mean(0, keepdim=True)
-            yield finished(frame, pixels, compare)
+            yield finished(frame, pixels)
         lead = min(radius, wanted.stop)
         window = window[wanted.stop - lead :]
         count = None if count is None else count - len(results)
 
 
-def finished(frame: Frame, pixels: Tensor, compare: bool) -> Frame:
-    if not compare:
-        return dataclasses.replace(frame, pixels=pixels)
-    alpha = None if frame.alpha is None else frame.alpha.repeat(1, 1, 2)
-    return dataclasses.replace(frame, pixels=torch.cat([frame.pixels, pixels], -1), alpha=alpha)
+def unchanged(chunk: Chunk) -> Tensor:
+    return chunk.video[chunk.wanted]
+
+
+def finished(frame: Frame, pixels: Tensor) -> Frame:
+    """`pixels` is twice as wide as `frame` if it is a comparison."""
+    copies = pixels.shape[-1] // frame.pixels.shape[-1]
+    alpha = None if frame.alpha is None else frame.alpha.repeat(1, 1, copies)
+    return dataclasses.replace(frame, pixels=pixels, alpha=alpha)

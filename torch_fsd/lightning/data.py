@@ -2,21 +2,27 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pytorch_lightning as pl
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 
 from torch_fsd._tensors import check_count
 from torch_fsd.data.built_in import built_in
 from torch_fsd.data.degrade import Degradation
+from torch_fsd.data.evidence import EvidenceSamples, WholeFrames
 from torch_fsd.data.layouts import Clip, find_splits
 from torch_fsd.data.samples import EvaluationSamples, TrainingSamples
 from torch_fsd.estimation.families import FAMILIES
+from torch_fsd.restoration.handheld import HandheldDeblurrer
+
+_EVAL_WINDOWS = 4
 
 
 class DeblurData(pl.LightningDataModule):
     """Windows cut from a video dataset: blurred on the fly, or in the pairs that it has.
+
+    A `HandheldDeblurrer` needs pairs. For it the blur settings and `frames` have no effect.
 
     Args:
         root: A folder of videos or of frame folders, or GoPro, DVD, REDS or BSD. Without one,
@@ -32,12 +38,13 @@ class DeblurData(pl.LightningDataModule):
         pairs: Use a dataset's blurred frames if it has them. Otherwise blur its sharp ones.
         gamma: For GoPro, take `blur_gamma` in place of `blur`.
         frames: Frames in a window.
-        crop: The side of a training sample.
+        crop: The side of a training sample; for a hand-held model, rounded up to a multiple of 64.
         shrink: Divide frame sides by this, which makes lossy video sharp enough to be truth.
         batch_size: Training samples in a batch, for each process.
         batches: Batches in an epoch.
         val_fraction: The share of clips held out when the dataset has no validation split.
-        eval_windows: Windows scored in each clip; `None` centres one on every frame.
+        eval_windows: Windows scored in each clip; `None` centres one on every frame. By
+            default 4, and every frame when a hand-held model is tested.
         eval_crop: The side of a scored window; `None` takes whole frames.
         workers: Loader processes.
         seed: Sets every crop, blur and noise.
@@ -46,6 +53,8 @@ class DeblurData(pl.LightningDataModule):
             that are compressed become JPEGs.
         estimates: A `.npy` file of `(N, 2, side, side)` true kernels and estimates of them, from
             `training/estimate_kernels.py`. Most of the `kernel_error` samples then use it.
+        memory: Gigabytes, for each loader process, in which a hand-held model's measured windows
+            are kept for further crops.
     """
 
     def __init__(
@@ -66,12 +75,13 @@ class DeblurData(pl.LightningDataModule):
         batch_size: int = 4,
         batches: int = 100,
         val_fraction: float = 0.1,
-        eval_windows: int | None = 4,
+        eval_windows: int | Literal["auto"] | None = "auto",
         eval_crop: int | None = None,
         workers: int = 0,
         seed: int = 0,
         camera: float = 0.0,
         estimates: str | Path | None = None,
+        memory: float = 2.0,
     ) -> None:
         super().__init__()
         counts = {"frames": frames, "crop": crop, "batch_size": batch_size, "batches": batches}
@@ -95,56 +105,68 @@ class DeblurData(pl.LightningDataModule):
             self._splits = {k: [Clip(c.sharp) for c in clips] for k, clips in self._splits.items()}
         self.root, self.frames, self.crop, self.shrink, self.cuts = root, frames, crop, shrink, cuts
         self.batch_size, self.batches, self.workers, self.seed = batch_size, batches, workers, seed
-        self.eval_windows, self.eval_crop = eval_windows, eval_crop
+        self.eval_windows, self.eval_crop, self.memory = eval_windows, eval_crop, memory
 
     def train_dataloader(self) -> DataLoader[dict[str, Any]]:
         if not self._splits["train"]:
             raise ValueError(f"{self.root} has no training clips")
-        trainer = self.trainer
-        # A kernel that is being learned would be averaged with its own mirror images.
-        learned = getattr(trainer.lightning_module, "kernel", None) if trainer else None
-        samples = TrainingSamples(
-            self._splits["train"],
-            self._degrade,
-            frames=self.frames,
-            crop=self.crop,
-            shrink=self.shrink,
-            cuts=self.cuts,
-            orient=learned is None,
-            batch_size=self.batch_size,
-            batches=self.batches,
-            keys=(self.seed, 0 if trainer is None else trainer.global_rank),
+        trainer, handheld = self.trainer, self._handheld()
+        shared: dict[str, Any] = {"crop": self.crop, "shrink": self.shrink, "batches": self.batches}
+        shared["keys"] = self.seed, 0 if trainer is None else trainer.global_rank
+        shared["batch_size"], clips = self.batch_size, self._splits["train"]
+        samples: TrainingSamples | EvidenceSamples
+        if handheld:
+            memory = self.memory * 1e9
+            samples = EvidenceSamples(clips, passes=handheld.passes, memory=memory, **shared)
+        else:
+            # A kernel that is being learned would be averaged with its own mirror images.
+            orient = trainer is None or getattr(trainer.lightning_module, "kernel", None) is None
+            samples = TrainingSamples(
+                clips, self._degrade, frames=self.frames, cuts=self.cuts, orient=orient, **shared
+            )
+        keep = handheld is not None and self.workers > 0  # or each epoch would measure afresh
+        loader = _EpochLoader(
+            samples, self.batch_size, num_workers=self.workers, persistent_workers=keep
         )
-        loader = _EpochLoader(samples, self.batch_size, num_workers=self.workers)
         loader.trainer = trainer
         return loader
 
     def val_dataloader(self) -> DataLoader[dict[str, Any]] | list[Any]:
-        return self._evaluation(self._splits["val"]) if self._splits["val"] else []
+        return self._evaluation(self._splits["val"], _EVAL_WINDOWS) if self._splits["val"] else []
 
     def test_dataloader(self) -> DataLoader[dict[str, Any]]:
         """The test split; failing that the validation split, and failing that all there is."""
-        return self._evaluation(
-            self._splits["test"] or self._splits["val"] or self._splits["train"]
-        )
+        clips = self._splits["test"] or self._splits["val"] or self._splits["train"]
+        return self._evaluation(clips, None if self._handheld() else _EVAL_WINDOWS)
 
-    def _evaluation(self, clips: list[Clip]) -> DataLoader[dict[str, Any]]:
-        samples = EvaluationSamples(
-            clips,
-            self._degrade,
-            frames=self.frames,
-            crop=self.eval_crop,
-            shrink=self.shrink,
-            per_clip=self.eval_windows,
-            seed=self.seed,
+    def _evaluation(self, clips: list[Clip], usual: int | None) -> DataLoader[dict[str, Any]]:
+        shared: dict[str, Any] = {"crop": self.eval_crop, "shrink": self.shrink}
+        shared["per_clip"] = usual if self.eval_windows == "auto" else self.eval_windows
+        samples: Dataset[dict[str, Any]] = (
+            WholeFrames(clips, **shared)
+            if self._handheld()
+            else EvaluationSamples(
+                clips, self._degrade, frames=self.frames, seed=self.seed, **shared
+            )
         )
         return DataLoader(samples, batch_size=1, num_workers=self.workers)
+
+    def _handheld(self) -> HandheldDeblurrer | None:
+        model = getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
+        if not isinstance(model, HandheldDeblurrer):
+            return None
+        if not all(clip.blurred for clips in self._splits.values() for clip in clips):
+            raise ValueError(
+                "a hand-held model needs pairs of blurred and sharp clips: give data.root a "
+                "dataset such as GoPro, or simulate one with training/prepare_handheld.py"
+            )
+        return model
 
 
 class _EpochLoader(DataLoader[dict[str, Any]]):
     """Seeds each epoch by the step count, so that a resumed run sees new samples."""
 
-    dataset: TrainingSamples
+    dataset: TrainingSamples | EvidenceSamples
     trainer: pl.Trainer | None = None
 
     def __len__(self) -> int:

@@ -12,6 +12,8 @@ from torchmetrics.functional.image import (
 )
 
 from torch_fsd._tensors import full_precision
+from torch_fsd.estimation.curves import CAMERA_GAMMA
+from torch_fsd.estimation.motion import Evidence
 from torch_fsd.estimation.pairs import fit_kernels
 from torch_fsd.lightning import reporting
 from torch_fsd.lightning.optimizer import MuonAdam
@@ -20,18 +22,20 @@ from torch_fsd.operators.blur import Blur
 from torch_fsd.operators.convolution import blur_inside, inside
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.deblurrer import Deblurrer, LayerDeblurrer
+from torch_fsd.restoration.handheld import HandheldDeblurrer, load_any, run_stages
 
 Batch = dict[str, Any]
 _METRICS = ("psnr", "ssim", "input_psnr", "input_ssim")
 
 
 class DeblurModule(pl.LightningModule):
-    """Trains or scores a `Deblurrer` or a bare `UnrolledFSD` on batches from `DeblurData`.
+    """Trains or scores either deblurrer, or a bare `UnrolledFSD`, on batches from `DeblurData`.
 
     The loss is the log of each sample's squared error, so it follows mean PSNR.
 
     Args:
-        restorer: The model, or whatever `Deblurrer.pretrained` loads.
+        restorer: The model or its file, or `"quality"`, `"fast"`, `"handheld-quality"` or
+            `"handheld-fast"`.
         lr: The peak learning rate. It warms up briefly, and falls to 0 over the last 60%.
         learn_kernel: Learn one kernel for the whole dataset with the steps, as `.kernel()`.
             Otherwise paired data gets a kernel fitted to each window.
@@ -42,7 +46,7 @@ class DeblurModule(pl.LightningModule):
 
     def __init__(
         self,
-        restorer: Deblurrer | UnrolledFSD | str = "quality",
+        restorer: Deblurrer | HandheldDeblurrer | UnrolledFSD | str = "quality",
         lr: float = 3e-3,
         learn_kernel: bool = False,
         kernel_size: int = 21,
@@ -51,7 +55,9 @@ class DeblurModule(pl.LightningModule):
         super().__init__()
         if kernel_size < 1 or kernel_size % 2 == 0:
             raise ValueError(f"kernel_size must be odd and positive, not {kernel_size}")
-        model = Deblurrer.pretrained(restorer).train() if isinstance(restorer, str) else restorer
+        model = load_any(restorer).train() if isinstance(restorer, str) else restorer
+        if learn_kernel and isinstance(model, HandheldDeblurrer):
+            raise ValueError("a hand-held model has no single kernel: leave out learn_kernel")
         self.model = model.layer if isinstance(model, LayerDeblurrer) else model
         self._shipped = isinstance(restorer, str) and restorer.lower() in model_files.SHIPPED
         if start is not None:
@@ -64,7 +70,7 @@ class DeblurModule(pl.LightningModule):
         restored, sharp, _ = self._restore(batch)
         errors = (restored - sharp).square().flatten(1).mean(1)
         # The floor keeps flat samples, which score without limit, from taking over.
-        loss = (errors + 1e-4).log().mean()
+        loss = (errors + batch.get("floor", 1e-4)).log().mean()
         if self.kernel is not None:
             with full_precision(self.device):
                 kernel = self.kernel()
@@ -83,6 +89,8 @@ class DeblurModule(pl.LightningModule):
     def validation_step(self, batch: Batch, index: int) -> None:
         restored, sharp, blurred = (frames.float().flatten(0, 1) for frames in self._restore(batch))
         restored = restored.clamp(0, 1)
+        if isinstance(self.model, HandheldDeblurrer):  # as papers score it, from 8-bit files
+            restored = (restored * 255).round() / 255
         with full_precision(self.device):
             row = [batch["index"][0], *quality(restored, sharp), *quality(blurred, sharp)]
         self._scores.update(torch.stack([value.float() for value in row])[None])
@@ -128,6 +136,8 @@ class DeblurModule(pl.LightningModule):
 
     def _restore(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """The restored, sharp and blurred frames that are scored."""
+        if isinstance(self.model, HandheldDeblurrer):
+            return _restore_blind(self.model, batch)
         sharp, blurred = batch["sharp"], batch["blurred"]
         if self.kernel is not None:
             # Only the fit to the pairs moves it; restoring would bend it into a regulariser.
@@ -160,8 +170,20 @@ class DeblurModule(pl.LightningModule):
             self.log(f"{stage}/{name}", mean, prog_bar=name == "psnr", sync_dist=True)
 
 
+def _restore_blind(model: HandheldDeblurrer, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    sharp = batch["sharp"]
+    if "evidence" in batch:
+        evidence = Evidence(*batch["evidence"])
+        return run_stages(model, evidence)[:, None], sharp, evidence.frames[:, :1]
+    blurred = batch["blurred"]
+    centre = int(batch["centre"][0]) if "centre" in batch else blurred.shape[1] // 2
+    scored, gamma = slice(centre, centre + 1), batch.get("gamma", CAMERA_GAMMA)
+    result = model(blurred, batch.get("shutter"), gamma=gamma, frames=scored)
+    return result, sharp if sharp.shape[1] == 1 else sharp[:, scored], blurred[:, scored]
+
+
 def _copy_weights(source: str, model: nn.Module) -> None:
-    stored = Deblurrer.pretrained(source)
+    stored = load_any(source)
     try:
         model.load_state_dict(getattr(stored, "layer", stored).state_dict())
     except RuntimeError:

@@ -15,6 +15,7 @@ from torch_fsd.media.images import Frame, write_image
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
 from torch_fsd.restoration import model_files
+from torch_fsd.restoration.stage import NoiseSteps
 
 _NOISE = 0.01  # the level at which noise-dependent steps are shown
 
@@ -72,4 +73,5 @@ def _schedule(module: Any, kernel: Tensor | None) -> list[float]:
             kernel = torch.ones(1, module.kernel_size, device=device) / module.kernel_size
         return model.step_sizes(Blur(kernel, kernel.shape)).flatten().tolist()
     noise = torch.full((), _NOISE, device=device)
-    return [step for stage in model.stages for step in stage.fsd.steps([], noise).tolist()]
+    schedules = [part for part in model.modules() if isinstance(part, NoiseSteps)]
+    return [step for steps in schedules for step in steps([], noise).tolist()]

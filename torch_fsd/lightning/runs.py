@@ -44,7 +44,11 @@ class _AtomicCheckpoints(TorchCheckpointIO):
 
 def _keep_earlier_model(module: Any, checkpoint: Path) -> None:
     """A run that began from a shipped model goes on with the model that had that name then."""
-    if getattr(module, "_shipped", False) and checkpoint.is_file():
+    if (
+        getattr(module, "_shipped", False)
+        and checkpoint.is_file()
+        and not model_files.is_handheld(checkpoint)
+    ):
         stored = Deblurrer.pretrained(checkpoint).train()
         header = model_files.describe(stored)
         if (

@@ -6,7 +6,8 @@ import itertools
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ VIDEO_SUFFIXES = (
 # By ITU-T H.273 number. The other common ones are all near a camera's gamma.
 _TRANSFERS: dict[int, float | str] = {5: 2.8, 8: 1.0, 16: "pq", 18: "hlg"}
 _SHORT, _LONGEST_SCAN = 120, 1500  # frames; decoding them all is quick, and is bearable
+_REORDERED = 16  # the most frames that H.264 and HEVC hold back
 
 
 class Source(ABC):
@@ -42,9 +44,16 @@ class Source(ABC):
     @abstractmethod
     def frames(self, start: int = 0) -> Generator[Frame, None, None]: ...
 
-    @abstractmethod
+    def runs(self, starts: list[int], count: int) -> Iterator[list[Frame]]:
+        """Up to `count` frames from each rising start, or from one that is quicker to reach."""
+        return (list(itertools.islice(self.frames(start), count)) for start in starts)
+
     def sample(self, numbers: list[int]) -> list[Frame]:
-        """Those frames, or at least one near them that is quicker to reach."""
+        return [run[0] for run in self.runs(numbers, 1)]
+
+    def times(self, frames: list[Frame]) -> Tensor:
+        """When each of these consecutive frames was taken, in mean frame times from the first."""
+        return torch.arange(len(frames), dtype=torch.float32, device="cpu")
 
 
 class Pictures(Source):
@@ -59,9 +68,6 @@ class Pictures(Source):
 
     def frames(self, start: int = 0) -> Generator[Frame, None, None]:
         return (images.read_image(file) for file in self.files[start:])
-
-    def sample(self, numbers: list[int]) -> list[Frame]:
-        return [images.read_image(self.files[number]) for number in numbers]
 
 
 class Video(Source):
@@ -106,36 +112,63 @@ class Video(Source):
         with contextlib.closing(self.lazy_frames()) as stream:
             yield from (convert() for convert in itertools.islice(stream, start, None))
 
-    def sample(self, numbers: list[int]) -> list[Frame]:
-        if self.length > _SHORT and len(self.keyframes) >= len(numbers):
-            nearest = {min(self.keyframes, key=lambda key: abs(key - n)) for n in numbers}
-            if frames := self._keyframes(nearest):
-                return frames
-        wanted = {number * min(self.length, _LONGEST_SCAN) // self.length for number in numbers}
-        frames = []
+    def runs(self, starts: list[int], count: int) -> Iterator[list[Frame]]:
+        found = False
+        if self.length > _SHORT and len(self.keyframes) >= len(starts):
+            nearest = {min(self.keyframes, key=lambda key: abs(key - n)) for n in starts}
+            for run in self._from_keyframes(nearest, count):
+                found = True
+                yield run
+        if found:
+            return
+        ends = [start * min(self.length, _LONGEST_SCAN) // self.length + count for start in starts]
+        recent: deque[Callable[[], Frame]] = deque(maxlen=count)
         with contextlib.closing(self.lazy_frames()) as stream:
-            for number, convert in enumerate(itertools.islice(stream, max(wanted) + 1)):
-                if number in wanted:
-                    frames.append(convert())
-        return frames or [convert()]  # a stream can end before its packet count
+            position = 0
+            for end in ends:  # a stream can end before its packet count
+                recent += itertools.islice(stream, end - position)
+                position = end
+                yield [convert() for convert in recent]
 
-    def _keyframes(self, numbers: set[int]) -> list[Frame]:
-        """Each decodes alone, so the rest of the file is only read past."""
-        frames = []
+    def times(self, frames: list[Frame]) -> Tensor:
+        ticks = [(frame.pts or 0) - (frames[0].pts or 0) for frame in frames]
+        return torch.tensor(ticks, device="cpu") * float(self.time_base * self.rate)
+
+    def _from_keyframes(self, numbers: set[int], count: int) -> Iterator[list[Frame]]:
+        """Decoding can start at each, so the rest of the file is only read past."""
         with open_container(self.path) as container:
             stream = video_stream(container, self.path)
-            decoder = stream.codec_context
+            decoder, position = stream.codec_context, 0
             packets = (p for p in container.demux(stream) if p.size and not p.is_discard)
-            for number, packet in enumerate(itertools.islice(packets, max(numbers) + 1)):
-                if number in numbers:
-                    with contextlib.suppress(av.InvalidDataError):
-                        frames += [*decoder.decode(packet), *decoder.decode(None)][:1]
-                    decoder.flush_buffers()
-        return [self._convert(f, 0, 1) for f in frames if (f.width, f.height) == self.stored_size]
+            # Frames are stored out of order, so a run needs some packets past its end.
+            needed = count if count == 1 else count + _REORDERED
+            for number in sorted(numbers):
+                if number < position:
+                    continue
+                group = list(
+                    itertools.islice(packets, number - position, number - position + needed)
+                )
+                frames, position = [], number + needed
+                with contextlib.suppress(av.InvalidDataError):
+                    for packet in [*group, None]:
+                        frames += decoder.decode(packet)
+                decoder.flush_buffers()
+                # Frames that show before the keyframe may draw on ones that were skipped.
+                frames = list(itertools.dropwhile(lambda f: not f.key_frame, frames))[:count]
+                stamps = [f.pts for f in frames]
+                if None in stamps or stamps != sorted(set(stamps)):
+                    stamps = [k * self._usual for k in range(len(frames))]
+                if frames and all((f.width, f.height) == self.stored_size for f in frames):
+                    yield [self._convert(f, t, 1) for f, t in zip(frames, stamps, strict=True)]
+
+    @property
+    def _usual(self) -> int:
+        """The mean duration of a frame, in ticks."""
+        return max(1, round(1 / (self.rate * self.time_base)))
 
     def lazy_frames(self) -> Generator[Callable[[], Frame], None, None]:
         """Decode in order, since a seek can land on a broken frame; convert only on request."""
-        usual, previous = max(1, round(1 / (self.rate * self.time_base))), None
+        usual, previous = self._usual, None
         with contextlib.closing(self._decode()) as decoded:
             for number, frame in enumerate(decoded):
                 size = frame.width, frame.height

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_fsd.algebra.product import teye
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.base import Operator
-from torch_fsd.operators.dense import as_operator
+from torch_fsd.operators.dense import as_operator, check_t_product
 
 
 def freeze(
@@ -31,6 +31,7 @@ def freeze(
     if layer.prox is not None:
         raise ValueError("a layer with a prox is not linear, so it is no single t-product")
     operator = as_operator(A)
+    check_t_product(operator)
     *_, n1, _, n = operator.shape
     identity = teye(n1, n, dtype=operator.dtype, device=operator.device)
     with torch.no_grad():

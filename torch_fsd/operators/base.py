@@ -24,7 +24,8 @@ class Operator(nn.Module, ABC):
     """A tensor `A` known only by what its blocks of frontal slices do.
 
     Subclass it with `apply_block` and `adjoint_block`, then run `check_adjoint`.
-    `op(X)` is `A * X`. It is a module, so `.to()` moves it and its parameters train.
+    `op(X)` is `A * X`. It is a module, so `.to()` moves it and its parameters train. Set
+    `is_t_product = False` if it does not commute with rolling the tubes.
 
     Args:
         shape: `(..., n1, n2, n)`.
@@ -34,6 +35,7 @@ class Operator(nn.Module, ABC):
         device: Of the same.
     """
 
+    is_t_product = True
     _any_dtype = False
     _like: Tensor
 

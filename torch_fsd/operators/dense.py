@@ -69,10 +69,19 @@ def as_operator(A: Tensor | Operator) -> Operator:
     return Dense(A)
 
 
+def check_t_product(operator: Operator) -> None:
+    if not operator.is_t_product:
+        raise ValueError(
+            f"{type(operator).__name__} is not a t-product, so no tensor stands for it: use the "
+            "layer, or solve with fsd, gd or cgls"
+        )
+
+
 def as_tensor(A: Tensor | Operator) -> Tensor:
     """`A` in full, for the methods that need its entries."""
     operator = as_operator(A)
     if isinstance(operator, Dense):
         return operator.tensor
+    check_t_product(operator)
     *_, n2, n = operator.shape
     return operator(teye(n2, n, dtype=operator.dtype, device=operator.device))

@@ -32,23 +32,31 @@ class Canvas:
 
 
 def in_tiles(
-    restore: Callable[[slice, slice], Tensor], like: Tensor, tile: int, overlap: int
+    restore: Callable[[slice, slice], Tensor],
+    like: Tensor,
+    tile: int,
+    overlap: int,
+    multiple: int = 8,
 ) -> Tensor:
-    """Call `restore(rows, columns)` on overlapping tiles, and cross-fade the results."""
+    """Call `restore(rows, columns)` on overlapping tiles, and cross-fade the results.
+
+    Tiles start on a `multiple`, so that each meets a network's strides in the same phase.
+    """
     H, W = like.shape[-2:]
 
     def strip(rows: slice) -> Tensor:
-        return _along(lambda columns: restore(rows, columns), W, -1, tile, overlap)
+        return _along(lambda columns: restore(rows, columns), W, -1, tile, overlap, multiple)
 
-    return _along(strip, H, -2, tile, overlap)
+    return _along(strip, H, -2, tile, overlap, multiple)
 
 
-def _along(run: Callable[[slice], Tensor], size: int, axis: int, tile: int, overlap: int) -> Tensor:
+def _along(
+    run: Callable[[slice], Tensor], size: int, axis: int, tile: int, overlap: int, multiple: int
+) -> Tensor:
     """Each tile reaches `overlap` past a cut. The half nearest its edge is thrown away."""
-    overlap += -overlap % 8
+    overlap += -overlap % multiple
     count = math.ceil(size / max(tile, 2 * overlap))
-    # Cuts fall on multiples of 8, so every tile meets the network's strides in the same phase.
-    cuts = [size * k // count // 8 * 8 for k in range(count)] + [size]
+    cuts = [size * k // count // multiple * multiple for k in range(count)] + [size]
     result = run(slice(0, size if count == 1 else cuts[1] + overlap))
     for k in range(1, count):
         start, half = cuts[k] - overlap, overlap // 2

@@ -16,9 +16,11 @@ from torch_fsd.estimation.flow import enlarge
 from torch_fsd.estimation.noise import noise_levels
 from torch_fsd.estimation.outliers import clipped, overlays, painted_over
 from torch_fsd.nn.unrolled import UnrolledFSD
+from torch_fsd.operators.varying import VaryingBlur
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.canvas import in_tiles
 from torch_fsd.restoration.caution import Caution
+from torch_fsd.restoration.grids import as_grid, on_grid
 from torch_fsd.restoration.migration import migrate
 from torch_fsd.restoration.neighbours import CELL, Neighbours
 from torch_fsd.restoration.prior import BORDER, Prior
@@ -126,7 +128,7 @@ class Deblurrer(nn.Module):
     def forward(
         self,
         video: Tensor,
-        kernel: Tensor,
+        kernel: Tensor | VaryingBlur,
         noise: float | Tensor | None = None,
         *,
         gamma: float | str | Tensor = 1.0,
@@ -138,6 +140,8 @@ class Deblurrer(nn.Module):
         Args:
             video: `(..., T, C, H, W)` in [0, 1], with C of 1 or 3.
             kernel: `(h, w)`, or `(..., T, h, w)` for one a frame. It is normalised to sum 1.
+                A `VaryingBlur` gives a grid of them, and so does a tensor `(..., rows, columns,
+                h, w)` with at least as many axes as `video`.
             noise: The standard deviation of the noise: a number, or a tensor that broadcasts
                 to `(..., T)`. By default it is estimated for each frame.
             gamma: The blur happened in `video ** gamma`: about 2.2 for a camera's footage. Or
@@ -149,6 +153,11 @@ class Deblurrer(nn.Module):
             The restored frames, in the dtype of `video`.
         """
         check_count("tile", tile)
+        if (grid := as_grid(video, kernel)) is not None:
+            options: dict[str, Any] = {"gamma": gamma, "frames": frames, "tile": tile}
+            restore = functools.partial(Deblurrer.forward, self, noise=noise, **options)
+            return on_grid(restore, video, grid)
+        assert not isinstance(kernel, VaryingBlur)
         clips, kernels, levels, wanted = flatten_arguments(video, kernel, noise, frames)
         given = clips, kernels, levels, flatten_gamma(gamma, video)
         shape = (*video.shape[:-4], len(wanted), *video.shape[-3:])

@@ -18,9 +18,10 @@ from torch_fsd.nn.steps import Steps
 from torch_fsd.nn.unrolled import UnrolledFSD
 
 Kinds = Mapping[str, Callable[..., nn.Module]]
-FORMAT_VERSION = 2  # it adds `outliers` to a Deblurrer
+FORMAT_VERSION = 2  # it adds the HandheldDeblurrer, and `outliers` to a Deblurrer
 KEY = "torch_fsd"
 SHIPPED = ("quality", "fast")
+HANDHELD = tuple(f"handheld-{name}" for name in SHIPPED)
 # A header comes from a stranger, and must not make us build an absurd network.
 _LIMITS = {
     "stages": 64,
@@ -28,6 +29,7 @@ _LIMITS = {
     "width": 512,
     "edge_iterations": 1000,
     "radius": 32,
+    "passes": 32,
     "slices": 100_000,
 }
 
@@ -72,9 +74,20 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(safetensors.torch.save(weights, {KEY: json.dumps(header)}))
 
 
+def handheld_name(name: str | os.PathLike[str]) -> str | os.PathLike[str]:
+    """The hand-held twin of a shipped model; any other name as it is."""
+    return f"handheld-{name.lower()}" if isinstance(name, str) and name.lower() in SHIPPED else name
+
+
+def is_handheld(name: str | os.PathLike[str]) -> bool:
+    if isinstance(name, str) and name.lower() in SHIPPED + HANDHELD:
+        return name.lower() in HANDHELD
+    return Path(name).is_file() and _read(Path(name))[0].get("kind") == "HandheldDeblurrer"
+
+
 def read_model(name: str | os.PathLike[str], kinds: Kinds) -> Any:
     """Build the model in a file, with the constructor that `kinds` has for it."""
-    if isinstance(name, str) and name.lower() in SHIPPED:
+    if isinstance(name, str) and name.lower() in SHIPPED + HANDHELD:
         shipped = resources.files("torch_fsd.restoration") / "weights"
         with resources.as_file(shipped / f"{name.lower()}.safetensors") as file:
             return read_model(file, kinds)
@@ -87,6 +100,10 @@ def read_model(name: str | os.PathLike[str], kinds: Kinds) -> Any:
         raise ValueError(
             f"{path} holds a model with custom parts, which only its own code can load"
         )
+    if (header["kind"] == "HandheldDeblurrer") != ("HandheldDeblurrer" in kinds):
+        other = "Deblurrer" if "HandheldDeblurrer" in kinds else "HandheldDeblurrer"
+        need = "needs a kernel" if other == "Deblurrer" else "takes no kernel"
+        raise ValueError(f"{path} holds a model that {need}: load it with {other}.pretrained")
     try:
         model = _build(kinds, header["kind"], header["config"])
         model.load_state_dict(weights)

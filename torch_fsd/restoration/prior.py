@@ -20,9 +20,9 @@ class Prior(nn.Module):
         super().__init__()
         self.head = nn.Conv2d(6, width, 2 + 2 * BORDER, stride=2, bias=False)
         self.gain = NoiseCurve(width, pace=2.0)
-        self.encode, self.decode = _Residual(width), _Residual(width)
+        self.encode, self.decode = Residual(width), Residual(width)
         self.down = nn.Conv2d(width, 3 * width, 2, stride=2, bias=False)
-        self.middle = _Residual(3 * width)
+        self.middle = Residual(3 * width)
         self.up = nn.ConvTranspose2d(3 * width, width, 2, stride=2, bias=False)
         self.tail = nn.Conv2d(width, 12, 3, padding=1, bias=False)
         nn.init.zeros_(self.tail.weight)
@@ -62,7 +62,7 @@ class Prior(nn.Module):
         return F.pixel_shuffle(self.tail(features) * scale, 2).to(x.dtype), features
 
 
-class _Residual(nn.Module):
+class Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.first = nn.Conv2d(width, width, 3, padding=1, bias=False)
@@ -72,3 +72,6 @@ class _Residual(nn.Module):
         return self.second(F.silu(self.first(features), inplace=not torch.is_grad_enabled())).add_(
             features
         )
+
+
+_Residual = Residual  # the name that pickled models hold

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+import torch
+from reference import film, same
+from samples import handheld, swaying
+
+import torch_fsd as fsd
+from torch_fsd.algebra.fourier import rfft2
+from torch_fsd.data.camera import h264
+from torch_fsd.estimation import motion, paths, tiles
+from torch_fsd.estimation.exposure import find_camera
+from torch_fsd.estimation.flow import warp
+
+
+def window(video, t=2):
+    return motion.window_at(video[None], t)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (64, 128), (70, 131)])
+def test_tiles_merge_into_the_frame_that_they_were_cut_from(size):
+    image = torch.rand(2, 3, *size)
+    same(tiles.merged(tiles.spectra(image), image), image, 1e-5)
+
+
+@pytest.mark.parametrize("size", [(4, 6), (5, 7)])
+def test_the_quick_transform_has_the_right_gradients(size):
+    image = torch.rand(2, *size, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(rfft2, image, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(rfft2, image)
+
+
+@pytest.mark.parametrize("mode", ["bilinear", "bicubic"])
+def test_warping_is_the_same_under_func_transforms(mode):
+    image, flow = torch.rand(2, 3, 9, 8), 4 * torch.randn(2, 2, 9, 8)
+    mapped = torch.func.vmap(lambda image: warp(image, flow, mode))(image[None])
+    same(mapped[0], warp(image, flow, mode), 1e-4)
+
+
+def rushing(t):
+    return np.array([14.0, -48.0]) * t
+
+
+def jerking(t):
+    return swaying(t) + np.array([2.5 * np.sin(5.5 * t), 0])
+
+
+@pytest.mark.parametrize(("path", "limit"), [(swaying, 0.4), (rushing, 0.8), (jerking, 0.6)])
+def test_the_path_within_the_exposure_is_found(path, limit):
+    blurred = handheld(path, size=(256, 448))[1]
+    found = motion.gather(window(blurred), torch.tensor([0.8]), 2.2, 2).paths[0, 0, 2:-2, 2:-2]
+    true = np.stack([path(0.8 * float(t)) - path(0) for t in paths.phases(found)])[:, ::-1]
+    assert (found - torch.tensor(true.copy())).square().sum(-1).mean().sqrt() < limit
+
+
+@pytest.mark.parametrize(("shutter", "gamma"), [(0.25, 2.2), (0.5, 1.0), (1.0, 2.2)])
+def test_the_shutter_and_the_gamma_are_found(shutter, gamma):
+    camera = find_camera([window(handheld(shutter=shutter, size=(192, 320), gamma=gamma)[1])])
+    assert (camera.blurred, camera.gamma) == (True, gamma)
+    assert camera.shutter == pytest.approx(shutter, abs=0.06)
+
+
+def test_motion_is_not_blamed_for_sharp_soft_or_unrelated_frames():
+    sharp, blurred = handheld(size=(192, 320))
+    unrelated = torch.stack([frame.roll(97 * t, -1).flip(t % 3) for t, frame in enumerate(blurred)])
+    for video in (sharp, film(sharp, fsd.kernels.disk(3))[1], blurred[[2] * 5], unrelated[::2]):
+        assert not find_camera([window(video, len(video) // 2)]).blurred
+
+
+def test_a_window_passes_over_repeats_and_stops_at_the_ends():
+    blurred = handheld()[1]
+    doubled = h264(blurred.repeat_interleave(2, 0), 20)
+    for t in (4, 5):
+        found = window(doubled, t)
+        assert (found.frames[0] - blurred[[2, 0, 1, 3, 4]]).abs().mean((1, 2, 3)).max() < 0.02
+        assert found.times.tolist() == [[0, -2, -1, 1, 2]]
+    assert window(blurred, 0).present.tolist() == [[1, 0, 0, 1, 1]]
+    assert window(blurred, 3).present.tolist() == [[1, 1, 1, 1, 0]]

@@ -1,0 +1,69 @@
+import re
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from reference import psnr
+from samples import as_bytes, handheld, write_frames
+
+import torch_fsd as fsd
+from torch_fsd.cli import main
+from torch_fsd.data.evidence import EvidenceSamples
+from torch_fsd.data.layouts import find_splits
+from torch_fsd.estimation import paths, tiles
+from torch_fsd.lightning import DeblurData, DeblurModule
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+
+
+@pytest.fixture
+def root(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for split in ("train", "test"):
+        for side, frames in zip(("sharp", "blur"), handheld(), strict=True):
+            write_frames(tmp_path / "gopro" / split / "a" / side, as_bytes(frames))
+    return tmp_path / "gopro"
+
+
+def test_mirrored_crops_keep_their_paths_and_memory_is_bounded(root, monkeypatch):
+    monkeypatch.setattr("torch_fsd.data.evidence._FIRST", 2)
+    options = {"crop": 100, "shrink": 1, "passes": 1, "batch_size": 1, "batches": 24, "keys": (0,)}
+    samples = EvidenceSamples(find_splits(root, 0)["train"], memory=1, **options)
+    for sample in samples:
+        (frames, found, *_), sharp = sample["evidence"], sample["sharp"]
+        again = tiles.merged(paths.symbols(found[None, :1]) * tiles.spectra(sharp**2.2), sharp)
+        inner = [
+            x[..., 24:-24, 24:-24] for x in (again.clamp(min=0) ** (1 / 2.2), sharp, frames[:1])
+        ]
+        assert psnr(inner[0], inner[2]) > psnr(inner[1], inner[2]) + 3
+        assert len(samples.pool) == 2
+
+
+def test_training_lowers_the_error_and_moves_the_steps(root):
+    model, (sharp, blurred) = fsd.HandheldDeblurrer(1, 6, 4, 1), handheld()
+    before = psnr(model(blurred, 0.8, frames=slice(2, 3)), sharp[2])
+    data = DeblurData(root, crop=128, batch_size=1, batches=30)
+    pl.Trainer(max_epochs=1, devices=1, **QUIET).fit(DeblurModule(model, lr=0.01), data)
+    assert psnr(model.cpu()(blurred, 0.8, frames=slice(2, 3)), sharp[2]) > before + 0.2
+    assert model.stages[0].steps.gain.table.any()
+
+
+def test_a_paired_dataset_trains_this_model_and_is_scored_as_deblur_would_be(root, capsys):
+    words = ["--data.root", str(root), "--trainer.enable_progress_bar=false"]
+    assert main(["train", *words, "--trainer.max_steps=1", "--data.batches=1"]) == 0
+    assert main(["train", *words, "--trainer.max_steps=2", "--data.batches=1"]) == 0
+    assert "resuming" in capsys.readouterr().out
+    assert isinstance(
+        fsd.HandheldDeblurrer.pretrained("runs/train/last.ckpt"), fsd.HandheldDeblurrer
+    )
+    assert main(["evaluate", *words, "--model", "handheld-fast"]) == 0
+    score = float(re.search(r"test/psnr\W+([\d.]+)", capsys.readouterr().out)[1])
+    fsd.deblur_file(root / "test/a/blur", "out", model="fast")
+    each = [psnr(*pair) for pair in zip(fsd.read_video("out"), handheld()[0], strict=True)]
+    assert score == pytest.approx(float(torch.tensor(each).mean()), abs=0.02)
+
+
+def test_sharp_clips_alone_are_refused():
+    with pytest.raises(ValueError, match="needs pairs"):
+        pl.Trainer(max_steps=1, devices=1, **QUIET).fit(DeblurModule("handheld-fast"), DeblurData())

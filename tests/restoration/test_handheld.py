@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+import torch
+from reference import psnr, same
+from samples import handheld, leaves, swaying
+
+import torch_fsd as fsd
+
+MIDDLE = slice(2, 3)
+
+
+@pytest.fixture(params=["fast", "quality"])
+def model(request):
+    with torch.no_grad():
+        yield fsd.HandheldDeblurrer.pretrained(request.param)
+
+
+def gain(restored, blurred, sharp):
+    return psnr(restored, sharp) - psnr(blurred, sharp)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_every_frame_gains_with_nothing_given(model, channels, device):
+    sharp, blurred = (side[:, :channels] for side in handheld())
+    restored = model.to(device)(blurred.to(device)).cpu()
+    gains = [gain(*frames) for frames in zip(restored, blurred, sharp, strict=True)]
+    assert min(gains) > 1.5
+    assert gains[2] > 4
+
+
+def test_sharp_still_and_single_frames_come_back(model):
+    sharp, blurred = handheld()
+    same(model(sharp, frames=MIDDLE), sharp[MIDDLE], 1e-5)
+    for video in (blurred[:1], blurred[[0, 0]], torch.zeros(2, 3, 1, 1)):
+        same(model(video, 1.0), video, 1e-3)
+
+
+def test_a_cut_leaves_no_ghost(model):
+    sharp, blurred = handheld()
+    ending = model(blurred[:3], 0.8, frames=MIDDLE)
+    cut = model(torch.cat([blurred[:3], blurred[3:].flip(-1, -2)]), 0.8, frames=MIDDLE)
+    assert psnr(cut, sharp[MIDDLE]) > psnr(ending, sharp[MIDDLE]) - 0.3
+    assert psnr(cut, ending) > 38
+
+
+def steady(t):
+    return np.array([4.0, 9.0]) * t
+
+
+def test_timestamps_tell_a_long_gap_from_a_quick_move(model):
+    times = (-3, -2, 0, 2.5, 3.5)
+    sharp, blurred = handheld(steady, times=times)
+    timed, even = (model(blurred, 0.8, times=t, frames=MIDDLE) for t in (torch.tensor(times), None))
+    assert psnr(timed, sharp[MIDDLE]) > max(psnr(x, sharp[MIDDLE]) for x in (even, blurred[2])) + 2
+
+
+def backwards(t):
+    return -swaying(t)
+
+
+def test_halves_that_move_apart_are_both_restored(model):
+    sides = handheld(size=(128, 192)), handheld(backwards, size=(128, 192))
+    sharp, blurred = (torch.cat([sides[0][k], sides[1][k].flip(-3)], -1) for k in range(2))
+    restored = model(blurred, 0.8, frames=MIDDLE)[0]
+    for part in (slice(0, 150), slice(150, 234), slice(234, None)):
+        least = 0 if part.start == 150 else 2.5
+        assert gain(*(x[..., part] for x in (restored, blurred[2], sharp[2]))) > least
+
+
+def test_parts_leave_no_seams(model):
+    blurred = handheld(size=(64, 640))[1]
+    gap = model(blurred, 0.8, frames=MIDDLE, tile=320) - model(blurred, 0.8, frames=MIDDLE)
+    assert 0 < gap.abs().max() < 3 / 255
+    assert gap.abs().mean() < 0.1 / 255
+
+
+def test_the_kernels_blur_the_sharp_frame_into_the_blurred_one(model):
+    sharp, blurred = handheld(gamma=1.0)
+    blur = fsd.VaryingBlur(model.kernels(blurred, 2, 0.8, gamma=1), sharp.shape[-2:])
+    again = blur(sharp[2].transpose(0, 1)).transpose(0, 1)
+    assert gain(*(x[:, 16:-16, 16:-16] for x in (again, sharp[2], blurred[2]))) > 12
+
+
+def test_a_saved_model_is_the_same_and_the_other_kind_is_named(model, tmp_path):
+    model.save(tmp_path / "m.safetensors")
+    twin, video = fsd.HandheldDeblurrer.pretrained(tmp_path / "m.safetensors"), handheld()[1]
+    same(*(m(video[:2, :, :50, :50], 0.5) for m in (twin, model)), 0)
+    with pytest.raises(ValueError, match="load it with HandheldDeblurrer"):
+        fsd.Deblurrer.pretrained(tmp_path / "m.safetensors")
+
+
+def test_every_weight_trains():
+    model, (sharp, blurred) = fsd.HandheldDeblurrer.pretrained(), handheld()
+    (model(blurred, 0.8, frames=MIDDLE) - sharp[MIDDLE]).square().mean().backward()
+    assert [name for name, p in model.named_parameters() if not p.grad.abs().sum() > 0] == []
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"shutter": 180}, "180 degrees"),
+        ({"shutter": torch.ones(3)}, "one value for each clip"),
+        ({"shutter": torch.tensor(-1.0)}, "shutter must be from 0 to 1"),
+        ({"times": torch.tensor([1.0, 1.0])}, "must be finite and rise"),
+        ({"times": torch.arange(3.0)}, "one value for each frame"),
+        ({"gamma": "srgb"}, "gamma must be"),
+    ],
+)
+def test_bad_arguments_are_named(change, words):
+    with pytest.raises(ValueError, match=words):
+        fsd.HandheldDeblurrer()(leaves((8, 8)).repeat(2, 1, 1, 1), **change)
