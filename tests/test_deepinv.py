@@ -35,3 +35,43 @@ def test_the_reconstructor_reads_the_kernel_from_the_physics(ours):
     assert model(y.transpose(0, 1)[None], physics).shape == (1, 3, 2, 96, 96)
     with pytest.raises(TypeError, match="must be a blur"):
         model(y, deepinv.physics.Denoising())
+
+
+STREAKS = torch.stack([KERNEL, KERNEL.T, KERNEL.flip(0)])[None]
+BLURS = {
+    "colour": lambda: deepinv.physics.BlurFFT((3, 80, 80), KERNEL[None, None].repeat(1, 3, 1, 1)),
+    "a kernel for each channel": lambda: deepinv.physics.BlurFFT((3, 80, 80), STREAKS),
+    "valid": lambda: deepinv.physics.Blur(KERNEL[None, None], "valid"),
+    "valid and even": lambda: deepinv.physics.Blur(KERNEL[None, None, 1:, 1:], "valid"),
+    "even": lambda: deepinv.physics.Blur(KERNEL[None, None, 1:, 1:], "replicate"),
+    "a sum of 2": lambda: deepinv.physics.Blur(2 * KERNEL[None, None], "circular"),
+    "ours in colour": lambda: TProductPhysics(fsd.Blur(STREAKS, (80, 80))),
+}
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("blur", BLURS)
+def test_every_blur_is_restored_at_the_size_of_the_image(blur):
+    x, physics = 0.8 * fsd.demo_footage(1, (80, 80)), BLURS[blur]()
+    physics.set_noise_model(deepinv.physics.GaussianNoise(0.005))
+    plain = deepinv.physics.BlurFFT((3, 80, 80), KERNEL[None, None])(x)
+    restored, inner = DeblurReconstructor()(physics(x), physics), (..., slice(8, -8), slice(8, -8))
+    assert psnr(restored, x) > psnr(plain, x) + 0.5
+    assert psnr(restored[inner], x[inner]) > psnr(plain[inner], x[inner]) + 3
+
+
+@torch.no_grad()
+def test_noise_that_is_not_gaussian_is_estimated():
+    x, noise = fsd.demo_footage(1, (96, 96)), deepinv.physics.PoissonGaussianNoise(0.002, 0.001)
+    physics = deepinv.physics.Blur(KERNEL[None, None], "reflect", noise_model=noise)
+    y = physics(x)
+    assert psnr(DeblurReconstructor()(y, physics), x) > psnr(y, x) + 1.5
+
+
+def test_a_new_filter_is_taken_as_deepinv_takes_it():
+    x, ours = torch.rand(2, 3, 20, 24), TProductPhysics(fsd.Blur(torch.ones(1, 1), (20, 24)))
+    theirs = deepinv.physics.BlurFFT((3, 20, 24), STREAKS)
+    same(ours(x, filter=STREAKS), theirs(x), 1e-5)
+    for physics in (ours, theirs):
+        physics.update(filter=KERNEL[None, None])
+    same(ours.A_adjoint(x), theirs.A_adjoint(x), 1e-5)

@@ -4,27 +4,33 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 try:
     from deepinv.models import Reconstructor
-    from deepinv.physics import Blur, BlurFFT, LinearPhysics
+    from deepinv.physics import Blur, BlurFFT, GaussianNoise, LinearPhysics
 except ModuleNotFoundError as error:
     raise ImportError(
         'torch_fsd.deepinv needs deepinv: pip install "torch-fsd[deepinv]"'
     ) from error
 
+from torch_fsd.operators import blur
 from torch_fsd.operators.base import Operator
 from torch_fsd.operators.dense import as_operator
 from torch_fsd.operators.varying import VaryingBlur
+from torch_fsd.restoration.canvas import Canvas
 from torch_fsd.restoration.deblurrer import Deblurrer
+from torch_fsd.restoration.edges import extrapolate
 
 __all__ = ["DeblurReconstructor", "TProductPhysics"]
+_EDGE_NOISE, _EDGE_ITERATIONS = 0.02, 16  # for the rim that no pixel of y is centred on
 
 
 class TProductPhysics(LinearPhysics):
     """A tensor or an operator as `LinearPhysics`, on deepinv's `(batch, C, H, W)` images.
 
-    Channels are the lateral slices, and the width is the tube.
+    Channels are the lateral slices, and the width is the tube. A `Blur` may have a kernel of
+    deepinv's shape, `(batch, C, h, w)`, and takes a new one as `filter=`, as deepinv's own do.
 
     Args:
         A: A tensor `(n1, n2, n)` or an operator, such as `Blur`.
@@ -36,19 +42,34 @@ class TProductPhysics(LinearPhysics):
         self.operator = as_operator(A)
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
-        result: Tensor = self.operator(x.transpose(-3, -2))
-        return result.transpose(-3, -2)
+        return self._apply_operator(x, False, kwargs.get("filter"))
 
     def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
-        return self.operator.adjoint(y.transpose(-3, -2)).transpose(-3, -2)
+        return self._apply_operator(y, True, kwargs.get("filter"))
+
+    def update_parameters(self, filter: Tensor | None = None, **kwargs: Any) -> None:
+        if filter is not None:
+            if not isinstance(self.operator, blur.Blur):
+                raise TypeError(f"filter is for a Blur, not {type(self.operator).__name__}")
+            self.operator = blur.Blur(filter, self.operator.size)
+        super().update_parameters(**kwargs)
+
+    def _apply_operator(self, images: Tensor, adjoint: bool, filter: Tensor | None) -> Tensor:
+        if filter is not None:
+            self.update_parameters(filter)
+        multiply = self.operator.adjoint if adjoint else self.operator
+        if isinstance(self.operator, blur.Blur) and self.operator.kernel.ndim == 4:
+            return multiply(images.unsqueeze(-2)).squeeze(-2)  # each channel is a system
+        return multiply(images.transpose(-3, -2)).transpose(-3, -2)
 
 
 class DeblurReconstructor(Reconstructor):
     """A `Deblurrer` as a `Reconstructor`, for `(batch, C, H, W)` or `(batch, C, T, H, W)`.
 
     The kernel comes from the physics: deepinv's `Blur` or `BlurFFT`, or a `TProductPhysics` of
-    our `Blur` or `VaryingBlur`. So does the level of Gaussian noise; any other is estimated.
-    The result has the size of `y`, which under `padding="valid"` is the centre of the image.
+    our `Blur` or `VaryingBlur`. It may differ by channel, and need not sum to 1. The level of
+    `GaussianNoise` comes from there too; any other noise is estimated. Under `padding="valid"` the
+    result is larger than `y`, as the image was.
 
     Args:
         model: A `Deblurrer`, or whatever `Deblurrer.pretrained` loads.
@@ -64,23 +85,48 @@ class DeblurReconstructor(Reconstructor):
                 f"y must be (batch, C, H, W) or (batch, C, T, H, W), not {tuple(y.shape)}"
             )
         video = y.unsqueeze(1) if y.ndim == 4 else y.transpose(1, 2)
-        sigma = getattr(physics.noise_model, "sigma", None)
-        noise = None if sigma is None else torch.as_tensor(sigma).to(y.device).reshape(-1, 1)
-        restored: Tensor = self.model(video, _kernel(physics), noise)
-        return restored.squeeze(1) if y.ndim == 4 else restored.transpose(1, 2)
+        kernel, noise = _kernel(physics), None
+        if type(physics.noise_model) is GaussianNoise:
+            noise = torch.as_tensor(physics.noise_model.sigma).to(y.device).reshape(-1, 1, 1)
+        if kernel.shape[1] > 1 and torch.equal(kernel[:, 1:], kernel[:, :-1]):
+            kernel = kernel[:, :1]
+        # Channels with kernels of their own are restored as grey clips.
+        apart = kernel.shape[1] > 1 or video.shape[2] not in (1, 3)
+        clips = video.transpose(1, 2).unsqueeze(3) if apart else video.unsqueeze(1)
+        kernel = kernel.unsqueeze(2)
+        gain = kernel.sum((-2, -1)).flatten(2).mean(-1, keepdim=True)
+        if not (gain > 0).all():
+            raise ValueError("the filter must have a positive sum, or it is no blur")
+        clips, noise = clips / gain[..., None, None, None], None if noise is None else noise / gain
+        if isinstance(physics, Blur) and physics.padding == "valid":
+            clips = _widened(clips, kernel / gain[..., None, None])
+        restored: Tensor = self.model(clips, kernel, noise)
+        restored = restored.squeeze(3) if apart else restored[:, 0].transpose(1, 2)
+        return restored.squeeze(2) if y.ndim == 4 else restored
+
+
+def _widened(clips: Tensor, kernel: Tensor) -> Tensor:
+    """`(batch, groups, T, C, H, W)`, with the blurred rim that a valid convolution leaves out."""
+    frames, (h, w) = clips.flatten(0, 2), kernel.shape[-2:]
+    taps = kernel.expand(*clips.shape[:3], h, w).flatten(0, 2).to(frames)
+    noise = frames.new_full((len(frames),), _EDGE_NOISE)
+    canvas = extrapolate(frames.expand(-1, 3, -1, -1), taps, noise, _EDGE_ITERATIONS)
+    left, right, top, bottom = Canvas(frames, taps).window()
+    rim = (w - 1) // 2 - left, w // 2 - right, (h - 1) // 2 - top, h // 2 - bottom
+    return F.pad(canvas[:, : frames.shape[1]], rim).unflatten(0, clips.shape[:3])
 
 
 def _kernel(physics: Any) -> Tensor:
-    """Shaped `(batch, 1, h, w)`, or for a grid `(batch, 1, rows, columns, h, w)`."""
+    """Shaped `(batch, C, h, w)`, or for a grid `(batch, 1, rows, columns, h, w)`."""
     operator = getattr(physics, "operator", None)
     if isinstance(operator, VaryingBlur):
         return operator.kernels.reshape(-1, 1, *operator.kernels.shape[-4:])
     kernel = getattr(operator, "kernel", None)
     if isinstance(kernel, Tensor):
-        return kernel.reshape(-1, 1, *kernel.shape[-2:])
+        return kernel if kernel.ndim == 4 else kernel.reshape(-1, 1, *kernel.shape[-2:])
     kernel = getattr(physics, "filter", None)
     if not isinstance(kernel, Tensor) or not isinstance(physics, Blur | BlurFFT):
         raise TypeError(f"physics must be a blur with a kernel, not {type(physics).__name__}")
-    if kernel.ndim != 4 or kernel.shape[1] != 1:
-        raise ValueError(f"the filter must be (batch, 1, h, w), not {tuple(kernel.shape)}")
+    if kernel.ndim != 4:
+        raise ValueError(f"the filter must be (batch, C, h, w), not {tuple(kernel.shape)}")
     return kernel

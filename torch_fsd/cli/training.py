@@ -1,5 +1,6 @@
 """`torch-fsd train` and `torch-fsd evaluate`, through LightningCLI."""
 
+import os
 import re
 import sys
 from pathlib import Path
@@ -9,7 +10,9 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from torch_fsd.data.layouts import find_splits
 from torch_fsd.lightning import DeblurData, DeblurModule
-from torch_fsd.lightning.runs import fit, hush
+from torch_fsd.lightning.folders import fetched
+from torch_fsd.lightning.runs import fit, hush, starting_point
+from torch_fsd.media.text import decode
 from torch_fsd.restoration.model_files import check_version, is_handheld
 
 
@@ -39,21 +42,46 @@ class _Cli(LightningCLI):
         data, model, resume = self.config.data, self.config.model, self.config.resume
         if data.root is None or not data.pairs or model.learn_kernel:
             return False
-        earlier = Path(self.config.trainer.default_root_dir, "last.ckpt")
-        earlier = Path(resume) if isinstance(resume, str) else earlier
-        if resume and earlier.is_file():
-            return is_handheld(earlier)
+        if earlier := starting_point(str(self.config.trainer.default_root_dir), resume):
+            with fetched(earlier) as path:
+                return is_handheld(path)
         if model.start is not None:
             return is_handheld(model.start)
-        splits = find_splits(Path(data.root), 0, data.gamma).values()
+        splits = find_splits(Path(data.root), 0, data.gamma, data.sharp, data.blurred).values()
         paired = any(clip.blurred for clips in splits for clip in clips)
         return paired and model.kernel_size == self.parser.get_default("model.kernel_size")
+
+
+def _recipe(path: Path) -> str:
+    """The file's name, or its text if the parser would misread the file."""
+    data = path.read_bytes()
+    text, known = decode(data)
+    lines = [
+        (k, re.sub(r"(^|\s)#.*", "", line)) for k, line in enumerate(re.split(r"\r\n?|\n", text), 1)
+    ]
+    if not any(line.strip() for _, line in lines):
+        raise ValueError(f"the recipe {path} is empty")
+    if not known:
+        if odd := [number for number, line in lines if not line.isascii()]:
+            raise ValueError(
+                f"line {odd[0]} of {path} has letters of an unknown code page: save it as UTF-8"
+            )
+        return "\n".join(line for _, line in lines) + "\n"
+    return str(path) if data.isascii() and b"\0" not in data else text + "\n"
 
 
 def run_trainer(command: str, words: list[str]) -> None:
     hush()
     # `--model NAME_OR_FILE` means here what it does for deblur.
     words = [re.sub(r"^--model(?=$|=)", "--model.restorer", word) for word in words]
+    words = [
+        part
+        for word in words
+        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
+    ]
+    for k, word in enumerate(words[:-1]):
+        if word in ("--config", "-c") and os.path.isfile(words[k + 1]):  # noqa: PTH113
+            words[k + 1] = _recipe(Path(words[k + 1]))
     argv, sys.argv = sys.argv, sys.argv[:1]  # LightningCLI warns of two sets of arguments
     try:
         cli = _Cli(
@@ -63,6 +91,7 @@ def run_trainer(command: str, words: list[str]) -> None:
             run=False,
             seed_everything_default=0,
             trainer_defaults={"default_root_dir": f"runs/{command}", "log_every_n_steps": 10},
+            save_config_kwargs={"overwrite": True},
             parser_class=_Parser,
             parser_kwargs={"prog": f"torch-fsd {command}"},
             auto_configure_optimizers=False,
@@ -73,5 +102,9 @@ def run_trainer(command: str, words: list[str]) -> None:
     if command == "evaluate":
         cli.trainer.test(cli.model, datamodule=cli.datamodule)
         return
-    fit(cli.trainer, cli.model, cli.datamodule, cli.config.resume)
+    settings = {f"data.{key}": str(value) for key, value in cli.config.data.items()}
+    settings |= {"model.lr": str(cli.model.lr), "seed_everything": str(cli.config.seed_everything)}
+    for key in ("workers", "memory", "eval_windows", "eval_crop"):  # they change no weights
+        del settings[f"data.{key}"]
+    fit(cli.trainer, cli.model, cli.datamodule, cli.config.resume, settings)
     cli.trainer.print(f"wrote the model and its checkpoints to {cli.trainer.default_root_dir}")

@@ -1,5 +1,6 @@
 """The data module."""
 
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -47,7 +48,7 @@ class DeblurData(pl.LightningDataModule):
             default 4, and every frame when a hand-held model is tested.
         eval_crop: The side of a scored window; `None` takes whole frames.
         workers: Loader processes.
-        seed: Sets every crop, blur and noise.
+        seed: Sets every crop, blur and noise. Those of training follow `seed_everything` too.
         camera: The share of samples that are blurred in light, as a camera's are: under a gamma
             near 2.2, with clipped highlights and noise that grows with the light. Half of those
             that are compressed become JPEGs.
@@ -55,6 +56,9 @@ class DeblurData(pl.LightningDataModule):
             `training/estimate_kernels.py`. Most of the `kernel_error` samples then use it.
         memory: Gigabytes, for each loader process, in which a hand-held model's measured windows
             are kept for further crops.
+        sharp: The name of the folders that hold the truth, such as `clean` or `*_HQ`, where it is
+            not a usual one. Only these are then taken for sharp.
+        blurred: The same for their blurred twins.
     """
 
     def __init__(
@@ -82,6 +86,8 @@ class DeblurData(pl.LightningDataModule):
         camera: float = 0.0,
         estimates: str | Path | None = None,
         memory: float = 2.0,
+        sharp: str | None = None,
+        blurred: str | None = None,
     ) -> None:
         super().__init__()
         counts = {"frames": frames, "crop": crop, "batch_size": batch_size, "batches": batches}
@@ -97,22 +103,36 @@ class DeblurData(pl.LightningDataModule):
             raise ValueError(f"shrink must be 1 or more, not {shrink}")
         levels = (noise, noise) if isinstance(noise, int | float) else (noise[0], noise[1])
         specs = [kernels] if isinstance(kernels, str) else list(kernels)
+        if not all(isinstance(spec, str | os.PathLike) for spec in specs):
+            raise TypeError("kernels takes descriptions and file names: save an array as .npy")
         self._degrade = Degradation(
             specs, max_kernel, levels, circular, kernel_error, compression, camera, estimates
         )
-        self._splits = find_splits(built_in() if root is None else Path(root), val_fraction, gamma)
+        folder = built_in() if root is None else Path(root)
+        found = find_splits(folder, val_fraction, gamma, sharp, blurred)
+        self._splits: dict[str, list[Clip]] = found
+        self._summary = "" if root is None else found.summary
         if not pairs:
             self._splits = {k: [Clip(c.sharp) for c in clips] for k, clips in self._splits.items()}
         self.root, self.frames, self.crop, self.shrink, self.cuts = root, frames, crop, shrink, cuts
         self.batch_size, self.batches, self.workers, self.seed = batch_size, batches, workers, seed
         self.eval_windows, self.eval_crop, self.memory = eval_windows, eval_crop, memory
 
+    def setup(self, stage: str) -> None:
+        if self._summary and self.trainer:
+            self.trainer.print(self._summary)
+            self._summary = ""
+
     def train_dataloader(self) -> DataLoader[dict[str, Any]]:
         if not self._splits["train"]:
-            raise ValueError(f"{self.root} has no training clips")
+            raise ValueError(
+                f"{self.root} has no training clips, only ones for validation or tests"
+            )
         trainer, handheld = self.trainer, self._handheld()
         shared: dict[str, Any] = {"crop": self.crop, "shrink": self.shrink, "batches": self.batches}
         shared["keys"] = self.seed, 0 if trainer is None else trainer.global_rank
+        if run := int(os.environ.get("PL_GLOBAL_SEED", 0)):
+            shared["keys"] += (run,)
         shared["batch_size"], clips = self.batch_size, self._splits["train"]
         samples: TrainingSamples | EvidenceSamples
         if handheld:
@@ -138,6 +158,8 @@ class DeblurData(pl.LightningDataModule):
         """The test split; failing that the validation split, and failing that all there is."""
         clips = self._splits["test"] or self._splits["val"] or self._splits["train"]
         return self._evaluation(clips, None if self._handheld() else _EVAL_WINDOWS)
+
+    predict_dataloader = test_dataloader
 
     def _evaluation(self, clips: list[Clip], usual: int | None) -> DataLoader[dict[str, Any]]:
         shared: dict[str, Any] = {"crop": self.eval_crop, "shrink": self.shrink}

@@ -21,7 +21,7 @@ from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
 from torch_fsd.operators.convolution import blur_inside, inside
 from torch_fsd.restoration import model_files
-from torch_fsd.restoration.deblurrer import Deblurrer, LayerDeblurrer
+from torch_fsd.restoration.deblurrer import KINDS, Deblurrer, LayerDeblurrer
 from torch_fsd.restoration.handheld import HandheldDeblurrer, load_any, run_stages
 
 Batch = dict[str, Any]
@@ -31,7 +31,8 @@ _METRICS = ("psnr", "ssim", "input_psnr", "input_ssim")
 class DeblurModule(pl.LightningModule):
     """Trains or scores either deblurrer, or a bare `UnrolledFSD`, on batches from `DeblurData`.
 
-    The loss is the log of each sample's squared error, so it follows mean PSNR.
+    The loss is the log of each sample's squared error, so it follows mean PSNR. Calling the module
+    calls its model. It belongs to `pytorch_lightning`, whose Trainer is not `lightning`'s.
 
     Args:
         restorer: The model or its file, or `"quality"`, `"fast"`, `"handheld-quality"` or
@@ -53,18 +54,31 @@ class DeblurModule(pl.LightningModule):
         start: str | None = None,
     ) -> None:
         super().__init__()
+        self.save_hyperparameters({"lr": float(lr), "kernel_size": int(kernel_size)}, logger=False)
         if kernel_size < 1 or kernel_size % 2 == 0:
             raise ValueError(f"kernel_size must be odd and positive, not {kernel_size}")
         model = load_any(restorer).train() if isinstance(restorer, str) else restorer
         if learn_kernel and isinstance(model, HandheldDeblurrer):
             raise ValueError("a hand-held model has no single kernel: leave out learn_kernel")
-        self.model = model.layer if isinstance(model, LayerDeblurrer) else model
+        self.model: Any = model.layer if isinstance(model, LayerDeblurrer) else model
         self._shipped = isinstance(restorer, str) and restorer.lower() in model_files.SHIPPED
         if start is not None:
             _copy_weights(start, self.model)
         self.lr, self.kernel_size = lr, kernel_size
         self.kernel = _LearnedKernel(kernel_size) if learn_kernel else None
         self._scores = CatMetric(nan_strategy="disable")
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        result: Tensor = self.model(*args, **kwargs)
+        return result
+
+    def predict_step(self, batch: Batch, index: int) -> Tensor:
+        """The frames that `test` would score. Given a `kernel`, the batch needs no `sharp`."""
+        if "sharp" not in batch:
+            if not ("kernel" in batch or self.kernel or isinstance(self.model, HandheldDeblurrer)):
+                raise ValueError("a batch to predict needs a kernel beside its blurred frames")
+            batch = batch | {"sharp": batch["blurred"]}
+        return self._restore(batch)[0]
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         restored, sharp, _ = self._restore(batch)
@@ -125,14 +139,35 @@ class DeblurModule(pl.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_train_end(self) -> None:
-        if self.trainer.is_global_zero:
+        if self.trainer.is_global_zero and self.loggers:
             reporting.export(self)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[model_files.KEY] = model_files.describe(self.model)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        model_files.check_version(checkpoint.get(model_files.KEY, {}), "the checkpoint")
+        header = checkpoint.get(model_files.KEY, {})
+        model_files.check_version(header, "the checkpoint")
+        if self._trainer is None:  # load_from_checkpoint, which knows nothing else of the model
+            self._rebuild(header, checkpoint["state_dict"])
+        # A resumed run takes this module's rate, at the point that its schedule had reached.
+        states = checkpoint.get("optimizer_states", ()), checkpoint.get("lr_schedulers", ())
+        for optimizer, schedule in zip(*states, strict=False):
+            for group in optimizer["param_groups"]:
+                share = group["lr"] / (group["initial_lr"] or 1)
+                group.update(lr=share * self.lr, initial_lr=self.lr)
+            schedule["base_lrs"] = [self.lr] * len(schedule["base_lrs"])
+
+    def _rebuild(self, header: dict[str, Any], state: dict[str, Tensor]) -> None:
+        if "kernel.logits" in state:
+            self.kernel_size = len(state["kernel.logits"])
+            self.kernel = _LearnedKernel(self.kernel_size)
+        if not self._shipped:  # the caller passed a restorer
+            return
+        if header["kind"] is None:
+            raise ValueError("the checkpoint's model has parts of your own: pass it as restorer")
+        kinds = {**KINDS, "HandheldDeblurrer": HandheldDeblurrer}
+        self.model = model_files.build(kinds, header["kind"], header["config"])
 
     def _restore(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """The restored, sharp and blurred frames that are scored."""

@@ -1,6 +1,5 @@
 """What a run leaves behind: pictures, the step schedule and the exported model."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 from torchvision.utils import make_grid
 
-from torch_fsd._files import atomic
+from torch_fsd.lightning.folders import written
 from torch_fsd.media.images import Frame, write_image
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
@@ -31,20 +30,20 @@ def log_progress(module: Any, kernel: Tensor | None, *frames: Tensor) -> None:
             logger.experiment.add_image("sample", grid, module.global_step)
             logger.experiment.add_figure("alpha", plot_steps(steps), module.global_step)
     if module.loggers:
-        with atomic(_folder(module) / "sample.png") as temporary:
+        with written(f"{module.trainer.default_root_dir}/sample.png") as temporary:
             write_image(temporary, Frame(grid))
-        with atomic(_folder(module) / "steps.png") as temporary:
+        with written(f"{module.trainer.default_root_dir}/steps.png") as temporary:
             plot_steps(steps).savefig(temporary)
 
 
 def export(module: Any) -> None:
     """Write the model without its optimiser, and any learned kernel."""
-    if not module.loggers:
-        return
+    folder = module.trainer.default_root_dir
     if model_files.describe(module.model)["kind"] is not None:
-        model_files.save(module.model, _folder(module) / "model.safetensors")
+        with written(f"{folder}/model.safetensors") as temporary:
+            model_files.save(module.model, temporary)
     if module.kernel is not None:
-        with atomic(_folder(module) / "kernel.npy") as temporary:
+        with written(f"{folder}/kernel.npy") as temporary:
             np.save(temporary, module.kernel().detach().float().cpu().numpy())
 
 
@@ -57,12 +56,6 @@ def plot_steps(steps: list[float], constant: float | None = None) -> Figure:
         axes.legend()
     axes.set(xlabel="iteration", ylabel="step α")
     return figure
-
-
-def _folder(module: Any) -> Path:
-    folder = Path(module.trainer.default_root_dir)
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
 
 
 @torch.no_grad()

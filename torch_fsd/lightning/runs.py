@@ -10,10 +10,12 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from torch_fsd._files import atomic
+from torch_fsd.lightning import reporting
+from torch_fsd.lightning.folders import fetched, listed, written
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.deblurrer import Deblurrer
 
+_SETTINGS = "torch_fsd_settings"
 _NOISE = (
     ".*does not have many workers",
     ".*LeafSpec",
@@ -37,8 +39,7 @@ class _AtomicCheckpoints(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with atomic(Path(path)) as temporary:
+        with written(path) as temporary:
             torch.save(checkpoint, temporary)
 
 
@@ -59,24 +60,75 @@ def _keep_earlier_model(module: Any, checkpoint: Path) -> None:
             module.model = stored
 
 
-def fit(trainer: Any, module: Any, data: pl.LightningDataModule, resume: bool | str) -> None:
+class _Settings(pl.Callback):
+    """Keeps the recipe's settings in each checkpoint, to tell what a later command changes."""
+
+    def __init__(self, settings: dict[str, str]) -> None:
+        self.settings = settings
+
+    def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_SETTINGS] = self.settings
+
+
+def starting_point(folder: str, resume: bool | str) -> str | None:
+    """The checkpoint to go on from. SLURM's requeue leaves one that is newer than last.ckpt."""
+    if isinstance(resume, str) or not resume:
+        return resume or None
+    found = listed(folder, "last.ckpt") + listed(folder, "hpc_ckpt_*.ckpt")
+    if len(found) < 2:
+        return found[0] if found else None
+
+    def progress(place: str) -> int:
+        with fetched(place) as path:
+            try:
+                return int(torch.load(path, "cpu", weights_only=True)["global_step"])
+            except Exception:  # cut off by the end of the job's time
+                return -1
+
+    return max(found, key=progress)
+
+
+def fit(
+    trainer: Any,
+    module: Any,
+    data: pl.LightningDataModule,
+    resume: bool | str,
+    settings: dict[str, str] | None = None,
+) -> None:
     """Fit, with `last.ckpt` written after each epoch and read back if it is there."""
-    last = Path(trainer.default_root_dir) / "last.ckpt"
-    start = Path(resume) if isinstance(resume, str) else last if resume and last.exists() else None
-    if start is not None:
-        _keep_earlier_model(module, start)
-        model_files.check_resumable(start, module.model)
-        trainer.print(f"resuming from {start}")
+    folder, settings = str(trainer.default_root_dir), settings or {}
+    if trainer.max_steps == -1 and trainer.max_epochs is None:
+        trainer.fit_loop.max_epochs = 10
+    if (start := starting_point(folder, resume)) is not None:
+        with fetched(start) as path:
+            _keep_earlier_model(module, path)
+            model_files.check_resumable(path, module.model)
+            _announce(trainer, start, torch.load(path, "cpu", weights_only=True), settings)
     if trainer.checkpoint_callbacks:
         # Lightning's own default has no folder yet; one that the recipe set up is kept.
         unused = [
             c for c in trainer.checkpoint_callbacks if not (c.dirpath or c.monitor or c.filename)
         ]
         ours = ModelCheckpoint(
-            last.parent, last.stem, save_on_train_epoch_end=True, enable_version_counter=False
+            folder, "last", save_on_train_epoch_end=True, enable_version_counter=False
         )
-        trainer.callbacks = [c for c in trainer.callbacks if c not in unused] + [ours]
+        kept = [c for c in trainer.callbacks if c not in unused]
+        trainer.callbacks = [*kept, _Settings(settings), ours]
         trainer.strategy.checkpoint_io = _AtomicCheckpoints()
-    if trainer.max_steps == -1 and trainer.max_epochs is None:
-        trainer.fit_loop.max_epochs = 10
     trainer.fit(module, datamodule=data, ckpt_path=start, weights_only=True)
+    if trainer.is_global_zero:
+        reporting.export(module)
+
+
+def _announce(trainer: Any, start: str, stored: dict[str, Any], settings: dict[str, str]) -> None:
+    before = stored.get(_SETTINGS, {})
+    changed = ", ".join(key for key, value in settings.items() if before.get(key, value) != value)
+    finished = 0 <= trainer.max_steps <= stored["global_step"] or (
+        0 < (trainer.max_epochs or 0) <= stored["epoch"] + 1
+    )
+    if finished and changed:
+        raise ValueError(
+            f"the run in {start} has finished, so the new {changed} would have no effect: raise "
+            "trainer.max_steps, or set trainer.default_root_dir to a new folder"
+        )
+    trainer.print(f"resuming from {start}" + f", with a new {changed}" * bool(changed))

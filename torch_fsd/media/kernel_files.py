@@ -1,6 +1,5 @@
 """Kernels from a short description or from a file, as people save them."""
 
-import codecs
 import csv
 import os
 import re
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_fsd.media.images import SUFFIXES, Frame, read_image, write_image
+from torch_fsd.media.text import decode
 from torch_fsd.operators import kernels
 from torch_fsd.operators.kernels import MAX_SIDE
 
@@ -122,18 +122,7 @@ def _read(path: Path) -> np.ndarray:
 
 
 def _decode(data: bytes) -> str:
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif data.count(0) * 3 > len(data):
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("latin-1")  # digits are the same in every legacy code page
-    text = text.rstrip("\0\x1a")
+    text, _ = decode(data)
     if "\0" in text:
         raise ValueError("it is not text, .npy or an image")
     return unicodedata.normalize("NFKC", text).translate({0x2212: "-", 0xFEFF: "", 0x200B: ""})

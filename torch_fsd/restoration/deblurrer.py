@@ -289,9 +289,14 @@ class LayerDeblurrer(Deblurrer):
         return shot.coded(shot.canvas.crop(x) + mean, _LINEAR_ERROR)
 
 
+KINDS: model_files.Kinds = {
+    "Deblurrer": Deblurrer,
+    "UnrolledFSD": functools.partial(UnrolledFSD, step=1.0),
+}
+
+
 def load(name: str | os.PathLike[str]) -> Deblurrer:
-    kinds = {"Deblurrer": Deblurrer, "UnrolledFSD": functools.partial(UnrolledFSD, step=1.0)}
-    model = model_files.read_model(name, kinds)  # type: ignore[arg-type]
+    model = model_files.read_model(name, KINDS)
     return (model if isinstance(model, Deblurrer) else LayerDeblurrer(model)).eval()
 
 

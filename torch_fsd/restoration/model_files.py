@@ -38,19 +38,27 @@ def describe(model: nn.Module) -> dict[str, Any]:
     """The header that rebuilds `model`. Its `kind` is None where that takes the user's code."""
     header: dict[str, Any] = {"format_version": FORMAT_VERSION, "kind": None}
     if kind := vars(type(model)).get("_KIND"):  # a subclass does not inherit it
-        header |= {"kind": kind, "config": model._config}
+        header |= {
+            "kind": kind,
+            "config": {key: _plain(value) for key, value in model._config.items()},
+        }
     elif type(model) is UnrolledFSD and isinstance(model.steps, Steps) and model.prox is None:
-        learn = model.steps.learn
+        learn = str(model.steps.learn)
         config = {
             "iterations": model.iterations,
             "block_size": model.block_size,
             "order": model.order,
             "learn": learn,
             "slices": len(model.steps.log_gain) if learn == "slice" else None,
-            "relative": model.relative,
+            "relative": bool(model.relative),
         }
         header |= {"kind": "UnrolledFSD", "config": config}
     return header
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy scalar is neither JSON nor safe to unpickle."""
+    return value.item() if hasattr(value, "item") else value
 
 
 def check_version(header: dict[str, Any], source: object, newest: int = FORMAT_VERSION) -> None:
@@ -105,7 +113,7 @@ def read_model(name: str | os.PathLike[str], kinds: Kinds) -> Any:
         need = "needs a kernel" if other == "Deblurrer" else "takes no kernel"
         raise ValueError(f"{path} holds a model that {need}: load it with {other}.pretrained")
     try:
-        model = _build(kinds, header["kind"], header["config"])
+        model = build(kinds, header["kind"], header["config"])
         model.load_state_dict(weights)
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise ValueError(
@@ -130,7 +138,7 @@ def check_resumable(path: Path, model: nn.Module) -> None:
         )
 
 
-def _build(kinds: Kinds, kind: str, config: dict[str, Any]) -> nn.Module:
+def build(kinds: Kinds, kind: str, config: dict[str, Any]) -> nn.Module:
     if kind not in kinds:
         raise ValueError(f"unknown kind {kind!r}")
     for key, limit in _LIMITS.items():
