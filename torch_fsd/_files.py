@@ -8,6 +8,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 
+def moved_into_place(temporary: Path, path: Path) -> None:
+    if temporary.is_dir() and path.is_dir():
+        # Whatever else the folder holds is the user's, and stays.
+        for file in temporary.iterdir():
+            file.replace(path / file.name)
+        return
+    if temporary.is_file():
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+    temporary.replace(path)
+
+
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a hidden name to write a file or folder to, and rename it once all went well."""
@@ -17,15 +29,7 @@ def atomic(path: Path) -> Iterator[Path]:
     ) / f".partial-{secrets.token_hex(4)}{path.suffix}"
     try:
         yield temporary
-        if temporary.is_dir() and path.is_dir():
-            # Whatever else the folder holds is the user's, and stays.
-            for file in temporary.iterdir():
-                file.replace(path / file.name)
-        else:
-            if temporary.is_file():
-                with temporary.open("rb+") as written:
-                    os.fsync(written.fileno())
-            temporary.replace(path)
+        moved_into_place(temporary, path)
     finally:
         if temporary.is_dir():
             shutil.rmtree(temporary, ignore_errors=True)

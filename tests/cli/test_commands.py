@@ -1,10 +1,7 @@
 import errno
-import functools
 import re
-import signal
 import subprocess
 import sys
-import time
 
 import av
 import numpy as np
@@ -62,6 +59,7 @@ def test_blur_then_deblur(files, capsys):
         ("none o.mp4", "holds no frames"),
         ("list.mp4 o.mp4", "not a video"),
         ("concat:in.mp4 o.mp4", "does not exist"),
+        ("in.mp4 -", "standard output"),
         ("in.mp4 o.xyz", "unknown output type"),
         ("in.mp4 o.png", "one frame, not 12"),
         ("in.mp4 gone/o.mp4", "does not exist"),
@@ -111,26 +109,6 @@ def test_a_full_disk_leaves_the_old_output(files, capsys, monkeypatch):
     assert main(["blur", "in.mp4", "in.mkv", "--kernel", "disk:2", "--overwrite"]) == 1
     assert "cannot write in.mkv: No space left" in capsys.readouterr().err
     assert files() == before
-
-
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_an_interrupted_run_leaves_no_output(tmp_path, stop):
-    write_video(tmp_path / "in.mp4", np.tile(scene(10), (100, 1, 1, 1)))
-    words = [*COMMAND, "deblur", "in.mp4", "out.mp4", "--kernel", "disk:2"]
-    # A shell starts background jobs with Ctrl-C ignored, and children would inherit that.
-    listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen(
-        words, cwd=tmp_path, stderr=subprocess.PIPE, text=True, preexec_fn=listen
-    ) as process:
-        while process.poll() is None and not list(tmp_path.glob(".partial*")):
-            time.sleep(0.05)
-        time.sleep(0.5)
-        process.send_signal(stop)
-        message = process.communicate()[1]
-    assert not (tmp_path / "out.mp4").exists()
-    if stop == signal.SIGINT:
-        assert (process.returncode, message) == (130, "torch-fsd: interrupted\n")
-        assert [path.name for path in tmp_path.iterdir()] == ["in.mp4"]
 
 
 @pytest.mark.parametrize("command", ["deblur", "train"])

@@ -21,17 +21,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _run(vars(args), words[1:])
-    except KeyboardInterrupt:
-        print("torch-fsd: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as error:
+        print(_line("torch-fsd: interrupted", error), file=sys.stderr)
         return 130
     except (OSError, ValueError, ArithmeticError, MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "memory" not in str(error):
             raise  # a fault of ours, whose traceback is wanted
-        print(
-            f"torch-fsd: error: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr
-        )
+        print(_line(f"torch-fsd: error: {str(error) or 'out of memory'}", error), file=sys.stderr)
         return 1
     return 0
+
+
+def _line(text: str, error: BaseException) -> str:
+    return " ".join("; ".join([text, *getattr(error, "__notes__", ())]).split())
 
 
 def _run(args: dict[str, Any], words: list[str]) -> None:

@@ -1,13 +1,17 @@
 """`deblur_file` and `blur_file`."""
 
+import functools
 import itertools
 import os
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypedDict, Unpack
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from tqdm import tqdm
 
 from torch_fsd._files import atomic
 from torch_fsd._tensors import check_tensor
@@ -18,12 +22,12 @@ from torch_fsd.jobs import filming
 from torch_fsd.jobs.choosing import Models, choose
 from torch_fsd.jobs.job import Job, PathLike
 from torch_fsd.jobs.outputs import check_output
-from torch_fsd.jobs.restoring import SteadyRestoration
+from torch_fsd.jobs.restoring import Restoration, SteadyRestoration
 from torch_fsd.jobs.streaming import Chunk
-from torch_fsd.jobs.survey import Survey
+from torch_fsd.jobs.survey import Still, Survey
 from torch_fsd.media import images
-from torch_fsd.media.kernel_files import WRITABLE, load_kernel, normalised, write_kernel
-from torch_fsd.media.reading import frame_range, open_source
+from torch_fsd.media.kernel_files import WRITABLE, doubts, load_kernel, normalised, write_kernel
+from torch_fsd.media.reading import Source, frame_range, open_source
 from torch_fsd.media.writing import tell
 from torch_fsd.operators.convolution import blur_inside
 from torch_fsd.restoration.deblurrer import Deblurrer
@@ -60,7 +64,8 @@ def deblur_file(
     """Restore a video, a picture or a folder of frames, and return how many frames were written.
 
     Frames stream, so memory does not grow with length. `output` appears only once it is whole.
-    Whatever it cannot hold is reported as a warning.
+    Whatever it cannot hold is reported as a warning. If the job is cut short, the same call goes
+    on from the frames that were finished. Pictures of mixed sizes are restored each on its own.
 
     Args:
         source: The file or folder to read.
@@ -99,21 +104,47 @@ def deblur_file(
     if shutter is not None and family not in ("auto", "handheld"):
         raise ValueError("shutter is for blur that is found from motion: leave out it or kernel")
     models, shutter = Models(model), None if shutter is None else check_shutter(shutter)
-    restoration = choose(Survey(job.source, job.device), models, taps, noise, stated, shutter)
+    settings = [taps, noise, stated, shutter, draw_kernels, models.given]
+
+    def plan(part: Source, label: str = "") -> Restoration:
+        chosen = choose(Survey(part, job.device), models, taps, noise, stated, shutter)
+        if job.progress:
+            tqdm.write(f"{label}found {chosen.summary()}")
+            sys.stdout.flush()
+        if isinstance(chosen, SteadyRestoration) and (doubt := chosen.found.doubt):
+            tell([f"{label}{doubt}. It is left as it is; give --kernel if you know the blur"])
+        return chosen
+
+    if job.source.mixed:
+        if save_kernel is not None:
+            raise ValueError(f"{job.source.mixed}, so there is no one kernel to save")
+        return _each_alone(job, plan, draw_kernels, settings)
+    restoration = plan(job.source)
     found = restoration.found if isinstance(restoration, SteadyRestoration) else None
-    if job.progress:
-        print(f"found {restoration.summary()}", flush=True)
-    if found and found.doubt:
-        tell([f"{found.doubt}. It is left as it is; give --kernel if you know the blur"])
     if save_kernel is not None and found is None:
         tell([f"the blur changes with each frame, so {save_kernel} is not written"])
-    count = job.run(restoration, restoration.radius, restoration.drawn if draw_kernels else None)
+    drawn = restoration.drawn if draw_kernels else None
+    count = job.run(restoration, restoration.radius, drawn, settings)
     if left := restoration.skipped:
         tell([f"{left} of {count} frames are sharper than the rest, and were left as they are"])
     if save_kernel is not None and found:
         with atomic(Path(save_kernel)) as temporary:
             write_kernel(temporary, torch.ones(1, 1) if found.kernel is None else found.kernel)
     return count
+
+
+def _each_alone(
+    job: Job, plan: Callable[[Source, str], Restoration], draw: bool, settings: list[object]
+) -> int:
+    numbers = itertools.count(job.start)
+
+    @functools.lru_cache(1)  # drawing and restoring ask in turn
+    def planned(video: Tensor) -> Restoration:
+        still = Still(job.source, job.done + next(numbers), video[0])
+        return plan(still, f"{still.path.name}: ")
+
+    drawn = (lambda chunk: planned(chunk.video).drawn(chunk)) if draw else None
+    return job.run(lambda chunk: planned(chunk.video)(chunk), 0, drawn, settings)
 
 
 def blur_file(
@@ -198,9 +229,11 @@ def _kernel_for(kernel: PathLike | Tensor, job: Job) -> Tensor:
             taps = normalised(kernel.detach().cpu().double().numpy())
         except ValueError as error:
             raise ValueError(f"kernel: {error}") from None
+        tell([f"the kernel {doubt}" for doubt in doubts(taps)])
     else:
         taps = load_kernel(kernel)
-    (h, w), (width, height) = taps.shape, job.source.size
+    sizes = getattr(job.source, "sizes", [job.source.size])
+    (h, w), (width, height) = taps.shape, map(min, zip(*sizes, strict=True))
     if h > height or w > width:
         raise ValueError(f"the kernel, {w}x{h}, is larger than the frame, {width}x{height}")
     return taps.to(job.device, torch.float32)

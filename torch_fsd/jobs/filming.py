@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_fsd.estimation.curves import Curve
 from torch_fsd.media.images import Frame
-from torch_fsd.media.reading import Pictures, Source
+from torch_fsd.media.pictures import Pictures
+from torch_fsd.media.reading import Source
 from torch_fsd.operators.handheld import Take, Wander
 
 LENGTH = 48  # frames, unless the user names a last one
@@ -43,7 +44,7 @@ class Filmed(Source):
                 f"hand-held footage is made from one picture, which {still.path} is not"
             )
         self.path, self.files, self.length, self.curve = still.path, still.files, length, curve
-        self.still = next(still.frames())
+        self.still, self.notes = next(still.frames()), []
         if self.still.alpha is not None and self.still.alpha.min() < 1:
             raise ValueError(f"{still.path} is partly transparent: flatten it first")
         width, height = (max(2, int(_SHARE * side) // 2 * 2) for side in still.size)

@@ -5,6 +5,8 @@ import itertools
 import math
 import os
 import sys
+import threading
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -13,17 +15,19 @@ import av
 import torch
 from tqdm import tqdm
 
-from torch_fsd._files import atomic
 from torch_fsd._tensors import check_count
-from torch_fsd.jobs import streaming
+from torch_fsd.jobs import resuming, streaming
 from torch_fsd.jobs.outputs import Kind, check_output, output_kind
-from torch_fsd.media import images
+from torch_fsd.media import images, tiff
 from torch_fsd.media.encoding import check_codec
+from torch_fsd.media.pictures import Stack
 from torch_fsd.media.reading import Source, Video, frame_range, open_source
-from torch_fsd.media.writing import PictureSink, Sink, VideoSink, tell
+from torch_fsd.media.writing import PictureSink, Sink, StackSink, VideoSink, tell
 
 PathLike = str | os.PathLike[str]
 _CHUNK_PIXELS = 1 << 20
+# A segment is what an interruption can cost, and each starts with a keyframe: 48 frames of 720p.
+_SEGMENT_PIXELS, _SEGMENT_FRAMES = 48 * 1280 * 720, (12, 96)
 
 
 def best_device(name: torch.device | str | None) -> torch.device:
@@ -66,6 +70,12 @@ class Job:
         if chunk is not None:
             check_count("chunk", chunk)
             self.chunk = chunk
+        if self.source.mixed or not self.source.related:
+            self.chunk = 1
+        frames_each = _SEGMENT_PIXELS // math.prod(self.source.size)
+        self.segment = min(max(frames_each, _SEGMENT_FRAMES[0]), _SEGMENT_FRAMES[1])
+        self.segment = self.segment if self.kind == "video" else self.chunk
+        self.done = 0  # the frames that an earlier run left
         self._check_format()
         if self.start >= self.source.length:
             raise ValueError(f"{self.source.path} ends before frame {self.start}")
@@ -83,62 +93,94 @@ class Job:
             raise ValueError("fps is for video made from pictures: a video keeps its own timing")
         if self.fps is not None and not 0.001 <= self.fps <= 1000:
             raise ValueError(f"fps must be from 0.001 to 1000, not {self.fps}")
-        if self.kind == "picture" and self.total > 1:
+        if self.source.mixed and self.kind == "video":
+            raise ValueError(f"{self.source.mixed}; write a folder, to restore each on its own")
+        if self.kind == "picture" and self.total > 1 and not self._whole_stack():
             raise ValueError(
                 f"{self.path} can hold one frame, not {self.total}: write a folder or a video, "
                 "or pick one with --frames"
             )
 
+    def _whole_stack(self) -> bool:
+        whole = isinstance(self.source, Stack) and self.total == self.source.length
+        return whole and self.kind == "picture" and self.path.suffix.lower() in tiff.SUFFIXES
+
     def run(
-        self, process: streaming.Process, radius: int, left: streaming.Process | None = None
+        self,
+        process: streaming.Process,
+        radius: int,
+        left: streaming.Process | None = None,
+        settings: Sequence[object] | None = None,
     ) -> int:
-        """`left` gives the left half of a comparison, in place of the input."""
+        """Return the number of frames.
+
+        Args:
+            process: What is done to them.
+            radius: The neighbours that it needs on each side.
+            left: Gives the left half of a comparison, in place of the input.
+            settings: All else that the result depends on. With them, the job can be resumed.
+        """
         target, beside = self.path, left or (streaming.unchanged if self.compare else None)
+        radius = radius if self.source.related else 0
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             before = set(images.list_frames(target)) if target.is_dir() else set()
-            with atomic(target) as temporary, contextlib.ExitStack() as stack, torch.no_grad():
-                count = self._stream(self._sink(temporary), process, beside, radius, stack)
-                older = [file for file in before if not (temporary / file.name).exists()]
+            identity = (
+                None if settings is None or self.kind == "picture" else self._identity(settings)
+            )
+            with resuming.working_on(target, identity) as work, contextlib.ExitStack() as stack:
+                stack.enter_context(torch.no_grad())
+                self.done = work.done
+                count = self._stream(work, process, beside, radius, stack)
+                older = [file for file in before if not (work.output / file.name).exists()]
         except OSError as error:
             if error.errno is None or error.filename in map(str, self.source.files):
                 raise
-            raise OSError(f"cannot write {self.path}: {error.strerror}") from None
+            raise _with_notes(OSError(f"cannot write {target}: {error.strerror}"), error) from None
         except av.FFmpegError as error:
-            raise ValueError(f"FFmpeg failed on {self.source.path}: {error.strerror}") from None
+            failure = ValueError(f"FFmpeg failed on {self.source.path}: {error.strerror}")
+            raise _with_notes(failure, error) from None
+        tell(self.source.notes)
         if older:
-            tell(
-                [f"{self.path} also holds {len(older)} older pictures, which were left as they are"]
-            )
+            tell([f"{target} also holds {len(older)} older pictures, which were left as they are"])
         return count
 
-    def _sink(self, path: Path) -> Sink:
+    def _identity(self, settings: Sequence[object]) -> str:
+        own = self.start, self.stop, self.compare, self.codec, self.crf, self.fps, self.chunk
+        return resuming.fingerprint(self.source.files, [*own, self.kind, av.__version__, *settings])
+
+    def _sink(self, work: resuming.Work) -> Sink:
+        if self._whole_stack():
+            return StackSink(work.output, self.total)
         if self.kind != "video":
-            return PictureSink(path, self.kind == "folder", self.start)
+            return PictureSink(work.output, self.kind == "folder", self.start + work.done)
         preview = self.start > 0, self.stop is not None and self.stop < self.source.length
-        fps = self.fps or 25
+        options: dict[str, Any] = {"codec": self.codec, "crf": self.crf, "fps": self.fps or 25}
         return VideoSink(
-            path, self.source, codec=self.codec, crf=self.crf, fps=fps, preview=preview
+            work.output, self.source, preview=preview, folder=work.folder, done=work.done, **options
         )
 
     def _stream(
         self,
-        sink: Sink,
+        work: resuming.Work,
         process: streaming.Process,
         beside: streaming.Process | None,
         radius: int,
         stack: contextlib.ExitStack,
     ) -> int:
-        lead = min(radius, self.start)
-        decoded = stack.enter_context(contextlib.closing(self.source.frames(self.start - lead)))
+        sink, start, count = self._sink(work), self.start + work.done, work.done
+        lead = min(radius, start)
+        decoded = stack.enter_context(contextlib.closing(self.source.frames(start - lead)))
         head = list(itertools.islice(decoded, lead + 1))
-        if len(head) <= lead:
+        if count:  # the job's first frame decides the output's format
+            with contextlib.closing(self.source.frames(self.start)) as early:
+                self._open(sink, next(early), bool(beside), stack)
+            if self.progress:
+                print(f"going on from frame {start}", flush=True)
+        elif len(head) > lead:
+            self._open(sink, head[-1], bool(beside), stack)
+        else:
             raise ValueError(f"{self.source.path} ends before frame {self.start}")
-        sink.open(
-            streaming.finished(head[-1], head[-1].pixels.repeat(1, 1, 2 if beside else 1)), stack
-        )
-        if isinstance(self.source, Video) and self.source.interlaced:
-            tell([f"{self.source.path} is interlaced: deinterlace it first for a clean result"])
         frames = itertools.chain((head.pop(0) for _ in range(len(head))), decoded)
         reader, writer = (stack.enter_context(ThreadPoolExecutor(1)) for _ in range(2))
         for pool in (reader, writer):
@@ -147,26 +189,56 @@ class Job:
             streaming.read_ahead(frames, reader, self.chunk - 1),
             process,
             lead=lead,
-            count=None if self.stop is None else self.stop - self.start,
+            count=None if self.stop is None else self.stop - start,
             radius=radius,
-            chunk=self.chunk,
+            sizes=streaming.chunk_sizes(self.chunk, self.segment),
             clock=self.source.times,
             beside=beside,
         )
-        count = 0
-        with _bar(self.total, self.progress) as bar:
-            for _ in streaming.write_behind(results, sink.write, writer, self.chunk):
+        numbers, failed = itertools.count(count + 1), threading.Event()
+
+        def write(frame: images.Frame) -> None:
+            if failed.is_set():  # frames that were queued behind a failure must not be counted
+                return
+            try:
+                sink.write(frame)
+                if (number := next(numbers)) % self.segment == 0:
+                    sink.keep(number)
+                    work.record(number)
+            except BaseException:
+                failed.set()
+                raise
+
+        with _bar(self.total, count, self.progress) as bar:
+            for _ in streaming.write_behind(results, write, writer, self.chunk):
                 count += 1
                 bar.update()
             sink.finish()
             bar.total, bar.delay = count, 0
         return count
 
+    def _open(
+        self, sink: Sink, first: images.Frame, double: bool, stack: contextlib.ExitStack
+    ) -> None:
+        sink.open(streaming.finished(first, first.pixels.repeat(1, 1, 1 + double)), stack)
+        if isinstance(self.source, Video):
+            if self.source.interlaced:
+                tell([f"{self.source.path} is interlaced: deinterlace it first for a clean result"])
+            if self.kind == "folder" and self.source.has_sound:
+                tell([f"a folder of frames cannot hold the sound of {self.source.path}"])
 
-def _bar(total: int, show: bool) -> Any:
+
+def _with_notes(failure: Exception, cause: BaseException) -> Exception:
+    for note in getattr(cause, "__notes__", ()):
+        failure.add_note(note)
+    return failure
+
+
+def _bar(total: int, done: int, show: bool) -> Any:
     pause = 0.1 if sys.stderr.isatty() else 10  # a log file gets a line now and then
     return tqdm(
         total=total,
+        initial=done,
         unit=" frames",
         bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} [{remaining} left, {rate_noinv_fmt}]",
         smoothing=0.05,

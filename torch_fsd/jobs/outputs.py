@@ -16,6 +16,10 @@ Kind = Literal["video", "picture", "folder"]
 def output_kind(name: str | os.PathLike[str]) -> Kind:
     text, path = os.fspath(name), Path(name)
     suffix = path.suffix.lower()
+    if text == "-":
+        raise ValueError(
+            "the output must be a file or a folder: standard output, -, is not written"
+        )
     if re.match(r"\w{2,}://", text):
         raise ValueError(f"output {text} is a URL, and only local files are written")
     if path.is_dir() or text.endswith(("/", os.sep)):

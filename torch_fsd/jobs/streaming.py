@@ -57,17 +57,17 @@ def process_chunks(
     lead: int,
     count: int | None,
     radius: int,
-    chunk: int,
+    sizes: Iterator[int],
     clock: Callable[[list[Frame]], Tensor],
     beside: Process | None,
 ) -> Iterator[Frame]:
     """Process `count` frames after the first `lead`, each with `radius` neighbours in view.
 
-    What `beside` returns goes to the left of each result.
+    `sizes` gives each chunk's length. What `beside` returns goes to the left of each result.
     """
     window: list[Frame] = []
     while count is None or count > 0:
-        size = chunk if count is None else min(chunk, count)
+        size = next(sizes) if count is None else min(next(sizes), count)
         window += itertools.islice(frames, lead + size + radius - len(window))
         wanted = slice(lead, min(lead + size, len(window)))
         if not window[wanted]:
@@ -84,6 +84,11 @@ def process_chunks(
         lead = min(radius, wanted.stop)
         window = window[wanted.stop - lead :]
         count = None if count is None else count - len(results)
+
+
+def chunk_sizes(chunk: int, segment: int) -> Iterator[int]:
+    """No chunk straddles two segments, so a resumed job rounds as an unbroken one does."""
+    return itertools.cycle([min(chunk, segment - start) for start in range(0, segment, chunk)])
 
 
 def unchanged(chunk: Chunk) -> Tensor:

@@ -1,7 +1,7 @@
 """A look at the whole of a clip before any of it is restored, so that a preview shows the same."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import torch
 from torch import Tensor
@@ -11,8 +11,20 @@ from torch_fsd.estimation.bars import find_picture
 from torch_fsd.estimation.blind import SMALLEST, Finding, find_blur, gamma_under, spread
 from torch_fsd.estimation.exposure import Camera, find_camera, moments
 from torch_fsd.estimation.shake import extent
-from torch_fsd.media.images import Frame
+from torch_fsd.media.images import Frame, stated_gamma
 from torch_fsd.media.reading import Source
+
+
+class Still(Source):
+    """One frame of `source`, as a source of its own."""
+
+    def __init__(self, source: Source, number: int, pixels: Tensor) -> None:
+        self.path = source.files[min(number, len(source.files) - 1)]
+        self.size, self.length, self.pixels = (pixels.shape[2], pixels.shape[1]), 1, pixels
+        self.transfer = stated_gamma(self.path)
+
+    def frames(self, start: int = 0) -> Generator[Frame, None, None]:
+        yield Frame(self.pixels)
 
 
 class Survey:
@@ -27,7 +39,8 @@ class Survey:
 
     @property
     def can_move(self) -> bool:
-        return self.source.length > 1 and min(self.frames.shape[-2:]) >= SMALLEST
+        several = self.source.length > 1 and self.source.related
+        return several and min(self.frames.shape[-2:]) >= SMALLEST
 
     def camera(self, shutter: float | None, gamma: float | str | None) -> Camera:
         """The arguments are the user's, if any."""

@@ -36,12 +36,15 @@ def open_container(path: Path) -> Iterator[Any]:
 
 
 def video_stream(container: Any, path: Path) -> Any:
-    for stream in container.streams.video:
-        if not stream.disposition & av.stream.Disposition.attached_pic:
-            if stream.codec_context is None:
-                raise ValueError(f"{path} has a video stream in a codec that FFmpeg cannot decode")
-            return stream
-    raise ValueError(f"{path} has no video stream")
+    """The one that a player would show."""
+    flags = av.stream.Disposition
+    streams = [one for one in container.streams.video if not one.disposition & flags.attached_pic]
+    if not streams:
+        raise ValueError(f"{path} has no video stream")
+    stream = max(streams, key=lambda one: bool(one.disposition & flags.default))
+    if stream.codec_context is None:
+        raise ValueError(f"{path} has a video stream in a codec that FFmpeg cannot decode")
+    return stream
 
 
 def check_whole(path: Path) -> None:

@@ -28,6 +28,7 @@ _CODECS: dict[str, tuple[str, int, int, dict[str, str]]] = {
     "prores": ("prores_ks", 0, 0, {}),
     "ffv1": ("ffv1", 0, 0, {}),
 }
+_SMALLEST_HEVC = 32  # on smaller frames x265 writes past its buffers, and can end the process
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,10 @@ def choose(
     encoder, default_crf, _, options = _CODECS[codec]
     if encoder not in av.codecs_available:
         raise ValueError(f"this build of PyAV has no {encoder} encoder: choose another codec")
+    if codec == "hevc" and min(height, width) < _SMALLEST_HEVC:
+        raise ValueError(
+            f"hevc needs {_SMALLEST_HEVC} pixels a side, not {width}x{height}: choose another codec"
+        )
     if default_crf:
         options = options | {"crf": str(default_crf if crf is None else crf)}
     if suffix == ".avi" and codec == "h264":  # without timestamps, frames cannot be reordered

@@ -3,46 +3,40 @@
 import contextlib
 import io
 import re
-import struct
-import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import av
 import numpy as np
-import tifffile
 import torch
-from PIL import Image
-from torch import Tensor
+from PIL import Image, PngImagePlugin
 
-SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm", ".ppm")
+from torch_fsd.media import tiff
+from torch_fsd.media.frames import ORIENTATION, TURNS
+from torch_fsd.media.frames import Frame as Frame
+from torch_fsd.media.frames import upright as upright
+
+_JPEG, _HEIF = (".jpg", ".jpeg", ".jfif", ".jpe"), (".heic", ".heif")
+SUFFIXES = (".png", *_JPEG, *tiff.SUFFIXES, ".bmp", ".webp", ".pgm", ".ppm", ".avif", *_HEIF)
+UNSUPPORTED = {".exr": "OpenEXR", ".dpx": "DPX", ".jxl": "JPEG XL", ".psd": "Photoshop"}
+UNSUPPORTED |= {".hdr": "Radiance", ".tga": "Targa", ".jp2": "JPEG 2000", ".dcm": "DICOM"}
+UNSUPPORTED |= dict.fromkeys((".fits", ".fit", ".fts"), "FITS")
+UNSUPPORTED |= dict.fromkeys(
+    (".dng", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2"), "raw"
+)
 MAX_PIXELS = 1 << 27
-_ORIENTATION = 0x0112
-# For each EXIF orientation: swap the axes, then flip these ones.
-_TURNS = {
-    2: (False, [2]),
-    3: (False, [1, 2]),
-    4: (False, [1]),
-    5: (True, []),
-    6: (True, [2]),
-    7: (True, [1, 2]),
-    8: (True, [1]),
+_SIGNATURES = re.compile(rb"\xff\xd8\xff|\x89PNG|RIFF....WEBP|....ftyp(avif|hei[cx]|mif1)", re.S)
+# Each tag in words, and the formats that hold it.
+_TAGGED = (".png", *_JPEG, *tiff.SUFFIXES, ".webp", ".avif", *_HEIF)
+_TAGS = {
+    "exif": ("EXIF data", _TAGGED),
+    "icc_profile": ("colour profile", _TAGGED),
+    "xmp": ("XMP data", _TAGGED),
+    "text": ("text", (".png",)),
+    "gamma": ("gamma tag", (".png",)),
+    "comment": ("comment", _JPEG),
 }
-
-
-@dataclass
-class Frame:
-    """One picture as displayed, with all that is needed to write it back."""
-
-    pixels: Tensor  # (1 or 3, H, W) in [0, 1]
-    alpha: Tensor | None = None
-    depth: int = 8
-    name: str | None = None  # of its file
-    pts: int | None = None
-    duration: int | None = None
-    tags: dict[str, Any] = field(default_factory=dict)  # EXIF, colour profile and resolution
 
 
 def check_size(width: int, height: int, source: object) -> None:
@@ -52,9 +46,15 @@ def check_size(width: int, height: int, source: object) -> None:
         )
 
 
-def upright(planes: Tensor, swap: bool, flips: list[int]) -> Tensor:
-    planes = planes.transpose(1, 2) if swap else planes
-    return planes.flip(flips) if flips else planes
+def is_picture(path: Path) -> bool:
+    """By its suffix or its first bytes. A picture that cannot be read is refused by name."""
+    suffix = path.suffix.lower()
+    if suffix in UNSUPPORTED:
+        raise ValueError(
+            f"{path} is a {UNSUPPORTED[suffix]} file, a format that is not supported: convert it "
+            "to TIFF"
+        )
+    return suffix in SUFFIXES or tiff.is_tiff(path) or bool(_SIGNATURES.match(_head(path)))
 
 
 def list_frames(folder: Path) -> list[Path]:
@@ -74,109 +74,145 @@ def natural_key(path: Path) -> tuple[list[int | str], str]:
 
 def displayed_size(path: Path) -> tuple[int, int]:
     """`(width, height)` of a picture, after a quick check that it is whole."""
-    if _is_tiff(path):
+    if tiff.is_tiff(path):
         _, height, width = read_image(path).pixels.shape
         return width, height
-    with _explained(path), Image.open(path) as image:
-        check_size(*image.size, path)
+    with explained(path), _open(path) as image:
         size, exif = image.size, Image.Exif()
-        exif.load(image.info.get("exif", b""))
+        exif.load(image.info.get("exif") or b"")
         if image.format == "PNG":
             image.verify()
         else:  # no checksums, so decode it; JPEG can do that at an eighth of the size
             image.draft(None, (1, 1))
             image.load()
-    return size[::-1] if exif.get(_ORIENTATION, 1) in (5, 6, 7, 8) else size
+    return size[::-1] if exif.get(ORIENTATION, 1) in (5, 6, 7, 8) else size
+
+
+def has_own_units(path: Path) -> bool:
+    with explained(path), tiff.opened(path) as pages:
+        kind = pages[0].dtype
+    return kind is not None and (kind.kind in "fi" or kind.itemsize > 2)
 
 
 def stated_gamma(path: Path) -> float | str | None:
     """The curve of a picture, where its tags name one that is not the usual."""
-    with _explained(path):
-        if _is_tiff(path):
-            with tifffile.TiffFile(path) as tiff:
-                kind = tiff.pages[0].dtype
-            return 1.0 if kind is not None and kind.kind == "f" else None  # floats hold light
-        with Image.open(path) as image:
-            gamma = None if {"srgb", "icc_profile"} & set(image.info) else image.info.get("gamma")
+    if tiff.is_tiff(path):
+        return 1.0 if has_own_units(path) else None  # such numbers hold light
+    with explained(path), _open(path) as image:
+        gamma = None if {"srgb", "icc_profile"} & set(image.info) else image.info.get("gamma")
     return round(1 / gamma, 1) if gamma and 0.2 <= gamma <= 5 else None
 
 
 def read_image(path: Path) -> Frame:
-    with _explained(path):
-        array, orientation, tags = _read_tiff(path) if _is_tiff(path) else _read_other(path)
-    kind = array.dtype
-    if kind.kind not in "buf" or (kind.kind == "u" and kind.itemsize > 2):
-        raise ValueError(f"{path} has {kind} samples; 8-bit, 16-bit and float ones are supported")
-    peak = np.iinfo(kind).max if kind.kind == "u" else 1
-    planes = (
-        torch.from_numpy(np.atleast_3d(array).transpose(2, 0, 1).astype(np.float32, "C")) / peak
-    )
-    planes = upright(planes, *_TURNS.get(orientation, (False, [])))
-    colours = 3 if len(planes) >= 3 else 1
-    alpha = planes[colours : colours + 1] if len(planes) > colours else None
-    depth = 32 if kind.kind == "f" else 8 * kind.itemsize
-    return Frame(planes[:colours], alpha, depth, path.name, tags=tags)
+    with explained(path):
+        if not tiff.is_tiff(path):
+            return _read_other(path)
+        with tiff.opened(path) as pages:
+            if len(pages) > 1 or tiff.parts_of(pages[0]) > 1:
+                raise ValueError(f"{path} has several pages or channels: give it on its own")
+            return read_tiff_page(path, pages[0], 0)[0]
+
+
+def read_tiff_page(path: Path, page: Any, number: int) -> list[Frame]:
+    check_size(page.imagewidth, page.imagelength, path)
+    return tiff.read_page(page, path) if tiff.is_plain(page) else [_read_other(path, number)]
 
 
 def write_image(path: Path, frame: Frame) -> None:
     """Write upright, as deep as the format allows. See `losses` for what it cannot hold."""
-    suffix, tags = path.suffix.lower(), frame.tags
-    planes = frame.pixels
+    suffix, planes = path.suffix.lower(), frame.pixels
+    if suffix in tiff.SUFFIXES:
+        with contextlib.closing(tiff.Writer(path, frame)) as writer:
+            writer.write(frame)
+        return
     if frame.alpha is not None and _holds_alpha(suffix):
         planes = torch.cat([planes, frame.alpha])
-    depth = min(frame.depth, _deepest(suffix))
-    array = planes.permute(1, 2, 0)
-    if depth <= 16:
-        peak, kind = (255, np.uint8) if depth <= 8 else (65535, np.uint16)
-        samples = (array.clamp(0, 1) * peak).round().numpy().astype(kind, order="C")
-    else:
-        samples = array.numpy()
+    deep = min(frame.depth, _deepest(suffix)) > 8
+    peak, kind = (65535, np.uint16) if deep else (255, np.uint8)
+    samples = (planes.permute(1, 2, 0).clamp(0, 1) * peak).round().numpy().astype(kind, order="C")
     samples = samples[..., 0] if len(planes) == 1 else samples
-    if suffix in (".tif", ".tiff"):
-        tifffile.imwrite(
-            path,
-            samples,
-            photometric="rgb" if len(planes) >= 3 else "minisblack",
-            planarconfig="contig" if len(planes) > 1 else None,
-            extrasamples=["unassalpha"] if len(planes) in (2, 4) else None,
-            compression="zlib",
-            iccprofile=tags.get("icc_profile"),
-            resolution=tags.get("dpi"),
-            metadata=None,
-        )
-    elif depth > 8:
-        path.write_bytes(_encode_deep(samples, suffix, tags))
+    if deep:
+        path.write_bytes(_encode_deep(samples, suffix, frame.tags))
     else:
-        options: dict[str, Any] = {"lossless": True, "exact": True}  # only WebP reads these
-        if suffix in (".jpg", ".jpeg"):
-            options = {"quality": 97, "subsampling": 0}
-        Image.fromarray(samples).save(path, **options, **tags)
+        Image.fromarray(samples).save(path, **_options(suffix, frame.tags))
+
+
+def _options(suffix: str, tags: dict[str, Any]) -> dict[str, Any]:
+    options = {key: tags[key] for key in ("exif", "icc_profile", "xmp", "dpi") if key in tags}
+    if suffix in _JPEG:
+        return options | {"quality": 97, "subsampling": 0, "comment": tags.get("comment")}
+    if suffix in _HEIF:
+        _register_heif()
+        return options | {"quality": 90}
+    if suffix == ".png":
+        options["pnginfo"] = chunks = PngImagePlugin.PngInfo()
+        for key, text in tags.get("text", {}).items():
+            chunks.add_text(key, text)
+        if "xmp" in tags:
+            chunks.add_itxt("XML:com.adobe.xmp", tags["xmp"])
+        if "gamma" in tags:
+            chunks.add(b"gAMA", round(tags["gamma"] * 100_000).to_bytes(4))
+    if suffix == ".avif":
+        return options | {"quality": 95, "subsampling": "4:4:4"}
+    return options | {"lossless": True, "exact": True}  # only WebP reads these
 
 
 def losses(suffix: str, frame: Frame) -> list[str]:
-    lost = []
+    """What writing `frame` with this suffix leaves out, beside its own `notes`."""
+    lost = list(frame.notes)
     if frame.alpha is not None and not _holds_alpha(suffix):
         lost.append(f"{suffix} cannot hold the alpha channel, so it is dropped")
     if frame.depth > _deepest(suffix):
         lost.append(f"{suffix} holds {_deepest(suffix)} bits, fewer than the input's {frame.depth}")
-    return lost
+    return lost + lost_tags(suffix, frame)
+
+
+def lost_tags(suffix: str, frame: Frame) -> list[str]:
+    names = [
+        words for key, (words, kept) in _TAGS.items() if key in frame.tags and suffix not in kept
+    ]
+    stored, lost = frame.tags.get("tiff"), []
+    if suffix not in tiff.SUFFIXES:
+        if stored and (stored.extratags or stored.description.startswith(("ImageJ", "<"))):
+            names.append("TIFF tags, such as a pixel size")
+        if frame.span != (0, 1):
+            lost.append(
+                "{} has no units, so {:.4g} to {:.4g} becomes black to white".format(
+                    suffix, *frame.span
+                )
+            )
+    return lost + [f"{suffix} is written without the input's {', '.join(names)}"] * bool(names)
 
 
 def _holds_alpha(suffix: str) -> bool:
-    return suffix in (".png", ".tif", ".tiff", ".webp")
+    return suffix in (".png", ".webp", ".avif", *tiff.SUFFIXES, *_HEIF)
 
 
 def _deepest(suffix: str) -> int:
     return {".png": 16, ".pgm": 16, ".ppm": 16, ".tif": 32, ".tiff": 32}.get(suffix, 8)
 
 
-def _is_tiff(path: Path) -> bool:
+def _head(path: Path, count: int = 32) -> bytes:
     with path.open("rb") as file:
-        return file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+        return file.read(count)
+
+
+def _register_heif() -> None:
+    import pillow_heif
+
+    pillow_heif.register_heif_opener()
+
+
+def _open(path: Path) -> Any:
+    if _head(path)[4:8] == b"ftyp":
+        _register_heif()
+    image = Image.open(path)
+    check_size(*image.size, path)
+    return image
 
 
 @contextlib.contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def explained(path: Path) -> Iterator[None]:
     """Turn a decoder's failure into one line that names the file."""
     if path.stat().st_size == 0:
         raise ValueError(f"{path} is empty")
@@ -192,62 +228,64 @@ def _explained(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is truncated, damaged or not a picture") from None
 
 
-def _read_tiff(path: Path) -> tuple[np.ndarray, int, dict[str, Any]]:
-    with tifffile.TiffFile(path) as tiff:
-        page: Any = tiff.pages[0]
-        check_size(page.imagewidth, page.imagelength, path)
-        if sum(not other.aspage().is_reduced for other in tiff.pages) > 1:
-            raise ValueError(f"{path} has several pages: save them as a folder of frames")
-        plain = page.photometric in (1, 2) and page.bitspersample >= 8
-        if not plain:
-            return _read_other(path)
-        array = None
-        if page.compression in tifffile.TIFF.DECOMPRESSORS:  # LZW, for one, is not built in
-            with contextlib.suppress(ImportError):
-                array = page.asarray()
-        if array is None and (page.bitspersample == 8 or page.samplesperpixel == 1):
-            return _read_other(path)
-        if array is None:
-            array = _decode_deep(path, "tiff", page.samplesperpixel)
-        elif page.axes.startswith("S"):
-            array = np.moveaxis(array, 0, -1)
-        tags = {"icc_profile": page.iccprofile} if page.iccprofile else {}
-        if page.resolutionunit == 2 and page.resolution != (1, 1):
-            tags["dpi"] = page.resolution
-        return array, int(page.tags.valueof(_ORIENTATION, 1)), tags
-
-
-def _read_other(path: Path) -> tuple[np.ndarray, int, dict[str, Any]]:
-    with Image.open(path) as image:
-        check_size(*image.size, path)
-        if getattr(image, "n_frames", 1) > 1 and image.format in ("PNG", "WEBP", "GIF"):
+def _read_other(path: Path, page: int = 0) -> Frame:
+    with _open(path) as image:
+        count, notes = getattr(image, "n_frames", 1), []
+        if count > 1 and image.format in ("PNG", "WEBP", "GIF", "AVIF"):
             raise ValueError(f"{path} is animated: convert it to a video or a folder of frames")
+        if image.format == "TIFF":
+            image.seek(page)
+        elif count > 1 or image.info.get("depth_images") or image.info.get("aux"):
+            notes.append(f"{path} holds further images, such as a gain map, which are left out")
+        if (bits := _heif_depth(image, path)) > 8:
+            notes.append(f"{path} has {bits} bits, and is read with 8")
         # Pillow reads 16-bit colour as 8-bit, so FFmpeg decodes those.
         tile: Any = image.tile[0].args if image.tile else ""
         deep = {"RGB;16B": 3, "RGBA;16B": 4, "LA;16B": 2}.get(tile) if image.format == "PNG" else 0
         if image.format == "PPM" and isinstance(tile, tuple) and tile[-1] > 255:
-            deep = len(image.getbands())
+            deep = 3 if image.mode == "RGB" else 0
         image.load()  # for TIFF, this applies the orientation and removes its tag
-        exif = image.getexif()
-        orientation = exif.pop(_ORIENTATION, 1)
-        tags = {key: image.info[key] for key in ("icc_profile", "dpi") if image.info.get(key)}
-        if exif and image.format != "TIFF":
-            tags["exif"] = exif.tobytes()
+        turn, tags = TURNS.get(image.getexif().pop(ORIENTATION, 1), (False, [])), _tags(image)
         if deep:
-            codec = "png" if image.format == "PNG" else "ppm"
-            return _decode_deep(path, codec, deep), orientation, tags
-        if image.mode.startswith(("I", "F")):
-            return np.asarray(image), orientation, tags
-        if image.mode in ("CMYK", "LAB"):
-            tags.pop("icc_profile", None)  # it describes inks that the RGB result does not have
-        mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
-        return (
-            np.asarray(image.convert(mode + "A" * image.has_transparency_data)),
-            orientation,
-            tags,
-        )
+            array = _decode_deep(path, "png" if image.format == "PNG" else "ppm", deep)
+        elif image.mode.startswith(("I", "F")):
+            array = np.asarray(image).astype(np.float32 if image.mode == "F" else np.uint16)
+        else:
+            if image.mode in ("CMYK", "LAB"):
+                tags.pop("icc_profile", None)  # it describes inks that the result does not have
+                notes.append(f"{path} is {image.mode}, and is converted to RGB")
+            mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+            array = np.asarray(image.convert(mode + "A" * image.has_transparency_data))
+    peak = np.iinfo(array.dtype).max if array.dtype.kind == "u" else 1
+    planes = torch.from_numpy(np.atleast_3d(array).transpose(2, 0, 1).astype(np.float32, "C"))
+    planes = upright(planes / peak, *turn)
+    colours = 3 if len(planes) >= 3 else 1
+    alpha = planes[colours:] if len(planes) > colours else None
+    return Frame(
+        planes[:colours], alpha, 8 * array.itemsize, path.name, tags=tags, notes=tuple(notes)
+    )
 
 
+def _heif_depth(image: Any, path: Path) -> int:
+    stated = image.format == "AVIF" and re.search(rb"pixi\0{4}.(.)", _head(path, 4096), re.S)
+    return stated[1][0] if stated else int(image.info.get("bit_depth", 8))
+
+
+def _tags(image: Any) -> dict[str, Any]:
+    names = ("icc_profile", "dpi", "xmp", "gamma", "comment")
+    tags = {key: image.info[key] for key in names if image.info.get(key)}
+    exif = tiff.without_structure(image.getexif()) if image.format == "TIFF" else image.getexif()
+    if exif:
+        tags["exif"] = exif.tobytes()
+    if "xmp" in tags:  # the pixels are upright now
+        tags["xmp"] = re.sub(rb'(tiff:Orientation(="|>))\d', rb"\g<1>1", tags["xmp"])
+    if text := {k: v for k, v in getattr(image, "text", {}).items() if k != "XML:com.adobe.xmp"}:
+        tags["text"] = text
+    return tags
+
+
+_PNG_HEADER = 33  # bytes, of the signature and the first chunk
+_FFMPEGS_ASPECT = re.compile(rb"\A\0\0\0\tpHYs.{13}", re.S)
 _DEEP = {1: "gray16be", 2: "ya16be", 3: "rgb48be", 4: "rgba64be"}
 
 
@@ -270,12 +308,14 @@ def _encode_deep(samples: np.ndarray, suffix: str, tags: dict[str, Any]) -> byte
     data = b"".join(bytes(packet) for packet in [*encoder.encode(frame), *encoder.encode(None)])
     if codec != "png":
         return data
-    extra = io.BytesIO()
-    chunks = {b"eXIf": tags.get("exif", b"").removeprefix(b"Exif\0\0")}
-    if "icc_profile" in tags:
-        chunks[b"iCCP"] = b"profile\0\0" + zlib.compress(tags["icc_profile"])
-    for name, body in chunks.items():
-        if body:
-            checksum = struct.pack(">I", zlib.crc32(name + body))
-            extra.write(struct.pack(">I", len(body)) + name + body + checksum)
-    return data[:33] + extra.getvalue() + data[33:]  # after the signature and the header chunk
+    # Pillow cannot write such pixels, but it can write their tags, around a stand-in.
+    tagged = io.BytesIO()
+    Image.new("RGB", (1, 1)).save(tagged, "PNG", **_options(suffix, tags))
+    chunks, end = tagged.getvalue(), _PNG_HEADER
+    while chunks[end + 4 : end + 8] != b"IDAT":
+        end += 12 + int.from_bytes(chunks[end : end + 4])
+    return (
+        data[:_PNG_HEADER]
+        + chunks[_PNG_HEADER:end]
+        + re.sub(_FFMPEGS_ASPECT, b"", data[_PNG_HEADER:], count=1)
+    )

@@ -4,6 +4,7 @@ import csv
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -63,9 +64,37 @@ def load_kernel(spec: str | os.PathLike[str]) -> Tensor:
     if not os.path.isfile(path):  # noqa: PTH113
         raise FileNotFoundError(f"kernel {spec} is neither a file nor one of {_FORMS}")
     try:
-        return normalised(_read(path))
+        kernel = normalised(_read(path))
     except ValueError as error:
         raise ValueError(f"kernel {path}: {error}") from None
+    for doubt in doubts(kernel):
+        warnings.warn(f"kernel {path} {doubt}", stacklevel=2)
+    return kernel
+
+
+def doubts(kernel: Tensor) -> list[str]:
+    """Signs that a measured kernel was not prepared. It is used as it is all the same."""
+    taps, found = kernel.cpu().numpy(), []
+    if min(taps.shape) < 5:
+        return found
+    rim, inner = (
+        np.median(np.concatenate([part[0], part[-1], part[:, 0], part[:, -1]]))
+        for part in (taps, taps[1:-1, 1:-1])
+    )
+    # A level floor, and not the tail of a kernel that was cut short.
+    if abs(rim) < 0.3 * taps.max() and abs(inner) < 1.2 * abs(rim) and abs(rim) * taps.size > 0.1:
+        found.append(
+            f"seems to have a background of {rim / taps.max():.1%} of its peak, which spoils the "
+            "result: subtract it, and crop the kernel"
+        )
+    middle = tuple(slice(side // 4, side - side // 4) for side in taps.shape)
+    sizes = np.abs(taps - np.median(taps))
+    if sizes[middle].sum() < 0.1 * sizes.sum() < np.fft.fftshift(sizes)[middle].sum() / 7:
+        found.append(
+            "seems to have its origin in a corner, but the centre is taken for it: move it "
+            "there, as numpy.fft.fftshift does"
+        )
+    return found
 
 
 def write_kernel(path: Path, kernel: Tensor) -> None:
@@ -148,6 +177,7 @@ def _parse_table(text: str) -> np.ndarray:
         table = [(number, cells[1:]) for number, cells in table]
     if separator == ",":
         _check_commas(table)
+    _check_thousands(table)
     rows = []
     for number, cells in table:
         values = [_number(cell) for cell in cells]
@@ -172,6 +202,21 @@ def _check_commas(table: list[tuple[int, list[str]]]) -> None:
             raise ValueError(
                 f"line {number} is ambiguous, since its commas may be decimal: use decimal "
                 "points, or semicolons between the values"
+            )
+
+
+def _check_thousands(table: list[tuple[int, list[str]]]) -> None:
+    """Refuse `1,250` or `1.250` among whole numbers, where the mark may group thousands."""
+    cells = [(number, cell) for number, cells in table for cell in cells]
+    whole = [int(cell) for _, cell in cells if re.fullmatch(r"[-+]?\d+", cell, re.ASCII)]
+    marked = [(number, cell) for number, cell in cells if re.search(r"[.,]", cell)]
+    for mark, least in ((",", 1), (".", 20)):  # a point is seldom anything but decimal
+        own = [(number, cell) for number, cell in marked if mark in cell]
+        grouped = all(re.fullmatch(rf"-?[1-9]\d{{0,2}}(\{mark}\d{{3}})+", cell) for _, cell in own)
+        if own and grouped and (len(own) < len(marked) or max(whole, default=0) >= least):
+            raise ValueError(
+                f"line {own[0][0]} has {own[0][1]}, which is ambiguous, since the mark may be "
+                "decimal or group thousands: save the table without thousands separators"
             )
 
 

@@ -1,31 +1,40 @@
 """Audio, subtitles and attachments, carried from one container to another."""
 
+import contextlib
 import io
 from fractions import Fraction
 from typing import Any
 
 import av
 
+from torch_fsd.media.clocks import Clock
+
+# Encoders know only some layouts for each number of channels.
+_LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1")
+
 
 class Tracks:
     """Copies the other streams in step with the video, so that the muxer need not buffer."""
 
-    def __init__(
-        self, source: Any, video: Any, output: Any, span: tuple[Fraction, Fraction] | None
-    ):
-        """`span` is where a preview starts in the source, and how far it is moved back."""
-        self.output, self.span, self.notes = output, span, list[str]()
+    def __init__(self, source: Any, video: Any, output: Any) -> None:
+        self.output, self.notes = output, list[str]()
+        self.start: Fraction | None = None  # of a preview, which is moved back by as much
         self.targets: dict[int, Any] = {}
         self.converted: set[int] = set()
+        covers = [one for one in source.streams if is_cover(one)]
         for stream in source.streams:
-            if stream.index != video.index:
+            if stream.index != video.index and not is_cover(stream):
                 self._add(stream)
-        streams = [s for s in source.streams if s.index in self.targets]
-        self.packets = source.demux([video, *streams]) if streams else iter(())
+        self.packets = iter(Clock(source)) if self.targets or covers else iter(())
         self.waiting: Any = None
+        # FFmpeg hands out the covers before all else.
+        pictures = [next(self.packets) for _ in covers]
+        self.covers = [packet for packet in pictures if self._add_cover(packet)]
 
     def copy_until(self, time: Fraction | None, end: Fraction | None = None) -> None:
         """Mux what comes before `time` in the source, or all the rest that comes before `end`."""
+        while self.covers:
+            self.output.mux(self.covers.pop(0))
         while (packet := self.waiting or next(self.packets, None)) is not None:
             self.waiting = None
             stamp = packet.pts if packet.pts is not None else packet.dts
@@ -37,7 +46,7 @@ class Tracks:
                 return
             if end is not None and at > end + 10:  # further than streams are ever interleaved
                 return
-            early, late = self.span and at < self.span[0], end is not None and at >= end
+            early, late = self.start and at < self.start, end is not None and at >= end
             if packet.stream.index in self.targets and not early and not late:
                 self._send(packet)
 
@@ -48,13 +57,14 @@ class Tracks:
 
     def _send(self, packet: Any) -> None:
         index, target = packet.stream.index, self.targets[packet.stream.index]
-        if self.span:
-            shift = round(self.span[1] / packet.time_base)
+        if self.start:
+            shift = round(self.start / packet.time_base)
             packet.pts = None if packet.pts is None else packet.pts - shift
             packet.dts = None if packet.dts is None else packet.dts - shift
         if index in self.converted:
-            for frame in packet.decode():
-                self.output.mux(target.encode(frame))
+            with contextlib.suppress(av.InvalidDataError):  # a damaged packet is a moment's silence
+                for frame in packet.decode():
+                    self.output.mux(target.encode(frame))
         else:
             packet.stream = target
             self.output.mux(packet)
@@ -69,10 +79,16 @@ class Tracks:
             sound = stream.codec_context
             name, rate = ("libopus", 48000) if muxer == "webm" else ("aac", sound.rate)
             rate = rate if rate in (av.Codec(name, "w").audio_rates or [rate]) else 48000
-            target = self.output.add_stream(name, rate, layout=f"{sound.channels}c")
-            target.codec_context.bit_rate = min(96_000, 4 * rate) * sound.channels
+            channels = sound.channels if sound.channels <= len(_LAYOUTS) else 2
+            target = self.output.add_stream(name, rate, layout=_LAYOUTS[channels - 1])
+            target.codec_context.bit_rate = min(96_000, 4 * rate) * channels
             self.converted.add(stream.index)
             self.notes.append(f"{muxer} cannot hold {label}, so it is converted to {name}")
+            if channels != sound.channels:
+                self.notes.append(f"the {sound.channels} channels of {label} are mixed to stereo")
+        elif stream.type == "video":
+            self.notes.append(f"only the default video stream is restored, so {label} is left out")
+            return
         else:
             self.notes.append(f"{label} cannot be carried into {muxer}, so it is left out")
             return
@@ -81,12 +97,34 @@ class Tracks:
         if stream.type != "attachment":
             self.targets[stream.index] = target
 
+    def _add_cover(self, packet: Any) -> bool:
+        """Whether `packet` is still to be muxed."""
+        stream, muxer = packet.stream, self.output.format.name
+        kind = {"mjpeg": "jpeg"}.get(stream.codec_context.name, stream.codec_context.name)
+        if muxer == "matroska":
+            name = stream.metadata.get("filename", f"cover.{kind}")
+            self.output.add_attachment(name, f"image/{kind}", bytes(packet))
+        elif muxer == "mp4" and kind in ("jpeg", "png", "bmp"):
+            packet.stream = self.output.add_stream_from_template(stream, opaque=True)
+            packet.stream.disposition = stream.disposition
+            packet.pts = packet.dts = 0
+            return True
+        else:
+            self.notes.append(
+                f"the cover art cannot be carried into {muxer}: .mp4 and .mkv keep it"
+            )
+        return False
+
+
+def is_cover(stream: Any) -> bool:
+    return bool(stream.disposition & av.stream.Disposition.attached_pic)
+
 
 def kept_metadata(metadata: dict[str, str]) -> dict[str, str]:
     """All but the entries that describe the old encoding."""
     stale = (
         *("encoder", "duration", "bps", "number_of", "_statistics", "rotate", "alpha_mode"),
-        *("major_brand", "minor_version", "compatible_brands", "vendor_id"),
+        *("major_brand", "minor_version", "compatible_brands", "vendor_id", "software"),
     )
     return {key: value for key, value in metadata.items() if not key.lower().startswith(stale)}
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import tempfile
 import warnings
 from abc import ABC, abstractmethod
 from fractions import Fraction
@@ -10,11 +11,11 @@ from typing import Any
 
 import av
 
-from torch_fsd.media import colour, encoding, images
+from torch_fsd.media import colour, encoding, images, segments, tiff
 from torch_fsd.media.containers import open_container, video_stream
 from torch_fsd.media.images import Frame
 from torch_fsd.media.reading import Source, Video
-from torch_fsd.media.tracks import Tracks, kept_metadata
+from torch_fsd.media.tracks import Tracks, is_cover, kept_metadata
 
 # PyAV cannot set Matroska's own pixel aspect, so there only the bitstream can hold it.
 _CARRY_ASPECT = ("libx264", "libx265", "ffv1")
@@ -28,6 +29,9 @@ class Sink(ABC):
 
     @abstractmethod
     def write(self, frame: Frame) -> None: ...
+
+    def keep(self, count: int) -> None:  # noqa: B027
+        """Make the first `count` frames outlast this process."""
 
     def finish(self) -> None:  # noqa: B027
         """Flush, after the last frame."""
@@ -43,22 +47,60 @@ class PictureSink(Sink):
 
     def __init__(self, path: Path, folder: bool, first: int) -> None:
         self.path, self.folder, self.number = path, folder, first
+        self.told, self.unsaved = set[str](), list[Path]()
 
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
         if self.folder:
-            self.path.mkdir()
+            self.path.mkdir(exist_ok=True)
         else:
             self.path.touch()
-            tell(images.losses(self.path.suffix.lower(), sample))
+        self._tell(self._name(sample), sample)
 
     def write(self, frame: Frame) -> None:
-        name = frame.name or f"{self.number:06d}.png"
-        images.write_image(self.path / name if self.folder else self.path, frame)
+        self.unsaved.append(path := self._name(frame))
+        self._tell(path, frame)
+        images.write_image(path, frame)
         self.number += 1
+
+    def keep(self, count: int) -> None:
+        while self.unsaved:
+            with self.unsaved.pop().open("rb+") as written:
+                os.fsync(written.fileno())
+
+    def _name(self, frame: Frame) -> Path:
+        name = frame.name or f"{self.number:06d}{'.tif' if 'tiff' in frame.tags else '.png'}"
+        known = Path(name).suffix.lower() in images.SUFFIXES
+        return self.path / (name if known else f"{name}.png") if self.folder else self.path
+
+    def _tell(self, path: Path, frame: Frame) -> None:
+        tell([note for note in images.losses(path.suffix.lower(), frame) if note not in self.told])
+        self.told.update(images.losses(path.suffix.lower(), frame))
+
+
+class StackSink(Sink):
+    """All `count` planes of a stack, as one TIFF of the same shape."""
+
+    def __init__(self, path: Path, count: int) -> None:
+        self.path, self.count = path, count
+
+    def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
+        self.writer = tiff.Writer(self.path, sample, self.count)
+        stack.callback(self.writer.file.close)
+        tell(list(sample.notes))
+
+    def write(self, frame: Frame) -> None:
+        self.writer.write(frame)
+
+    def finish(self) -> None:
+        self.writer.close()
 
 
 class VideoSink(Sink):
-    """Keeps the timing, tags and other streams of `source`, if that is a video."""
+    """Keeps the timing, tags and other streams of `source`, if that is a video.
+
+    Frames are encoded into segments in `folder`, of which those before frame `done` are already
+    there. `finish` joins them.
+    """
 
     def __init__(
         self,
@@ -69,6 +111,8 @@ class VideoSink(Sink):
         crf: int | None = None,
         fps: float = 25,
         preview: tuple[bool, bool] = (False, False),
+        folder: Path | None = None,
+        done: int = 0,
     ) -> None:
         """`preview` says whether frames are left out at the start, and at the end."""
         self.path, self.codec, self.crf, self.preview = path, codec, crf, preview
@@ -78,8 +122,9 @@ class VideoSink(Sink):
         self.even = path.suffix.lower() == ".avi"  # it has a frame rate, and no timestamps
         self.tracks: Tracks | None = None
         self.durations: dict[int, int] = {}
-        self.shift, self.end, self.count = 0, 0, 0
+        self.folder, self.shift, self.count = folder, 0, done
         self.stream: Any = None
+        self.encoder: Any = None
 
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
         suffix, video = self.path.suffix.lower(), self.video
@@ -89,7 +134,16 @@ class VideoSink(Sink):
         self.plan = encoding.choose(suffix, self.codec, self.crf, sample, tags)
         self.channels, self.alpha = len(sample.pixels), sample.alpha is not None
         muxer, notes = encoding.CONTAINERS[suffix][0], list(self.plan.notes)
+        notes += [*sample.notes, *images.lost_tags(suffix, sample)]
+        self.folder = self.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        source = stack.enter_context(open_container(video.path)) if video else None
+        self.metadata = kept_metadata(source.metadata) if source else {}
         options = {"movflags": "+faststart"} if muxer in ("mp4", "mov") else {}
+        # A phone's tags have names such as com.apple.quicktime.model. Their box replaces the one
+        # that would hold the cover.
+        covered = muxer == "mp4" and source and any(map(is_cover, source.streams))
+        if options and any("." in key for key in self.metadata) and not covered:
+            options["movflags"] += "+use_metadata_tags"
         if muxer in ("matroska", "webm"):  # or an audio codec's lead-in would delay the video
             options["avoid_negative_ts"] = "disabled"
         self.path.touch()
@@ -98,20 +152,20 @@ class VideoSink(Sink):
         )
         stack.callback(self._abandon)
         self._add_stream(sample, muxer)
-        if video:
-            if self.preview[0] and sample.pts is not None:
-                self.shift = sample.pts
-            source = stack.enter_context(open_container(video.path))
+        if video and source:
             original = video_stream(source, video.path)
-            start = self.shift * self.time_base
-            self.tracks = Tracks(
-                source, original, self.output, (start, start) if self.shift else None
-            )
-            self.output.metadata.update(kept_metadata(source.metadata))
+            self.tracks = Tracks(source, original, self.output)
+            if self.preview[0] and sample.pts:
+                self.shift, self.tracks.start = sample.pts, sample.pts * self.time_base
+            self.output.metadata.update(self.metadata)
             self.stream.metadata.update(kept_metadata(original.metadata))
             if not any(self.preview):
                 self.output.set_chapters(source.chapters())
+                notes += ["avi cannot hold the chapters"] * (self.even and bool(source.chapters()))
             notes += self.tracks.notes
+            notes += [
+                f"the {words} in {video.path} cannot be carried over" for words in video.riders
+            ]
             boxed = muxer in ("matroska", "webm") and self.plan.encoder not in _CARRY_ASPECT
             if boxed and video.aspect not in (None, 1):
                 notes.append(f"the pixel aspect {video.aspect} is lost: .mp4 and .mov keep it")
@@ -137,44 +191,80 @@ class VideoSink(Sink):
         picture = colour.from_rgb(frame.pixels, frame.alpha, self.plan.planar, self.plan.colour)
         if self.plan.pixel_format != self.plan.planar:
             picture = picture.reformat(format=self.plan.pixel_format)
-        pts, duration = self.end if frame.pts is None else frame.pts, frame.duration or 1
-        self.end = pts + duration
-        if self.even:
-            picture.pts, duration = self.count, 1
-        else:
-            picture.pts = pts - self.shift
-        picture.time_base, self.count = self.stream.codec_context.time_base, self.count + 1
-        self.durations[picture.pts] = duration
-        self._mux(self.stream.encode(picture))
-        if self.tracks:
-            self.tracks.copy_until(pts * self.time_base)
+        pts, duration = self.count if frame.pts is None else frame.pts, frame.duration or 1
+        if self.encoder is None:
+            self._start_segment()
+        picture.pts, picture.time_base = self.count if self.even else pts, self.encoder.time_base
+        self.durations[picture.pts], self.count = 1 if self.even else duration, self.count + 1
+        self._store(self.encoder.encode(picture))
+
+    def keep(self, count: int) -> None:
+        if self.encoder is not None:
+            self._store(self.encoder.encode(None))
+            self.segment.finish()
+            self.encoder = None
 
     def finish(self) -> None:
-        self._mux(self.stream.encode(None))
+        assert self.folder is not None
+        self.keep(self.count)
+        tick, end = self.stream.codec_context.time_base, Fraction(0)
+        shift, start = (0, self.shift * self.time_base) if self.even else (self.shift, 0)
+        for packet in segments.joined(sorted(self.folder.glob("*.packets"))):
+            end = max(end, start + (packet.pts + packet.duration) * tick)
+            if self.tracks:
+                self.tracks.copy_until(start + packet.dts * tick)
+            packet.pts, packet.dts = packet.pts - shift, packet.dts - shift
+            packet.stream, packet.time_base = self.stream, tick
+            self.output.mux(packet)
         if self.tracks:
-            self.tracks.finish(self.end * self.time_base if self.preview[1] else None)
+            self.tracks.finish(end if self.preview[1] else None)
         self.output.close()
+        if self.metadata:
+            self._check_tags()
+
+    def _check_tags(self) -> None:
+        """A muxer drops in silence the tags that it has no place for."""
+        with open_container(self.path) as written:
+            kept = {*map(str.lower, written.metadata), *written.metadata.values()}
+        lost = [key for key, value in self.metadata.items() if not {key.lower(), value} & kept]
+        if lost:
+            tell([f"{self.path.suffix} is written without the tags {', '.join(lost)}"])
 
     def _add_stream(self, sample: Frame, muxer: str) -> None:
+        """Its own encoder only makes the header, which every segment's shares."""
         os.environ.setdefault("SVT_LOG", "1")  # that encoder prints past FFmpeg's logging
-        plan = self.plan
+        self.size, plan = sample.pixels.shape[1:], self.plan
         self.stream = self.output.add_stream(plan.encoder, self.rate, options=plan.options)
-        context = self.stream.codec_context
-        context.height, context.width = sample.pixels.shape[1:]
+        self._configure(self.stream.codec_context)
+        self.stream.time_base = self.stream.codec_context.time_base
+        if plan.encoder == "libx265" and muxer in ("mp4", "mov"):
+            self.stream.codec_context.codec_tag = "hvc1"  # the only tag that Apple's players accept
+
+    def _configure(self, context: Any) -> None:
+        plan, (context.height, context.width) = self.plan, self.size
         context.pix_fmt, context.thread_type = plan.pixel_format, "AUTO"
-        context.time_base = self.stream.time_base = 1 / self.rate if self.even else self.time_base
+        context.time_base = 1 / self.rate if self.even else self.time_base
         context.colorspace, context.color_range = plan.colour.matrix, plan.colour.range
         context.color_primaries, context.color_trc = plan.colour.primaries, plan.colour.transfer
         if self.video and self.video.aspect:
             context.sample_aspect_ratio = self.video.aspect
-        if plan.encoder == "libx265" and muxer in ("mp4", "mov"):
-            context.codec_tag = "hvc1"  # the only tag that Apple's players accept
 
-    def _mux(self, packets: list[Any]) -> None:
+    def _start_segment(self) -> None:
+        assert self.folder is not None
+        self.encoder = av.CodecContext.create(self.plan.encoder, "w")
+        self._configure(self.encoder)
+        self.encoder.options, self.encoder.framerate = dict(self.plan.options), self.rate
+        self.encoder.flags = self.stream.codec_context.flags
+        self.segment = segments.SegmentWriter(self.folder / f"{self.count:012d}.packets")
+
+    def _store(self, packets: list[Any]) -> None:
         for packet in packets:
             packet.duration = self.durations.pop(packet.pts, packet.duration)
-            self.output.mux(packet)
+            self.segment.add(packet)
 
     def _abandon(self) -> None:
+        if self.encoder is not None:
+            with contextlib.suppress(OSError):
+                self.segment.file.close()
         with contextlib.suppress(av.FFmpegError, OSError):
             self.output.close()

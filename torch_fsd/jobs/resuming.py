@@ -1,0 +1,106 @@
+"""A job's work so far, in a hidden folder, so that the same command can go on with it."""
+
+import contextlib
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import filelock
+import safetensors.torch
+from torch import Tensor, nn
+
+from torch_fsd import __version__
+from torch_fsd._files import atomic, moved_into_place
+
+FORMAT_VERSION = 1
+_SAMPLED = 1 << 16  # bytes from each end of an input, since a copy can keep the size and the time
+
+
+def fingerprint(files: Iterable[Path], settings: Iterable[object]) -> str:
+    """Changes with any input, option or model, and with the version of this package."""
+    digest = hashlib.sha256(f"{FORMAT_VERSION} {__version__}".encode())
+    for file in files:
+        status = file.stat()
+        digest.update(repr((str(file.resolve()), status.st_size, status.st_mtime_ns)).encode())
+        with file.open("rb") as opened:
+            digest.update(opened.read(_SAMPLED))
+            opened.seek(max(status.st_size - _SAMPLED, 0))
+            digest.update(opened.read())
+    for setting in settings:
+        if isinstance(setting, nn.Module | Tensor):
+            state = setting.state_dict() if isinstance(setting, nn.Module) else {"": setting}
+            digest.update(
+                safetensors.torch.save({k: v.cpu().contiguous() for k, v in state.items()})
+            )
+            setting = (
+                getattr(setting, "_config", None),
+                isinstance(setting, Tensor) or repr(setting),
+            )
+        digest.update(repr(setting).encode())
+    return digest.hexdigest()
+
+
+class Work:
+    """`output` is written in `folder`. Its first `done` frames are there from an earlier run."""
+
+    def __init__(self, folder: Path, target: Path, identity: str | None) -> None:
+        self.folder, self.identity, self.done = folder / "work", identity, 0
+        self.output = self.folder / f"partial{target.suffix}"
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            state = json.loads((self.folder / "state.json").read_bytes())
+            whole = state["files"] <= len(self._files())
+            if identity and whole and state["identity"] == identity:
+                self.done = int(state["done"])
+        if not self.done:
+            shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.mkdir(exist_ok=True)
+        for segment in self.folder.glob("*.packets"):  # finished, but killed before it was counted
+            if int(segment.stem) >= self.done:
+                segment.unlink()
+
+    def record(self, done: int) -> None:
+        if self.identity:
+            state = {"format_version": FORMAT_VERSION, "identity": self.identity, "done": done}
+            count = done if self.output.is_dir() else len(self._files())
+            with atomic(self.folder / "state.json") as temporary:
+                temporary.write_text(json.dumps(state | {"files": count}))
+            self.done = done
+
+    def _files(self) -> list[Path]:
+        return [*(self.output.iterdir() if self.output.is_dir() else self.folder.glob("*.packets"))]
+
+
+@contextlib.contextmanager
+def working_on(target: Path, identity: str | None) -> Iterator[Work]:
+    """Move the output into place on success. On failure, keep what is finished, if anything is."""
+    name = hashlib.sha256(os.fsencode(target.resolve().name)).hexdigest()[:8]
+    folder = target.parent / f".partial-{name}"
+    # Inside a folder that exists, since that may be the only place on its disk that we can write.
+    if target.is_dir() and not folder.exists():
+        folder = target / folder.name
+    folder.mkdir(exist_ok=True)
+    lock = filelock.FileLock(folder / "lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(f"another job is writing {target}") from None
+    except NotImplementedError:  # a file system without locks
+        pass
+    work = None
+    try:
+        yield (work := Work(folder, target, identity))
+        moved_into_place(work.output, target)
+        work = None
+    except BaseException as error:
+        if work is not None and work.done:
+            if work.output.is_file():  # it is made again, and may be what filled the disk
+                work.output.unlink()
+            error.add_note(f"{work.done} frames are kept, and the same command goes on from there")
+        raise
+    finally:
+        lock.release()
+        if work is None or not work.done:
+            shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,113 @@
+"""A picture, a folder of them, or the planes of a TIFF stack, as a stream of frames."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Generator, Iterable, Iterator
+from pathlib import Path
+
+from torch_fsd.media import images, tiff
+from torch_fsd.media.frames import Frame
+from torch_fsd.media.sources import VIDEO_SUFFIXES, Source
+
+# Floats whose peak lies between these, and that are hardly negative, already have white as 1.
+_DIM, _BRIGHT, _UNDERSHOOT = 0.25, 1.3, 0.3
+
+
+class Pictures(Source):
+    def __init__(self, path: Path) -> None:
+        self.path, self.files = path, images.list_frames(path) if path.is_dir() else [path]
+        others = [
+            file.name
+            for file in (sorted(path.glob("[!.]*")) if path.is_dir() else ())
+            if file.suffix.lower() in (*images.UNSUPPORTED, *VIDEO_SUFFIXES)
+        ]
+        if not self.files:
+            cause = f"; {others[0]} is of another format" if others else ""
+            raise ValueError(f"{path} holds no frames ({', '.join(images.SUFFIXES)}){cause}")
+        self.notes = [
+            f"{path} has {len(others)} files of other formats, such as {name}; they are left out"
+            for name in others[:1]
+        ]
+        self.sizes = [images.displayed_size(file) for file in self.files]
+        self.size, self.length = self.sizes[0], len(self.files)
+        self.mixed = _mixed(self.sizes, [file.name for file in self.files])
+        self.transfer = images.stated_gamma(self.files[0])
+        deep = [file for file in self.files if tiff.is_tiff(file) and images.has_own_units(file)]
+        self.span = None if self.mixed else _span(map(images.read_image, deep), path)
+
+    def frames(self, start: int = 0) -> Generator[Frame, None, None]:
+        for file in self.files[start:]:
+            frame = images.read_image(file)
+            yield _within(frame, self.span or _span([frame], file))
+
+
+class Stack(Source):
+    """Slices, channels or time points. All are restored with one kernel, but none from another."""
+
+    related = False
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.files, self.notes = path, [path], []
+        with images.explained(path), tiff.opened(path) as pages:
+            self.parts = [tiff.parts_of(page) for page in pages]
+            for page in pages:
+                images.check_size(page.imagewidth, page.imagelength, path)
+        self.length, self.sizes = sum(self.parts), list[tuple[int, int]]()
+        self.span = _span(self._measured(), path)
+        self.mixed = _mixed(self.sizes, [f"plane {k}" for k in range(self.length)])
+        self.size, self.transfer = self.sizes[0], images.stated_gamma(path)
+
+    def frames(self, start: int = 0) -> Generator[Frame, None, None]:
+        return (_within(frame, self.span) for frame in self._stored(start))
+
+    def _measured(self) -> Iterator[Frame]:
+        for frame in self._stored(0):
+            self.sizes.append((frame.pixels.shape[2], frame.pixels.shape[1]))
+            yield frame
+
+    def _stored(self, start: int) -> Iterator[Frame]:
+        ends = itertools.accumulate(self.parts)
+        with images.explained(self.path), tiff.opened(self.path) as pages:
+            for number, (page, end) in enumerate(zip(pages, ends, strict=True)):
+                if end > start:
+                    frames = images.read_tiff_page(self.path, page, number)[start - end :]
+                    yield from (dataclasses.replace(frame, name=None) for frame in frames)
+
+
+def is_stack(path: Path) -> bool:
+    if path.is_dir() or path.suffix.lower() in images.UNSUPPORTED or not tiff.is_tiff(path):
+        return False
+    with images.explained(path), tiff.opened(path) as pages:
+        return len(pages) > 1 or tiff.parts_of(pages[0]) > 1
+
+
+def _mixed(sizes: list[tuple[int, int]], names: list[str]) -> str | None:
+    for (width, height), name in zip(sizes, names, strict=True):
+        if (width, height) != sizes[0]:
+            first = "{}x{}".format(*sizes[0])
+            return f"frames have mixed sizes: {names[0]} is {first} but {name} is {width}x{height}"
+    return None
+
+
+def _span(frames: Iterable[Frame], path: Path) -> tuple[float, float]:
+    """The values that stand for black and white, in frames that have units of their own."""
+    low, high = math.inf, -math.inf
+    for frame in frames:
+        if frame.depth == 32:
+            least, most = (float(value) for value in frame.pixels.aminmax())
+            if not math.isfinite(least + most):
+                raise ValueError(f"{path} holds NaN or infinity")
+            low, high = min(low, least), max(high, most)
+    if low > high or low == high == 0 or (_DIM <= high <= _BRIGHT and low >= -_UNDERSHOOT):
+        return 0.0, 1.0
+    low = low if low < -_UNDERSHOOT * high else 0.0
+    # Room above the peak, which sharpening raises, and which must not pass for clipped.
+    return low, low + _BRIGHT * ((high - low) or 1)
+
+
+def _within(frame: Frame, span: tuple[float, float]) -> Frame:
+    if frame.depth < 32 or span == (0, 1):
+        return frame
+    pixels = (frame.pixels - span[0]) / (span[1] - span[0])
+    return dataclasses.replace(frame, pixels=pixels, span=span)

@@ -1,0 +1,44 @@
+"""What every kind of input offers."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torch_fsd.media.frames import Frame
+
+VIDEO_SUFFIXES = (
+    *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".m2ts"),
+    *(".flv", ".wmv", ".ogv", ".y4m", ".mxf", ".3gp", ".gif"),
+)
+
+
+class Source(ABC):
+    """Opening one checks all that can be checked without decoding every frame."""
+
+    path: Path
+    files: list[Path]
+    size: tuple[int, int]  # (width, height) as displayed
+    length: int  # for some codecs, a few more than there are
+
+    transfer: float | str | None = None  # the gamma or HDR curve that the file names
+    related = True  # whether neighbouring frames show one scene
+    mixed: str | None = None  # says so, if the frames differ in size
+    notes: list[str]  # what was wrong with it or is left out, as far as it has been read
+
+    @abstractmethod
+    def frames(self, start: int = 0) -> Generator[Frame, None, None]: ...
+
+    def runs(self, starts: list[int], count: int) -> Iterator[list[Frame]]:
+        """Up to `count` frames from each rising start, or from one that is quicker to reach."""
+        return (list(itertools.islice(self.frames(start), count)) for start in starts)
+
+    def sample(self, numbers: list[int]) -> list[Frame]:
+        return [run[0] for run in self.runs(numbers, 1)]
+
+    def times(self, frames: list[Frame]) -> Tensor:
+        """When each of these consecutive frames was taken, in mean frame times from the first."""
+        return torch.arange(len(frames), dtype=torch.float32, device="cpu")

@@ -1,0 +1,221 @@
+"""A video file, decoded as far as FFmpeg can."""
+
+import contextlib
+import functools
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_fsd.media import colour, images
+from torch_fsd.media.clocks import Clock
+from torch_fsd.media.containers import check_whole, open_container, video_stream
+from torch_fsd.media.frames import Frame, upright
+from torch_fsd.media.sources import Source
+
+# By ITU-T H.273 number. The other common ones are all near a camera's gamma.
+_TRANSFERS: dict[int, float | str] = {5: 2.8, 8: 1.0, 16: "pq", 18: "hlg"}
+_SHORT, _LONGEST_SCAN = 120, 1500  # frames; decoding them all is quick, and is bearable
+_REORDERED = 16  # the most frames that H.264 and HEVC hold back
+# Data that rides inside the frames, and that no encoder here is given.
+_RIDERS = {
+    "A53_CC": "embedded captions",
+    "MASTERING_DISPLAY_METADATA": "HDR mastering data",
+    "CONTENT_LIGHT_LEVEL": "HDR mastering data",
+    "DYNAMIC_HDR_PLUS": "HDR10+ data",
+    "DOVI_RPU_BUFFER": "Dolby Vision data",
+    "DOVI_METADATA": "Dolby Vision data",
+    "SPHERICAL": "360° tags",
+    "STEREO3D": "3D tags",
+}
+_RIDER_FRAMES = 8
+_DAMAGED = "has damaged packets, so some frames may be spoiled or missing"
+
+
+class Video(Source):
+    def __init__(self, path: Path) -> None:
+        self.path, self.files, self.notes = path, [path], []
+        check_whole(path)
+        with open_container(path) as container:
+            stream = video_stream(container, path)
+            images.check_size(stream.codec_context.width, stream.codec_context.height, path)
+            self.has_sound = bool(container.streams.audio)
+            self.time_base: Fraction = stream.time_base
+            self.rate: Fraction = stream.average_rate or stream.guessed_rate or Fraction(25)
+            self.aspect: Fraction | None = stream.sample_aspect_ratio or None
+            self.length, first_pts, last_pts = 0, math.inf, -math.inf
+            self.keyframes: list[int] = []
+            for packet in self._packets(container, stream):
+                if packet.is_keyframe and not packet.is_discard:
+                    self.keyframes.append(self.length)
+                self.length += not packet.is_discard
+                if packet.pts is not None:
+                    first_pts, last_pts = min(first_pts, packet.pts), max(last_pts, packet.pts)
+        if last_pts > first_pts:  # some headers give the clock's rate in place of the frames'
+            measured = (self.length - 1) / (int(last_pts - first_pts) * self.time_base)
+            self.rate = (
+                measured.limit_denominator(1001) if 0 < 2 * measured < self.rate else self.rate
+            )
+        with contextlib.closing(self._decode()) as decoded:
+            first = next(decoded, None)
+            if first is None:
+                raise ValueError(f"{path} has a video stream with no frame that can be decoded")
+            # Asking a frame for its side data keeps it alive for long, so only a few are asked.
+            early = itertools.chain([first], itertools.islice(decoded, _RIDER_FRAMES - 1))
+            found = [data for one in early for data in one.side_data]
+            # Iterating gives the entries or their types, by the version of PyAV.
+            kinds = {getattr(getattr(data, "type", data), "name", "") for data in found}
+        self.riders = sorted({words for kind, words in _RIDERS.items() if kind in kinds})
+        self.layout, self.colour = first.format, colour.Colour.of(first)
+        self.transfer = _TRANSFERS.get(self.colour.transfer)
+        self.interlaced, self.start = bool(first.interlaced_frame), first.pts or 0
+        self.swap, self.flips = _orientation(first)
+        self.stored_size = first.width, first.height
+        self.size = self.stored_size[::-1] if self.swap else self.stored_size
+        if self.swap and self.aspect:
+            self.aspect = 1 / self.aspect
+
+    def frames(self, start: int = 0) -> Generator[Frame, None, None]:
+        with contextlib.closing(self.lazy_frames()) as stream:
+            yield from (convert() for convert in itertools.islice(stream, start, None))
+
+    def runs(self, starts: list[int], count: int) -> Iterator[list[Frame]]:
+        found = False
+        if self.length > _SHORT and len(self.keyframes) >= len(starts):
+            nearest = {min(self.keyframes, key=lambda key: abs(key - n)) for n in starts}
+            for run in self._from_keyframes(nearest, count):
+                found = True
+                yield run
+        if found:
+            return
+        ends = [start * min(self.length, _LONGEST_SCAN) // self.length + count for start in starts]
+        recent: deque[Callable[[], Frame]] = deque(maxlen=count)
+        with contextlib.closing(self.lazy_frames()) as stream:
+            position = 0
+            for end in ends:  # a stream can end before its packet count
+                recent += itertools.islice(stream, end - position)
+                position = end
+                yield [convert() for convert in recent]
+
+    def times(self, frames: list[Frame]) -> Tensor:
+        ticks = [(frame.pts or 0) - (frames[0].pts or 0) for frame in frames]
+        return torch.tensor(ticks, device="cpu") * float(self.time_base * self.rate)
+
+    def _from_keyframes(self, numbers: set[int], count: int) -> Iterator[list[Frame]]:
+        """Decoding can start at each, so the rest of the file is only read past."""
+        with open_container(self.path) as container:
+            stream = video_stream(container, self.path)
+            decoder, position = stream.codec_context, 0
+            packets = (p for p in self._packets(container, stream) if not p.is_discard)
+            # Frames are stored out of order, so a run needs some packets past its end.
+            needed = count if count == 1 else count + _REORDERED
+            for number in sorted(numbers):
+                if number < position:
+                    continue
+                group = list(
+                    itertools.islice(packets, number - position, number - position + needed)
+                )
+                frames, position = [], number + needed
+                with contextlib.suppress(av.FFmpegError):
+                    for packet in [*group, None]:
+                        frames += decoder.decode(packet)
+                decoder.flush_buffers()
+                # Frames that show before the keyframe may draw on ones that were skipped.
+                frames = list(itertools.dropwhile(lambda f: not f.key_frame, frames))[:count]
+                stamps = [f.pts for f in frames]
+                if None in stamps or stamps != sorted(set(stamps)):
+                    stamps = [k * self._usual for k in range(len(frames))]
+                if frames and all((f.width, f.height) == self.stored_size for f in frames):
+                    yield [self._convert(f, t, 1) for f, t in zip(frames, stamps, strict=True)]
+
+    @property
+    def _usual(self) -> int:
+        """The mean duration of a frame, in ticks."""
+        return max(1, round(1 / (self.rate * self.time_base)))
+
+    def lazy_frames(self) -> Generator[Callable[[], Frame], None, None]:
+        """Decode in order, since a seek can land on a broken frame; convert only on request."""
+        usual, previous = self._usual, None
+        with contextlib.closing(self._decode()) as decoded:
+            offset = 0
+            for frame in decoded:
+                pts = None if frame.pts is None else frame.pts + offset
+                if pts is None or (previous is not None and pts <= previous):
+                    mended = 0 if previous is None else previous + usual
+                    if pts is not None and mended - pts > _REORDERED * usual:  # it has restarted
+                        offset += mended - pts
+                    pts = mended
+                previous = pts
+                yield functools.partial(self._convert, frame, pts, frame.duration or usual)
+
+    def _convert(self, frame: Any, pts: int, duration: int) -> Frame:
+        def shown(planes: Tensor) -> Tensor:
+            if (frame.width, frame.height) != self.stored_size:
+                self._note("changes size, and is scaled to its first, {}x{}".format(*self.size))
+                size = self.stored_size[::-1]
+                planes = F.interpolate(planes[None], size, mode="bicubic", antialias=True)[0]
+            return upright(planes, self.swap, self.flips)
+
+        pixels, alpha = colour.to_rgb(frame)
+        alpha, depth = None if alpha is None else shown(alpha), colour.depth_of(frame.format)
+        return Frame(shown(pixels), alpha, depth, pts=pts, duration=duration)
+
+    def _note(self, words: str) -> None:
+        if (note := f"{self.path} {words}") not in self.notes:
+            self.notes.append(note)
+
+    def _packets(self, container: Any, stream: Any) -> Iterator[Any]:
+        clock = Clock(container)
+        for packet in clock:
+            if packet.stream.index == stream.index:
+                if packet.is_corrupt:
+                    self._note(_DAMAGED)
+                yield packet
+        for words in clock.notes:
+            self._note(words)
+
+    def _decode(self) -> Generator[Any, None, None]:
+        with open_container(self.path) as container:
+            stream = video_stream(container, self.path)
+            decoder = stream.codec_context
+            if {k.lower(): v for k, v in stream.metadata.items()}.get("alpha_mode") == "1":
+                # Only libvpx reads WebM's alpha plane.
+                name = {"vp8": "libvpx", "vp9": "libvpx-vp9"}.get(decoder.name)
+                decoder = av.CodecContext.create(name, "r") if name else decoder
+            # AVI says only when each packet is due, and FFmpeg's guess at the frames' order fails.
+            due: deque[int] | None = deque() if container.format.name == "avi" else None
+            for packet in itertools.chain(self._packets(container, stream), [None]):
+                try:
+                    frames = decoder.decode(packet)
+                except (MemoryError, PermissionError):
+                    raise
+                except av.FFmpegError:
+                    self._note(_DAMAGED)
+                    continue
+                if due is not None and packet is not None:
+                    due.append(packet.dts)
+                for frame in frames:
+                    if due is not None:
+                        frame.pts = due.popleft() if due else None
+                    yield frame
+
+
+def _orientation(frame: Any) -> tuple[bool, list[int]]:
+    """Whether to swap the axes, and which to flip then, to show a frame as a player does."""
+    data = frame.side_data.get("DISPLAYMATRIX")
+    if data is None:
+        return False, []
+    # The matrix sends (x, y) to (a x + c y, b x + d y).
+    a, b, _, c, d = np.frombuffer(bytes(data), np.int32)[:5].tolist()
+    swap = abs(b) > abs(a)
+    down, across = (b, c) if swap else (d, a)
+    return swap, [axis for axis, sign in ((1, down), (2, across)) if sign < 0]
