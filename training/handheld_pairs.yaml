@@ -8,12 +8,12 @@ data:
   root: data/mixed
   crop: 192
   batch_size: 3
-  batches: 650
+  batches: 500
   memory: 6
   eval_windows: 1
   seed: 1
 trainer:
   default_root_dir: runs/handheld_pairs
-  max_steps: 2600
+  max_steps: 2000
   gradient_clip_val: 1.0
   num_sanity_val_steps: 0

@@ -64,6 +64,10 @@ def test_sharp_footage_and_a_soft_background_have_no_blur():
 
 
 def test_what_no_kernel_explains_is_said():
+    night = 0.3 * leaves()
+    night[..., 30:100, 40:130] = 1
+    with pytest.warns(UserWarning, match="clipped lights"):
+        assert fsd.estimate_kernel(night).shape == (1, 1)
     with pytest.warns(UserWarning, match="too small"):
         assert fsd.estimate_kernel(torch.rand(3, 9, 90)).shape == (1, 1)
     with pytest.warns(UserWarning, match="no disk kernel explains"):

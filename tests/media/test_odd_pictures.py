@@ -36,6 +36,8 @@ def test_a_tiff_is_restored_in_its_own_units(tmp_path, scale, offset, kind):
     ("shape", "options"),
     [
         ((3, 2, 9, 11), {"imagej": True, "metadata": {"axes": "ZCYX", "Labels": list("abcdef")}}),
+        ((7, 9, 11), {"imagej": True, "truncate": True}),
+        ((7, 9, 11), {"truncate": True}),
         ((5, 9, 11), {"photometric": "minisblack", "planarconfig": "separate"}),
         ((9, 11, 2), {"photometric": "minisblack", "planarconfig": "contig", "extrasamples": [0]}),
         ((9, 11, 5), {"photometric": "rgb", "extrasamples": [0, 0], "planarconfig": "contig"}),

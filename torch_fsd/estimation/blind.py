@@ -32,6 +32,7 @@ _NEGATIVE = 0.03
 _HAZE = 0.005  # of misfit
 # With this share of the picture clipped the search often fails, so it must show deep zeros.
 _NIGHT_SHARE, _NIGHT_DEPTH = 0.08, 0.45
+_DARK = 0.25  # a median value; above it, what is clipped is more likely sky or paper
 DRAWN_SHARE = 0.2  # more hard edges than captions have
 
 
@@ -139,6 +140,9 @@ def find_blur(
             if sorted(shares)[len(shares) // 2] < _SHARP_SHARE:
                 chosen = gamma or _safe_gamma(sample, kernel, chosen)
                 return Finding(kernel, chosen, found.words, found.family)
+    if night and float(frames.flatten().median()) < _DARK:
+        doubt = "clipped lights hide whether this dark picture is blurred"
+        return Finding(None, usual, "no blur that can be told", doubt=doubt)
     if plain.softness < _SOFT and options[0].family == "gaussian":
         return Finding(None, usual, "no blur")
     kind = "single" if family == "auto" else family

@@ -43,13 +43,28 @@ def is_tiff(path: Path) -> bool:
         return file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
+class _Unlisted:
+    """ImageJ may list only the first page of a stack, and put the other planes straight after."""
+
+    description, tags = "", tifffile.TiffTags()
+
+    def __init__(self, first: Any, number: int) -> None:
+        self.first, self.number = first, number
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.first, name)
+
+    def asarray(self) -> Any:
+        file, first = self.parent.filehandle, self.first
+        file.seek(first.dataoffsets[0] + self.number * first.nbytes)
+        return file.read_array(self.parent.byteorder + first.dtype.char, first.size)
+
+
 def full_pages(tiff: Any, path: Path) -> list[Any]:
     """Without the smaller copies that serve as previews."""
     pages = [page for page in (one.aspage() for one in tiff.pages) if not page.is_reduced]
-    if len(pages) < (tiff.imagej_metadata or {}).get("images", 1) // pages[0].samplesperpixel:
-        raise ValueError(
-            f"{path} is an ImageJ stack that lists only its first page: save it as OME"
-        )
+    if len(pages) == 1 and (series := tiff.series[0]).dataoffset is not None:
+        pages += [_Unlisted(pages[0], k) for k in range(1, series.size // pages[0].size)]
     if any(page.imagedepth > 1 for page in pages):
         raise ValueError(f"{path} holds a volume in one page: save it with a page for each slice")
     return pages
@@ -106,7 +121,7 @@ def _tags(page: Any, path: Path, swap: bool) -> dict[str, Any]:
         parts_of(page),
         tuple(page.extrasamples) == (_ASSOCIATED,),
         page.parent.byteorder,
-        page.description,
+        page.description.replace(', "truncated": true', ""),
         options,
         tuple((*tag.astuple()[:4], False) for tag in page.tags if tag.code not in _STRUCTURE),
     )
