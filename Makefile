@@ -4,7 +4,12 @@ DEVICE ?= cpu
 BIN := $(VENV)/bin
 BENCHMARKS := layer learned_steps restoration real_footage handheld solvers auto_step memory scaling
 
-.PHONY: demo test test-slow bench docs notebooks
+# The tests that lean on other packages.
+OUTWARD := tests/media tests/cli tests/lightning tests/test_deepinv.py
+OLDEST ?= 3.11
+NEWEST ?= $(shell $(PYTHON) .ci/newest_python.py)
+
+.PHONY: demo test test-slow test-versions test-newest test-oldest bench docs notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/torch-fsd demo --overwrite
@@ -16,7 +21,21 @@ test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -q --slow -k "compile and deblurrer"
+	$(BIN)/pytest -q --slow -k "compile and (deblurrer or varying)"
+
+test-versions: test-newest test-oldest
+
+test-newest: $(BIN)/uv
+	$(call test-with,$(NEWEST),highest)
+
+test-oldest: $(BIN)/uv
+	$(call test-with,$(OLDEST),lowest-direct)
+
+define test-with
+	$(BIN)/uv venv --quiet --clear --python $(1) $(VENV)-$(2)
+	$(BIN)/uv pip install --python $(VENV)-$(2) --resolution $(2) --quiet -e ".[test]"
+	$(VENV)-$(2)/bin/pytest -q -n 2 --dist worksteal $(OUTWARD)
+endef
 
 bench: $(VENV)/.installed-dev
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py --device $(DEVICE); done
@@ -30,10 +49,15 @@ notebooks: $(VENV)/.installed-dev
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e .
+	@echo "Installing into $(VENV). The first time, PyTorch takes some minutes and several GB."
+	$(BIN)/python -m pip install -e .
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+	@echo "Installing into $(VENV), with the tools for development. That can take some minutes."
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
 	touch $@ $(VENV)/.installed

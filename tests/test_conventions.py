@@ -155,8 +155,9 @@ def test_cuda_graph_capture(case):
 
 def test_compile_in_one_graph(case, request):
     model, x, a = case
-    # Generating code for the Deblurrer takes minutes, so `make test-slow` does that.
-    quick = isinstance(model, fsd.Deblurrer | Handheld) and not request.config.getoption("--slow")
+    # Generating code for these takes minutes, so `make test-slow` does that.
+    large = isinstance(model, fsd.Deblurrer | Handheld | Varying)
+    quick = large and not request.config.getoption("--slow")
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager" if quick else "inductor")
     same(gradients(model, compiled, x, a), gradients(model, model, x, a), 2e-4)

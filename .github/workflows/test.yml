@@ -22,3 +22,15 @@ jobs:
           python-version: ${{ matrix.python }}
           cache: pip
       - run: make test
+
+  versions:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: |
+            3.11
+            3.x
+      - run: make test-versions

@@ -44,12 +44,14 @@ def test_moving_footage_that_is_sharp_or_defocused_goes_elsewhere(tmp_path, caps
 
 
 def test_a_variable_rate_and_bars_are_followed(tmp_path):
-    times = (-4, -3, -1, 0, 2, 3, 4)
-    sharp, blurred = handheld(times=times)
+    times = (-3, -2.5, -1.75, 0, 1.75, 2.5, 3)
+    sharp, blurred = handheld(shutter=0.5, times=times)
     frames = as_bytes(F.pad(blurred, (0, 0, 16, 16)))
-    write_video(tmp_path / "in.mkv", frames, "ffv1", "bgr0", [40 * (t + 4) for t in times])
+    write_video(tmp_path / "in.mkv", frames, "ffv1", "bgr0", [int(40 * (t + 3)) for t in times])
     write_frames(tmp_path / "untimed", frames)
-    timed, untimed = (deblur(f"{name} out{len(name)} --frames 3") for name in ("in.mkv", "untimed"))
+    timed, untimed = (
+        deblur(f"{name} out{len(name)} --frames 3 --shutter 0.5") for name in ("in.mkv", "untimed")
+    )
     assert not timed[..., :16, :].any()
     assert psnr(timed[..., 16:-16, :], sharp[3]) > psnr(untimed[..., 16:-16, :], sharp[3]) + 1
 
@@ -72,7 +74,7 @@ def test_a_model_of_the_other_kind_gives_way_with_a_warning(tmp_path, capsys):
     fsd.Deblurrer(1).save("steady.safetensors")
     fsd.HandheldDeblurrer(1, width=2).save("moving.safetensors")
     deblur("in out --shutter 0.8 --model moving.safetensors")
-    assert not capsys.readouterr().err
+    assert "warning" not in capsys.readouterr().err
     deblur("in out --shutter 0.8 --model steady.safetensors")
     assert "not for motion blur" in capsys.readouterr().err
     deblur("in out --kernel disk:2 --model moving.safetensors")

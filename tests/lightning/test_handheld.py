@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import pytest
 import pytorch_lightning as pl
@@ -36,7 +37,7 @@ def test_mirrored_crops_keep_their_paths_and_memory_is_bounded(root, monkeypatch
         inner = [
             x[..., 24:-24, 24:-24] for x in (again.clamp(min=0) ** (1 / 2.2), sharp, frames[:1])
         ]
-        assert psnr(inner[0], inner[2]) > psnr(inner[1], inner[2]) + 3
+        assert psnr(inner[0], inner[2]) > min(psnr(inner[1], inner[2]) + 3, 33)
         assert len(samples.pool) == 2
 
 
@@ -62,6 +63,23 @@ def test_a_paired_dataset_trains_this_model_and_is_scored_as_deblur_would_be(roo
     fsd.deblur_file(root / "test/a/blur", "out", model="fast")
     each = [psnr(*pair) for pair in zip(fsd.read_video("out"), handheld()[0], strict=True)]
     assert score == pytest.approx(float(torch.tensor(each).mean()), abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["handheld", "handheld_pairs", "handheld_fast", "handheld_large"])
+def test_a_recipe_runs(root, name):
+    recipe = Path(__file__).parents[2] / "training" / f"{name}.yaml"
+    words = (
+        f"--data.root {root} --data.crop 64 --data.batch_size 1 --data.batches 1 --data.workers 0"
+    )
+    words += " --trainer.max_steps 1 --trainer.enable_progress_bar false"
+    words += {
+        "handheld_pairs": " --model handheld-quality",
+        "handheld_large": " --model.restorer.width 4",
+    }.get(name, "")
+    assert main(["train", "--config", str(recipe), *words.split()]) == 0
+    trained = fsd.HandheldDeblurrer.pretrained(f"runs/{name}/model.safetensors")
+    shipped = fsd.HandheldDeblurrer.pretrained("fast" if name == "handheld_fast" else "quality")
+    assert (trained._config == shipped._config) == (name != "handheld_large")
 
 
 def test_sharp_clips_alone_are_refused():

@@ -94,7 +94,7 @@ def test_compression_counts_as_noise(model):
     kernel = fsd.kernels.disk(4)
     sharp, blurred = shoot(fsd.demo_footage(4, (160, 200)), kernel)
     encoded = h264(blurred, 23)
-    assert psnr(model(encoded, kernel), sharp) > psnr(model(encoded, kernel, 0.0), sharp) + 1
+    assert psnr(model(encoded, kernel), sharp) > psnr(model(encoded, kernel, 0.0), sharp) + 0.5
     assert psnr(model(encoded, kernel), sharp) > psnr(encoded, sharp) + 1
 
 

@@ -12,6 +12,7 @@ from torch_fsd.media.images import Frame, list_frames, read_image
 from torch_fsd.media.reading import Video
 
 _STRIDE = 64
+_PAST_WHITE = 1.3
 
 
 def shrunk(frames: Tensor, factor: float) -> Tensor:
@@ -52,7 +53,10 @@ class Windows:
 
     def _frame(self, number: int) -> Tensor:
         if self.video is None:
-            return read_image(self.files[number]).pixels
+            frame = read_image(self.files[number])
+            if frame.depth > 16 and frame.pixels.max() > _PAST_WHITE:
+                raise ValueError(f"{self.files[number]} has values far past 1, which must be white")
+            return frame.pixels
         if self.stream is None or number < self.position:
             self.stream, self.position = self.video.lazy_frames(), 0
         for convert in itertools.islice(self.stream, number + 1 - self.position):

@@ -129,7 +129,10 @@ def find_blur(
         for found in options:
             # A sharp scene yields a kernel too, shaped like its boldest lines. A blur is all over.
             depth = float(depths(sample, found.kernel, curve).quantile(0.2))
-            evident = max(plain.misfit - found.misfit, 0) * depth > _EVIDENCE
+            saved = max(plain.misfit - found.misfit, 0)
+            # In a picture that looks sharp, a kernel must also earn its freedom.
+            earned = plain.softness > _SOFT or saved > _COSTS[found.family]
+            evident = earned and saved * depth > _EVIDENCE
             soft = plain.softness > _SOFT and found is options[0]
             if not (evident or soft) or (
                 night and found.family == "shake" and depth < _NIGHT_DEPTH

@@ -12,6 +12,7 @@ Gamma = float | str | Tensor
 _RANGE = (0.2, 5.0)
 # Under this value a curve is a straight line to black, as sRGB is, so that it has a finite slope.
 _TOE = 0.02
+_SHOULDER = 8.0  # and over this one, far past white, so that no input overflows
 _HLG = (0.17883277, 0.28466892, 0.55991073)  # a, b and c of ITU-R BT.2100
 _PQ = (2610 / 16384, 2523 / 32, 3424 / 4096, 2413 / 128, 2392 / 128)  # its m1, m2, c1, c2, c3
 
@@ -38,7 +39,7 @@ class Curve:
         if self.straight:
             return values
         if not isinstance(self.gamma, str):
-            return values * _raised(values.clamp(min=_TOE), self.gamma - 1)
+            return values * _raised(values.clamp(_TOE, _SHOULDER), self.gamma - 1)
         decode, _, low, high = _NAMED[self.gamma]
         held = values.clamp(low, high)
         return values * (decode(held) / held)
@@ -47,13 +48,16 @@ class Curve:
         if self.straight:
             return light
         if not isinstance(self.gamma, str):
-            return light * _raised(light.clamp(min=_TOE**self.gamma), 1 / self.gamma - 1)
+            return light * _raised(
+                light.clamp(_TOE**self.gamma, _SHOULDER**self.gamma), 1 / self.gamma - 1
+            )
         decode, encode, low, high = _NAMED[self.gamma]
         held = light.clamp(decode(light.new_full((), low)), decode(light.new_full((), high)))
         return light * (encode(held) / held)
 
     def slope(self, values: Tensor) -> Tensor:
         """Light for each unit of value, which is what turns a file's noise into light."""
+        values = values.clamp(-_SHOULDER, _SHOULDER)  # or the difference would round to 0
         return (self.to_light(values) - self.to_light(values - _TOE / 2)) / (_TOE / 2)
 
 

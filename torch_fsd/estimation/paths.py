@@ -16,7 +16,7 @@ from torch_fsd.estimation.tracking import CELL
 
 POINTS = 24  # on each path; with fewer, a streak of 50 pixels would break into dots
 _SMOOTH = 1.5  # frames over which a hand's motion holds, from the training pairs
-_DRIFT = 1.0  # the variance of a steady pan, against that of the shake
+_DRIFT = 8.0  # the variance of a steady pan, against that of the shake
 _TRUSTED, _LOST = 1e-4, 30.0  # the variance of a position, in the same unit
 _APART = 3.0  # pixels of flow, plus a tenth of its length, by which a thing moves on its own
 
@@ -69,7 +69,7 @@ def among_shifts(positions: Tensor, trust: Tensor) -> Tensor:
     """The covariance of each tile's shifts, as measured with `(N, tiles, F - 1)` trust."""
     means = positions.mean((2, 4))
     means = means[:, 1:] - means[:, :1]
-    doubt = _TRUSTED + _LOST * (1 - trust) ** 4
+    doubt = _TRUSTED + _LOST * (1 - trust) ** 4 / (trust + 0.02)
     return (means[..., 1:] - means[..., :1])[:, None] + doubt.diag_embed()
 
 

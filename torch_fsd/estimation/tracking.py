@@ -13,6 +13,7 @@ CELL = 8  # pixels to a side of the cells that flow is given for
 _ROUGH = ((32, 1, 4), (16, 1, 4), (8, 2, 3), (4, 2, 1))
 _FINE = ((4, 2, 2), (2, 4, 1))
 _WIDE = 0.4  # the say of a wide window, which carries flow along edges and over flat parts
+_FAR = 160 / CELL  # a pan this long needs twice the evidence
 _FLAT = 2e-7  # a squared gradient that tells nothing
 _FAINT = 0.012**2  # a difference that noise and a change of blur can leave in a cell
 
@@ -93,10 +94,14 @@ def _pan(frame: Tensor, other: Tensor) -> Tensor:
     own, its = (torch.fft.rfft2(side - local_mean(side, 5), size) for side in (frame, other))
     cross = its * own.conj()
     peaks = torch.fft.irfft2(cross / (cross.abs() + 1e-8).sqrt(), size)
-    best = peaks.flatten(1).argmax(1)
-    shifts = [(best % size[1], size[1]), (best // size[1], size[0])]
-    signed = [(shift + n // 2) % n - n // 2 for shift, n in shifts]
-    return torch.stack(signed, 1).to(frame.dtype)[..., None, None]
+    down, across = (
+        (torch.arange(n, dtype=frame.dtype, device=frame.device) + n // 2) % n - n // 2
+        for n in size
+    )
+    # Of peaks that a repeating pattern gives, the nearest is the likeliest.
+    best = (peaks / (1 + (down[:, None] ** 2 + across**2) / _FAR**2)).flatten(1).argmax(1)
+    shifts = across.gather(0, best % size[1]), down.gather(0, best // size[1])
+    return torch.stack(shifts, 1)[..., None, None]
 
 
 def _refine(frame: Tensor, other: Tensor, flow: Tensor, cell: int) -> Tensor:

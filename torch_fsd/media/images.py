@@ -174,7 +174,10 @@ def lost_tags(suffix: str, frame: Frame) -> list[str]:
     stored, lost = frame.tags.get("tiff"), []
     if suffix not in tiff.SUFFIXES:
         # With EXIF, the plain tags travel in that.
-        if stored and ((stored.extratags and "exif" not in frame.tags) or stored.description.startswith(("ImageJ", "<"))):
+        if stored and (
+            (stored.extratags and "exif" not in frame.tags)
+            or stored.description.startswith(("ImageJ", "<"))
+        ):
             names.append("TIFF tags, such as a pixel size")
         if frame.span != (0, 1):
             lost.append(
