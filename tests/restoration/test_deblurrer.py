@@ -163,6 +163,18 @@ def test_stored_models_give_what_they_gave(name):
     same(model(outputs["video"], fsd.kernels.disk(2), 0.01), outputs[name], 1e-4)
 
 
+def test_stored_models_of_version_2_give_what_they_gave():
+    folder = Path(__file__).parents[1] / "stored"
+    outputs = safetensors.torch.load_file(folder / "outputs-v2.safetensors")
+    clipped = safetensors.torch.load_file(folder / "outputs.safetensors")["clipped"]
+    steady = fsd.Deblurrer.pretrained(folder / "deblurrer-v2.safetensors")
+    same(steady(clipped, fsd.kernels.disk(2), gamma=2.2), outputs["deblurrer-v2"], 1e-4)
+    moving = fsd.HandheldDeblurrer.pretrained(folder / "handheld-v2.safetensors")
+    assert (
+        psnr(moving(outputs["shaky"] / 255, 0.8, frames=slice(1, 2)), outputs["handheld-v2"]) > 55
+    )
+
+
 def test_version_1_fits_clipped_pixels_as_it_did_from_a_file_and_from_a_pickle():
     folder = Path(__file__).parents[1] / "stored"
     outputs = safetensors.torch.load_file(folder / "outputs.safetensors")

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_fsd.estimation.blind import SMALLEST
 from torch_fsd.jobs.restoring import HandheldRestoration, Restoration, SteadyRestoration
 from torch_fsd.jobs.survey import Survey
-from torch_fsd.media.writing import tell
+from torch_fsd.media.sinks import tell
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.deblurrer import Deblurrer
 from torch_fsd.restoration.handheld import HandheldDeblurrer, load_any

@@ -28,7 +28,7 @@ from torch_fsd.jobs.survey import Still, Survey
 from torch_fsd.media import images
 from torch_fsd.media.kernel_files import WRITABLE, doubts, load_kernel, normalised, write_kernel
 from torch_fsd.media.reading import Source, frame_range, open_source
-from torch_fsd.media.writing import tell
+from torch_fsd.media.sinks import tell
 from torch_fsd.operators.convolution import blur_inside
 from torch_fsd.restoration.deblurrer import Deblurrer
 from torch_fsd.restoration.handheld import HandheldDeblurrer
@@ -104,7 +104,7 @@ def deblur_file(
     if shutter is not None and family not in ("auto", "handheld"):
         raise ValueError("shutter is for blur that is found from motion: leave out it or kernel")
     models, shutter = Models(model), None if shutter is None else check_shutter(shutter)
-    settings = [taps, noise, stated, shutter, draw_kernels, models.given]
+    settings: list[object] = [taps, noise, stated, shutter, draw_kernels, models.given]
 
     def plan(part: Source, label: str = "") -> Restoration:
         chosen = choose(Survey(part, job.device), models, taps, noise, stated, shutter)

@@ -22,7 +22,8 @@ from torch_fsd.media import images, tiff
 from torch_fsd.media.encoding import check_codec
 from torch_fsd.media.pictures import Stack
 from torch_fsd.media.reading import Source, Video, frame_range, open_source
-from torch_fsd.media.writing import PictureSink, Sink, StackSink, VideoSink, tell
+from torch_fsd.media.sinks import PictureSink, Sink, StackSink, tell
+from torch_fsd.media.writing import VideoSink
 
 PathLike = str | os.PathLike[str]
 _CHUNK_PIXELS = 1 << 20

@@ -1,18 +1,16 @@
 """Still pictures and folders of frames, at their own depth."""
 
 import contextlib
-import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import av
 import numpy as np
 import torch
 from PIL import Image, PngImagePlugin
 
-from torch_fsd.media import tiff
+from torch_fsd.media import deep, tiff
 from torch_fsd.media.frames import ORIENTATION, TURNS
 from torch_fsd.media.frames import Frame as Frame
 from torch_fsd.media.frames import upright as upright
@@ -127,18 +125,20 @@ def write_image(path: Path, frame: Frame) -> None:
         return
     if frame.alpha is not None and _holds_alpha(suffix):
         planes = torch.cat([planes, frame.alpha])
-    deep = min(frame.depth, _deepest(suffix)) > 8
-    peak, kind = (65535, np.uint16) if deep else (255, np.uint8)
+    wide = min(frame.depth, _deepest(suffix)) > 8
+    peak, kind = (65535, np.uint16) if wide else (255, np.uint8)
     samples = (planes.permute(1, 2, 0).clamp(0, 1) * peak).round().numpy().astype(kind, order="C")
     samples = samples[..., 0] if len(planes) == 1 else samples
-    if deep:
-        path.write_bytes(_encode_deep(samples, suffix, frame.tags))
+    if wide:
+        path.write_bytes(deep.encode(samples, suffix, _options(suffix, frame.tags)))
     else:
         Image.fromarray(samples).save(path, **_options(suffix, frame.tags))
 
 
 def _options(suffix: str, tags: dict[str, Any]) -> dict[str, Any]:
-    options = {key: tags[key] for key in ("exif", "icc_profile", "xmp", "dpi") if key in tags}
+    options: dict[str, Any] = {
+        key: tags[key] for key in ("exif", "icc_profile", "xmp", "dpi") if key in tags
+    }
     if suffix in _JPEG:
         return options | {"quality": 97, "subsampling": 0, "comment": tags.get("comment")}
     if suffix in _HEIF:
@@ -245,13 +245,13 @@ def _read_other(path: Path, page: int = 0) -> Frame:
             notes.append(f"{path} has {bits} bits, and is read with 8")
         # Pillow reads 16-bit colour as 8-bit, so FFmpeg decodes those.
         tile: Any = image.tile[0].args if image.tile else ""
-        deep = {"RGB;16B": 3, "RGBA;16B": 4, "LA;16B": 2}.get(tile) if image.format == "PNG" else 0
+        wide = {"RGB;16B": 3, "RGBA;16B": 4, "LA;16B": 2}.get(tile) if image.format == "PNG" else 0
         if image.format == "PPM" and isinstance(tile, tuple) and tile[-1] > 255:
-            deep = 3 if image.mode == "RGB" else 0
+            wide = 3 if image.mode == "RGB" else 0
         image.load()  # for TIFF, this applies the orientation and removes its tag
         turn, tags = TURNS.get(image.getexif().pop(ORIENTATION, 1), (False, [])), _tags(image)
-        if deep:
-            array = _decode_deep(path, "png" if image.format == "PNG" else "ppm", deep)
+        if wide:
+            array = deep.decode(path, "png" if image.format == "PNG" else "ppm", wide)
         elif image.mode.startswith(("I", "F")):
             array = np.asarray(image).astype(np.float32 if image.mode == "F" else np.uint16)
         else:
@@ -286,40 +286,3 @@ def _tags(image: Any) -> dict[str, Any]:
     if text := {k: v for k, v in getattr(image, "text", {}).items() if k != "XML:com.adobe.xmp"}:
         tags["text"] = text
     return tags
-
-
-_PNG_HEADER = 33  # bytes, of the signature and the first chunk
-_FFMPEGS_ASPECT = re.compile(rb"\A\0\0\0\tpHYs.{13}", re.S)
-_DEEP = {1: "gray16be", 2: "ya16be", 3: "rgb48be", 4: "rgba64be"}
-
-
-def _decode_deep(path: Path, codec: str, channels: int) -> np.ndarray:
-    decoder: Any = av.CodecContext.create(codec, "r")
-    frame = (decoder.decode(av.Packet(path.read_bytes())) or decoder.decode(None))[0]
-    plane = frame.reformat(format=_DEEP[channels]).planes[0]
-    rows = np.frombuffer(plane, ">u2").reshape(frame.height, -1)
-    return rows[:, : frame.width * channels].reshape(frame.height, -1, channels).astype(np.uint16)
-
-
-def _encode_deep(samples: np.ndarray, suffix: str, tags: dict[str, Any]) -> bytes:
-    height, width, channels = np.atleast_3d(samples).shape
-    frame = av.VideoFrame(width, height, _DEEP[channels])
-    rows = np.frombuffer(frame.planes[0], ">u2").reshape(height, -1)  # type: ignore[call-overload]
-    rows[:, : width * channels] = samples.reshape(height, -1)
-    codec = "png" if suffix == ".png" else "ppm" if channels == 3 else "pgm"
-    encoder: Any = av.CodecContext.create(codec, "w")
-    encoder.width, encoder.height, encoder.pix_fmt = width, height, _DEEP[channels]
-    data = b"".join(bytes(packet) for packet in [*encoder.encode(frame), *encoder.encode(None)])
-    if codec != "png":
-        return data
-    # Pillow cannot write such pixels, but it can write their tags, around a stand-in.
-    tagged = io.BytesIO()
-    Image.new("RGB", (1, 1)).save(tagged, "PNG", **_options(suffix, tags))
-    chunks, end = tagged.getvalue(), _PNG_HEADER
-    while chunks[end + 4 : end + 8] != b"IDAT":
-        end += 12 + int.from_bytes(chunks[end : end + 4])
-    return (
-        data[:_PNG_HEADER]
-        + chunks[_PNG_HEADER:end]
-        + re.sub(_FFMPEGS_ASPECT, b"", data[_PNG_HEADER:], count=1)
-    )

@@ -152,7 +152,7 @@ class Writer:
         stored = sample.tags.get("tiff")
         self.path, self.waiting, self.first = path, list[Frame](), sample
         self.big = count * sample.pixels.numel() * sample.depth // 8 > _CLASSIC_BYTES
-        order = stored.byteorder if stored else "<"
+        order: Any = stored.byteorder if stored else "<"
         self.file = tifffile.TiffWriter(path, bigtiff=self.big, byteorder=order)
         self.whole, self.pages = count > 1, 0
         self.directories: dict[int, dict[int, Any]] = {}
@@ -172,7 +172,7 @@ class Writer:
     def _write_page(self, frames: Sequence[Frame], stored: Page | None) -> None:
         frame, (low, high) = frames[0], frames[0].span
         usual = np.uint8 if frame.depth <= 8 else np.uint16 if frame.depth <= 16 else np.float32
-        dtype = stored.dtype if stored else np.dtype(usual)
+        dtype: Any = stored.dtype if stored else np.dtype(usual)
         planes = torch.cat([one.pixels for one in frames]).double() * (high - low) + low
         options: dict[str, Any] = {"photometric": "rgb" if len(planes) == 3 else "minisblack"}
         if frame.alpha is not None:

@@ -40,7 +40,7 @@ def describe(model: nn.Module) -> dict[str, Any]:
     if kind := vars(type(model)).get("_KIND"):  # a subclass does not inherit it
         header |= {
             "kind": kind,
-            "config": {key: _plain(value) for key, value in model._config.items()},
+            "config": {key: _plain(value) for key, value in getattr(model, "_config", {}).items()},
         }
     elif type(model) is UnrolledFSD and isinstance(model.steps, Steps) and model.prox is None:
         learn = str(model.steps.learn)
