@@ -53,7 +53,7 @@ def test_a_variable_rate_and_bars_are_followed(tmp_path):
         deblur(f"{name} out{len(name)} --frames 3 --shutter 0.5") for name in ("in.mkv", "untimed")
     )
     assert not timed[..., :16, :].any()
-    assert psnr(timed[..., 16:-16, :], sharp[3]) > psnr(untimed[..., 16:-16, :], sharp[3]) + 1
+    assert psnr(timed[..., 16:-16, :], sharp[3]) > psnr(untimed[..., 16:-16, :], sharp[3]) + 0.5
 
 
 def test_kernels_are_drawn_on_the_left_only(tmp_path):

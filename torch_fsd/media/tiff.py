@@ -1,6 +1,7 @@
 """TIFF files, with their pages, channels, units and tags."""
 
 import contextlib
+import re
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -121,7 +122,7 @@ def _tags(page: Any, path: Path, swap: bool) -> dict[str, Any]:
         parts_of(page),
         tuple(page.extrasamples) == (_ASSOCIATED,),
         page.parent.byteorder,
-        page.description.replace(', "truncated": true', ""),
+        re.sub(r', "truncated": true|"truncated": true, ', "", page.description),
         options,
         tuple((*tag.astuple()[:4], False) for tag in page.tags if tag.code not in _STRUCTURE),
     )
