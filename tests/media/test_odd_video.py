@@ -122,7 +122,9 @@ def test_the_default_stream_is_restored_and_the_other_named(tmp_path):
         streams = [container.add_stream("ffv1", 25, width=side, height=side) for side in (16, 32)]
         streams[0].disposition, streams[1].disposition = 0, Flags.default
         for stream in streams:
-            frame = av.VideoFrame(stream.codec_context.width, stream.codec_context.height, "yuv420p")
+            frame = av.VideoFrame(
+                stream.codec_context.width, stream.codec_context.height, "yuv420p"
+            )
             container.mux([*stream.encode(frame), *stream.encode(None)])
     with pytest.warns(UserWarning, match="only the default video stream"):
         assert decode(copy(tmp_path / "in.mkv", tmp_path / "out.mkv"))[0].width == 32
