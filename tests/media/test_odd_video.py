@@ -94,6 +94,10 @@ def test_a_repeated_audio_stamp_is_mended(tmp_path):
     with pytest.warns(UserWarning, match="out of order"):
         output = copy(remuxed(plain, tmp_path / "in.mkv", repeat), tmp_path / "out.mp4")
     assert packets(output, "audio") == packets(plain, "audio")
+    assert np.diff(sound_span(output)) == pytest.approx(np.diff(sound_span(plain)), abs=0.03)
+    with av.open(output) as container:
+        times = [float(p.pts * p.time_base) for p in container.demux(audio=0) if p.size]
+    assert np.diff(times) == pytest.approx(1024 / 48000, abs=0.003)
 
 
 def test_b_frames_in_an_avi_come_out_evenly(tmp_path):

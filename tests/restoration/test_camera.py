@@ -58,6 +58,15 @@ def test_clipped_highlights_do_not_ring(model):
     assert scores[0] > max(scores[1], scores[2] + 2)
 
 
+def test_a_soft_clipped_light_is_a_lower_bound(model, monkeypatch):
+    scene, kernel = 0.6 + 0.3 * fsd.demo_footage(1, (120, 120)), fsd.kernels.disk(6)
+    scene[..., 50:70, 50:70] = 1.3
+    sharp, blurred = film(scene, kernel)
+    careful = psnr(model(blurred, kernel, 0.003, gamma=2.2), sharp)
+    monkeypatch.setattr("torch_fsd.estimation.outliers._WHITE", 9)
+    assert careful > psnr(model(blurred, kernel, 0.003, gamma=2.2), sharp) + 0.5
+
+
 @pytest.mark.parametrize("kernel", [KERNEL, fsd.kernels.disk(4), fsd.kernels.motion(13, 30)])
 def test_a_caption_stays_and_spoils_nothing(model, kernel):
     sharp, plain = film(0.7 * fsd.demo_footage(1, (150, 170)), kernel)
