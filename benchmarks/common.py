@@ -4,6 +4,7 @@ import argparse
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import torch
 
@@ -11,6 +12,17 @@ import torch
 def parser(doc):
     options = argparse.ArgumentParser(description=doc.splitlines()[0])
     options.add_argument("--device", type=torch.device, default=torch.device("cpu"))
+    return options
+
+
+def cases_parser(doc):
+    options = parser(doc)
+    options.add_argument("--cases", type=Path)
+    options.add_argument("--results", type=Path, help="keep the restored frames in this folder")
+    options.add_argument(
+        "--models", nargs="+", default=["fast", "quality"], help="the last is judged"
+    )
+    options.add_argument("--only", choices=["quality", "speed"])
     return options
 
 

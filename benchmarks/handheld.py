@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import best_times, parser, table, verdict
+from common import best_times, cases_parser, table, verdict
 from peers import psnr
 
 import torch_fsd as fsd
@@ -129,14 +129,7 @@ def speed(device):
 
 @torch.no_grad()
 def main():
-    options = parser(__doc__)
-    options.add_argument("--cases", type=Path)
-    options.add_argument("--results", type=Path, help="keep the restored frames in this folder")
-    options.add_argument(
-        "--models", nargs="+", default=["fast", "quality"], help="the last is judged"
-    )
-    options.add_argument("--only", choices=["quality", "speed"])
-    args = options.parse_args()
+    args = cases_parser(__doc__).parse_args()
     warnings.simplefilter("ignore", UserWarning)
     if args.only != "speed":
         with tempfile.TemporaryDirectory() as folder:

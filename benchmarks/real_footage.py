@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import scipy.ndimage
 import torch
-from common import best_times, parser, table, verdict
+from common import best_times, cases_parser, table, verdict
 from peers import psnr, tuned_wiener
 
 import torch_fsd as fsd
@@ -121,14 +121,7 @@ def speed(device):
 
 @torch.no_grad()
 def main():
-    options = parser(__doc__)
-    options.add_argument("--cases", type=Path)
-    options.add_argument("--results", type=Path, help="keep the restored frames in this folder")
-    options.add_argument(
-        "--models", nargs="+", default=["fast", "quality"], help="the last is judged"
-    )
-    options.add_argument("--only", choices=["quality", "speed"])
-    args = options.parse_args()
+    args = cases_parser(__doc__).parse_args()
     torch.manual_seed(0)
     warnings.simplefilter("ignore", UserWarning)
     if args.only != "speed":

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,14 +13,13 @@ from torchvision.transforms import v2
 
 from torch_fsd.data.layouts import Clip
 from torch_fsd.data.random_kernels import seeded, uniform
-from torch_fsd.data.windows import Windows, shrunk
+from torch_fsd.data.windows import OPEN_CLIPS, Windows, evenly_spaced, shrunk
 from torch_fsd.estimation import motion
 from torch_fsd.estimation.exposure import Camera, find_camera, moments
 from torch_fsd.estimation.tiles import STRIDE
 
 _USES = 2  # how often its area is cropped, on average, before another window is measured
 _FIRST = 8  # windows to start from
-_OPEN_CLIPS = 16
 # A frame's PSNR hardly feels its easy crops, so their loss gets a floor: this share of the
 # frame's own error, and a little for sharp frames.
 _FLOOR = (0.25, 2e-5)
@@ -30,14 +28,14 @@ _FLOOR = (0.25, 2e-5)
 class _Reader:
     def __init__(self, shrink: float) -> None:
         self.shrink = shrink
-        self.windows = functools.lru_cache(_OPEN_CLIPS)(Windows)
+        self.windows = functools.lru_cache(OPEN_CLIPS)(Windows)
         self.camera = functools.cache(self._camera)
 
-    def around(self, clip: Clip, t: int, radius: int = motion.RADIUS) -> tuple[Tensor, int]:
+    def around(self, clip: Clip, t: int) -> tuple[Tensor, int]:
         """The blurred frames near `t`, and its place among them."""
         assert clip.blurred is not None
         windows = self.windows(clip.blurred)
-        numbers = range(max(t - radius, 0), min(t + radius + 1, len(windows)))
+        numbers = range(max(t - motion.RADIUS, 0), min(t + motion.RADIUS + 1, len(windows)))
         return shrunk(windows.read(numbers), self.shrink), t - numbers.start
 
     def sharp(self, clip: Clip, t: int) -> Tensor:
@@ -74,7 +72,7 @@ class EvidenceSamples(IterableDataset[dict[str, Any]]):
         batches: int,
         keys: tuple[int, ...],
     ) -> None:
-        self.items = [(clip, t) for clip in clips for t in range(_length(clip.sharp))]
+        self.items = evenly_spaced(clips, None)
         self.side, self.shrink, self.passes = crop + -crop % STRIDE, shrink, passes
         self.memory, self.batch_size, self.batches, self.keys = memory, batch_size, batches, keys
         self.step = self.drawn = 0
@@ -158,11 +156,7 @@ class WholeFrames(Dataset[dict[str, Any]]):
     ) -> None:
         self.crop, self.shrink = crop, shrink
         self.reader: _Reader | None = None
-        self.items: list[tuple[Clip, int]] = []
-        for clip in clips:
-            length = _length(clip.sharp)
-            count = min(per_clip or length, length)
-            self.items += [(clip, (2 * k + 1) * length // (2 * count)) for k in range(count)]
+        self.items = evenly_spaced(clips, per_clip)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"reader": None}
@@ -181,10 +175,6 @@ class WholeFrames(Dataset[dict[str, Any]]):
         sample = {"sharp": sharp, "blurred": blurred, "centre": centre, "index": index}
         numbers = {"shutter": camera.shutter * camera.blurred, "gamma": camera.gamma}
         return sample | {name: torch.tensor(float(value)) for name, value in numbers.items()}
-
-
-def _length(path: Path) -> int:
-    return len(Windows(path))
 
 
 def _as_bytes(pixels: Tensor) -> Tensor:

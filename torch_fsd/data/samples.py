@@ -13,11 +13,10 @@ from torchvision.transforms import v2
 from torch_fsd.data.degrade import Degradation
 from torch_fsd.data.layouts import Clip
 from torch_fsd.data.random_kernels import seeded, uniform
-from torch_fsd.data.windows import Windows, shrunk
+from torch_fsd.data.windows import OPEN_CLIPS, Windows, evenly_spaced, shrunk
 
 _CROPS_PER_WINDOW = 4  # decoding costs more than a training step on one crop
 _POOL = 48
-_OPEN_CLIPS = 16
 
 
 class _Cutter:
@@ -25,7 +24,7 @@ class _Cutter:
 
     def __init__(self, frames: int, shrink: float) -> None:
         self.frames, self.shrink = frames, shrink
-        self.windows = functools.lru_cache(_OPEN_CLIPS)(Windows)
+        self.windows = functools.lru_cache(OPEN_CLIPS)(Windows)
         self.length = functools.cache(self._length)
 
     def _length(self, path: Path) -> int:
@@ -130,11 +129,7 @@ class EvaluationSamples(Dataset[dict[str, Any]]):
         self.degrade, self.frames, self.crop = degrade, frames, crop
         self.shrink, self.seed = shrink, seed
         self.cutter: _Cutter | None = None
-        self.items: list[tuple[Clip, int]] = []
-        for clip in clips:
-            length = len(Windows(clip.sharp))
-            count = min(per_clip or length, length)
-            self.items += [(clip, (2 * k + 1) * length // (2 * count)) for k in range(count)]
+        self.items = evenly_spaced(clips, per_clip)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"cutter": None}

@@ -8,11 +8,23 @@ import torch
 from torch import Tensor
 from torchvision.transforms import v2
 
+from torch_fsd.data.layouts import Clip
 from torch_fsd.media.images import Frame, list_frames, read_image
 from torch_fsd.media.reading import Video
 
+OPEN_CLIPS = 16
 _STRIDE = 64
 _PAST_WHITE = 1.3
+
+
+def evenly_spaced(clips: Sequence[Clip], per_clip: int | None) -> list[tuple[Clip, int]]:
+    """That many frame numbers from each clip, or all of them."""
+    items = []
+    for clip in clips:
+        length = len(Windows(clip.sharp))
+        count = min(per_clip or length, length)
+        items += [(clip, (2 * k + 1) * length // (2 * count)) for k in range(count)]
+    return items
 
 
 def shrunk(frames: Tensor, factor: float) -> Tensor:

@@ -62,8 +62,9 @@ class PictureSink(Sink):
         return self.path / (name if known else f"{name}.png") if self.folder else self.path
 
     def _tell(self, path: Path, frame: Frame) -> None:
-        tell([note for note in images.losses(path.suffix.lower(), frame) if note not in self.told])
-        self.told.update(images.losses(path.suffix.lower(), frame))
+        lost = images.losses(path.suffix.lower(), frame)
+        tell([note for note in lost if note not in self.told])
+        self.told.update(lost)
 
 
 class StackSink(Sink):
