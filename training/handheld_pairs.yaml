@@ -1,4 +1,4 @@
-# The shipped hand-held `quality` model, going on from handheld.yaml with real pairs mixed in.
+# The hand-held `quality` model, going on from handheld.yaml with real pairs mixed in.
 format_version: 1
 seed_everything: 0
 model:

@@ -3,8 +3,9 @@
     python training/prepare_handheld.py data --photos FOLDER --pairs FOLDER
 
 `data/simulated` is filmed by a simulated camera, from the photographs and a few sharp frames.
-`data/mixed` has half of that and the real pairs, `--pairs`/SEQ/{blur,sharp}. Validation has
-photographs that training never sees, and the end of each real clip.
+`data/mixed` has half of that and the real pairs, `--pairs`/SEQ/{blur,sharp}. `data/brief` adds
+clips with short shutters to those. Validation has photographs that training never sees, and the end
+of each real clip.
 """
 
 import argparse
@@ -24,6 +25,7 @@ from torch_fsd.operators.handheld import Take, Wander
 
 FRAMES, SIZE = 7, (384, 512)
 HELD_OUT_SHARE, GAP = 0.14, 2  # of a real clip, and the frames left out before it
+BRIEF = (0.15, 0.4)  # shutters that cameras often use, and the datasets never do
 
 
 def scene(picture):
@@ -88,13 +90,14 @@ def clip(picture, others, generator, shutter=None):
     return blurred, sharp, shutter, curve.gamma
 
 
-def simulate(root, photos, count, generator):
+def simulate(root, photos, count, generator, shutters=None):
     detail = [float(photo.diff().abs().mean()) for photo in photos]  # flat ones teach little
     for k in range(count):
         picture, *others = random.choices(photos, detail, k=3)
         if random.random() < 0.08:
             picture = tf.resize(shapes(photos), [720, 720])
-        blurred, sharp, shutter, gamma = clip(picture, others, generator)
+        shutter = random.uniform(*shutters) if shutters else None
+        blurred, sharp, shutter, gamma = clip(picture, others, generator, shutter)
         if random.random() < 0.08:  # a cut
             cut, after = random.randint(2, FRAMES - 2), clip(others[0], [], generator, shutter)
             blurred[cut:], sharp[cut:] = after[0][cut:], after[1][cut:]
@@ -135,6 +138,12 @@ def main():
         simulate(args.output / "simulated" / split, photos[split], count, generator)
         for folder in sorted((args.output / "simulated" / split).iterdir())[::2]:
             link(args.output / "mixed" / split / folder.name, folder)
+    random.seed(1)
+    generator.manual_seed(1)
+    for split, count in (("val", math.ceil(args.clips / 48)), ("train", math.ceil(args.clips / 3))):
+        simulate(args.output / "brief" / split, photos[split], count, generator, BRIEF)
+        for folder in sorted((args.output / "mixed" / split).iterdir()):
+            link(args.output / "brief" / split / f"mixed-{folder.name}", folder)
 
 
 if __name__ == "__main__":
