@@ -4,6 +4,8 @@ import numpy as np
 import scipy.signal
 import torch
 
+import torch_fsd as fsd
+
 
 def circulant(A):
     A = A.detach().cpu().numpy()
@@ -19,8 +21,13 @@ def unstacked(M, like):
     return torch.from_numpy(np.stack(np.split(M, like.shape[2]), 2)).to(like.device)
 
 
-def fsd_iterates(A, B, steps, block_size=1, visits=None, x0=None, support=None, prox=None):
-    """FSD on block-circulant matrices, with the delayed residual summed afresh at each step."""
+def fsd_iterates(
+    A, B, steps, block_size=1, visits=None, x0=None, support=None, prox=None, damp=0, rule=None
+):
+    """FSD on block-circulant matrices, with the delayed residual summed afresh at each step.
+
+    `rule(t, x, residual, proposal)` replaces the next iterate.
+    """
     slices = list(support or range(A.shape[2]))
     blocks = []
     for start in range(0, len(slices), block_size):
@@ -30,15 +37,54 @@ def fsd_iterates(A, B, steps, block_size=1, visits=None, x0=None, support=None, 
         blocks.append(circulant(part))
     b = stacked(B)
     x = np.zeros((blocks[0].shape[1], b.shape[1])) if x0 is None else stacked(x0)
-    seen, iterates = [x] * len(blocks), []
+    seen, pulls, iterates = [x] * len(blocks), [0 * x] * len(blocks), []
     for t, step in enumerate(steps):
         i = t % len(blocks) if visits is None else visits[t % len(visits)]
         seen[i] = x
-        x = x + step * blocks[i].T @ (b - sum(M @ v for M, v in zip(blocks, seen, strict=True)))
+        r = b - sum(M @ v for M, v in zip(blocks, seen, strict=True))
+        pulls[i] = blocks[i].T @ r
+        proposal = x + step * ((sum(pulls) - damp**2 * x) / len(blocks) if damp else pulls[i])
+        x = rule(t, x, r, proposal) if rule else proposal
         if prox and ((t + 1) % len(blocks) == 0 or t + 1 == len(steps)):
             x = prox(x)
         iterates.append(unstacked(x, A))
     return torch.stack(iterates)
+
+
+class Rolled(fsd.Operator):
+    """A user's operator, written from the definition."""
+
+    def __init__(self, A, sign=-1):
+        super().__init__(A.shape, dtype=A.dtype, device=A.device)
+        self.A, self.sign = A, sign
+
+    def apply_block(self, X, block):
+        return sum(torch.einsum("ij,jkn->ikn", self.A[..., j], X).roll(j, -1) for j in block)
+
+    def adjoint_block(self, R, block):
+        parts = (torch.einsum("ji,jkn->ikn", self.A[..., j], R) for j in block)
+        return sum(part.roll(self.sign * j, -1) for j, part in zip(block, parts, strict=True))
+
+
+class ByContext(torch.nn.Module):
+    """A user's step module."""
+
+    def __init__(self, iterations):
+        super().__init__()
+        self.linear = torch.nn.Linear(1, iterations)
+
+    def forward(self, visits, context):
+        return self.linear(context).sigmoid().movedim(-1, 0)
+
+
+def ridge(A, B, damp, mask=None):
+    """The least-squares solution by NumPy, for one lateral slice at a time."""
+    M, b, columns = circulant(A), stacked(B), []
+    known = np.ones(b.shape, bool) if mask is None else stacked(mask.expand_as(B))
+    for rows, column in zip(known.T, b.T, strict=True):
+        tall = np.vstack([M[rows], damp * np.eye(M.shape[1])])
+        columns.append(np.linalg.lstsq(tall, np.r_[column[rows], np.zeros(M.shape[1])], 1e-12)[0])
+    return unstacked(np.stack(columns, 1), A)
 
 
 def randn(*shape, device="cpu", grad=False):

@@ -46,6 +46,15 @@ class Varying(Solver):
         return self.layer(fsd.VaryingBlur(kernels, (6, 7)), B)
 
 
+class Gaps(Solver):
+    def forward(self, B, A):
+        return self.layer(fsd.Masked(A, A[:, :2] > -0.5), B)
+
+
+def slight(value):
+    return nn.Parameter(torch.full((), value))
+
+
 class Handheld(fsd.HandheldDeblurrer):
     def __init__(self):
         super().__init__(stages=2, iterations=3, width=2, passes=1)
@@ -77,6 +86,17 @@ CASES = {
         torch.randn(3, 6, 2, 7),
         torch.rand(3, 3),
     ),
+    "fused momentum": lambda: (
+        Solver(1, True, damp=slight(0.3), rules=fsd.rules.Momentum([0.2, 0.4])),
+        torch.randn(3, 6, 2, 7),
+        torch.rand(3, 3),
+    ),
+    "feedback": lambda: (
+        Solver(4, step=0.01, rules=[fsd.rules.Feedback(), fsd.rules.Prox(nn.Linear(7, 7, False))]),
+        torch.randn(3, 6, 2, 7),
+        torch.randn(6, 4, 7),
+    ),
+    "masked": lambda: (Gaps(2, step=0.01), torch.randn(3, 6, 2, 7), torch.randn(6, 4, 7)),
     "linear deblurrer": lambda: (deblurrer(), clips(), 0.1 + torch.rand(3, 3)),
     "full deblurrer": lambda: (deblurrer(priors=2, radius=1), clips(), 0.1 + torch.rand(3, 3)),
     "camera deblurrer": lambda: (
@@ -156,7 +176,7 @@ def test_cuda_graph_capture(case):
 def test_compile_in_one_graph(case, request):
     model, x, a = case
     # Generating code for these takes minutes, so `make test-slow` does that.
-    large = isinstance(model, fsd.Deblurrer | Handheld | Varying)
+    large = isinstance(model, fsd.Deblurrer | Handheld | Varying | Gaps)
     quick = large and not request.config.getoption("--slow")
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager" if quick else "inductor")

@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import importlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import torch_fsd as fsd
 ROOT = Path(fsd.__file__).parent
 LAYERS = ["_moved", "_tensors", "_files", "algebra", "operators", "solvers", "nn", "estimation"]
 LAYERS += ["restoration", "media", "jobs", "data", "lightning", "deepinv", "cli", "__main__"]
+PARTS = [*ROOT.glob("*.py"), *(path.parent for path in ROOT.glob("*/__init__.py"))]
 
 
 def imported(path):
@@ -39,6 +41,32 @@ def test_no_modules_import_each_other():
         for module, path in paths.items()
     }
     assert set(graphlib.TopologicalSorter(graph).static_order()) == paths.keys()
+
+
+def private_uses(path):
+    """The names that a file imports from the package, and the attributes that it touches."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_fsd"):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.Attribute):
+            yield node.attr
+
+
+def defined(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.Attribute | ast.Name) and isinstance(node.ctx, ast.Store):
+            yield getattr(node, "attr", None) or node.id
+
+
+def test_no_package_uses_anothers_private_names():
+    packages = {part.stem: [part] if part.is_file() else [*part.rglob("*.py")] for part in PARTS}
+    own = {name: {n for path in paths for n in defined(path)} for name, paths in packages.items()}
+    private = {n for names in own.values() for n in names if re.fullmatch(r"_[^_].*", n)}
+    for name, paths in packages.items():
+        for path in paths:
+            assert not set(private_uses(path)) & private - own[name], path
 
 
 def test_every_released_import_path_works():

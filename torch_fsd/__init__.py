@@ -24,15 +24,17 @@ if TYPE_CHECKING:
     from torch_fsd.jobs.files import blur_file, deblur_file
     from torch_fsd.media.kernel_files import load_kernel
     from torch_fsd.media.reading import read_video
-    from torch_fsd.nn import schedules
+    from torch_fsd.nn import rules, schedules
     from torch_fsd.nn.frozen import freeze
     from torch_fsd.nn.implicit import ImplicitSolve
     from torch_fsd.nn.unrolled import UnrolledFSD
     from torch_fsd.operators import kernels
-    from torch_fsd.operators.base import Operator, check_adjoint
     from torch_fsd.operators.blur import Blur, paper_blur
+    from torch_fsd.operators.checks import check_adjoint
     from torch_fsd.operators.dense import Dense
     from torch_fsd.operators.disk import OnDisk
+    from torch_fsd.operators.masked import Masked
+    from torch_fsd.operators.protocol import Operator
     from torch_fsd.operators.varying import VaryingBlur
     from torch_fsd.restoration.deblurrer import Deblurrer
     from torch_fsd.restoration.handheld import HandheldDeblurrer
@@ -52,6 +54,7 @@ __all__ = [
     "DivergenceError",
     "HandheldDeblurrer",
     "ImplicitSolve",
+    "Masked",
     "OnDisk",
     "Operator",
     "Solution",
@@ -73,6 +76,7 @@ __all__ = [
     "nuclear_prox",
     "paper_blur",
     "read_video",
+    "rules",
     "schedules",
     "solve",
     "spectral_norm",
@@ -99,9 +103,12 @@ _HOMES = {
     "media.reading": "read_video",
     "nn.frozen": "freeze",
     "nn.implicit": "ImplicitSolve",
+    "nn.rules": "rules",
     "nn.schedules": "schedules",
     "nn.unrolled": "UnrolledFSD",
-    "operators.base": "Operator check_adjoint",
+    "operators.checks": "check_adjoint",
+    "operators.masked": "Masked",
+    "operators.protocol": "Operator",
     "operators.blur": "Blur paper_blur",
     "operators.dense": "Dense",
     "operators.disk": "OnDisk",
@@ -116,7 +123,7 @@ _HOMES = {
     "solvers.solve": "normalize_rows solve",
     "solvers.theory": "theory",
 }
-_MODULES = ("kernels", "schedules", "theory")
+_MODULES = ("kernels", "rules", "schedules", "theory")
 
 if not TYPE_CHECKING:
 

@@ -18,12 +18,13 @@ _HOMES = {
     "media.outputs": ["jobs.outputs"],
     "media.streaming": ["jobs.streaming"],
     "media.windows": ["data.windows"],
+    "operators.base": ["operators.protocol", "operators.checks"],
     "restoration.arguments": ["estimation.arguments"],
     "restoration.flow": ["estimation.flow"],
     "restoration.footage": ["data.footage", "operators.convolution"],
     "restoration.from_layer": ["restoration.deblurrer"],
     "restoration.noise": ["estimation.noise"],
-    "restoration.storage": ["restoration.model_files", "restoration.deblurrer"],
+    "restoration.storage": ["restoration.model_files", "nn.files", "restoration.deblurrer"],
 }
 
 

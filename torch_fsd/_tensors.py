@@ -103,6 +103,14 @@ def nonzero(divisor: Tensor) -> Tensor:
     return torch.where(divisor == 0, 1, divisor)
 
 
+def hold(module: torch.nn.Module, name: str, tensor: Tensor | None) -> None:
+    """Keep an `nn.Parameter` as one, so that it trains, and any other tensor as a buffer."""
+    if isinstance(tensor, torch.nn.Parameter):
+        setattr(module, name, tensor)
+    else:
+        module.register_buffer(name, tensor)
+
+
 def empty_result(shape: Sequence[int], like: Tensor, *sources: Tensor) -> Tensor:
     """Zeros tied to `sources` for autograd, since FFT backends refuse empty batches."""
     tie = sum(source.flatten()[:0].sum().real for source in (like, *sources))

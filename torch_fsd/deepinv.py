@@ -15,8 +15,8 @@ except ModuleNotFoundError as error:
     ) from error
 
 from torch_fsd.operators import blur
-from torch_fsd.operators.base import Operator
 from torch_fsd.operators.dense import as_operator
+from torch_fsd.operators.protocol import Operator
 from torch_fsd.operators.varying import VaryingBlur
 from torch_fsd.restoration.canvas import Canvas
 from torch_fsd.restoration.deblurrer import Deblurrer

@@ -54,6 +54,35 @@ def test_inverse_and_the_slice_that_is_only_rounding():
     same(fsd.tlstsq(singular, A), unstacked(expected @ stacked(A), A), 1e-10)
 
 
+def test_the_zeros_of_a_long_tube_are_cut_at_any_length():
+    for n in range(3, 400, 3):
+        A, B = torch.nn.functional.pad(torch.ones(1, 1, 3) / 3, (0, n - 3)), torch.randn(1, 1, n)
+        spectrum = np.fft.fft(A.double())
+        inverse = np.divide(1, spectrum, 0 * spectrum, where=abs(spectrum) > 1e-9)
+        expected = torch.from_numpy(np.fft.ifft(inverse * np.fft.fft(B)).real).float()
+        assert (fsd.tlstsq(A, B) - expected).norm() < 1e-3 * expected.norm(), n
+        with pytest.raises(torch.linalg.LinAlgError):
+            fsd.tinv(A)
+
+
+def test_rtol_sets_the_cut():
+    A, B = torch.tensor([1.0, 0.01]).diag()[..., None], torch.ones(2, 1, 1)
+    assert (int(fsd.tubal_rank(A)), int(fsd.tubal_rank(A, 0.1))) == (2, 1)
+    same(fsd.tpinv(A, 0.1), torch.tensor([1.0, 0.0]).diag()[..., None])
+    same(fsd.tlstsq(A, B, 0.1).flatten(), torch.tensor([1.0, 0.0]))
+
+
+def test_prox_takes_any_single_tau_and_works_under_torch_func():
+    A, tau = randn(2, 4, 3, 4, grad=True), torch.nn.Parameter(torch.ones(1))
+    expected = fsd.nuclear_prox(A, 1.0)
+    same(fsd.nuclear_prox(A[0], tau), expected[0])
+    same(torch.func.vmap(fsd.nuclear_prox, (0, None))(A, 1.0), expected)
+    grad = torch.func.grad(lambda A: fsd.nuclear_prox(A, 1.0).sum())(A)
+    same(grad, torch.autograd.grad(expected.sum(), A)[0])
+    with pytest.raises(ValueError, match="tau must be one number"):
+        fsd.nuclear_prox(A, torch.ones(3))
+
+
 @pytest.mark.parametrize(
     "function",
     [

@@ -2,8 +2,9 @@ import math
 
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
-from reference import fsd_iterates, randn, same, system
+from reference import ByContext, circulant, fsd_iterates, randn, ridge, same, stacked, system
 from torch import nn
 
 import torch_fsd as fsd
@@ -103,15 +104,101 @@ def test_random_orders_repeat_under_a_generator(order):
     assert not torch.equal(runs[0], runs[2])
 
 
-def test_leverage_draws_blocks_by_their_frobenius_norm():
-    class Count(nn.Module):
-        def forward(self, visits, context):
-            self.share = sum(visits) / len(visits)
-            return torch.ones(len(visits))
+class Visited(nn.Module):
+    def forward(self, visits, context):
+        return torch.tensor(visits)
 
-    layer = fsd.UnrolledFSD(4000, Count(), order="leverage")
-    layer.step_sizes(torch.tensor([[[1.0, 3.0]]]))
-    assert layer.steps.share == pytest.approx(0.75, abs=0.03)
+
+def test_leverage_draws_blocks_by_their_frobenius_norm():
+    A, layer = torch.tensor([[[1.0, 3.0]]]), fsd.UnrolledFSD(4000, Visited(), order="leverage")
+    lazy = fsd.OnDisk(lambda j: A[..., j], A.shape)
+    for operator in (A, fsd.Blur(torch.tensor([[3.0, 1.0]]), (1, 2)), lazy):
+        assert float(layer.step_sizes(operator).mean()) == pytest.approx(0.75, abs=0.03)
+
+
+def test_a_shuffled_sweep_visits_every_block_once():
+    sweeps = fsd.UnrolledFSD(60, Visited(), order="shuffled").step_sizes(torch.ones(1, 1, 6))
+    assert (sweeps.view(10, 6).sort().values == torch.arange(6)).all()
+    assert len(sweeps.view(10, 6).unique(dim=0)) > 5
+
+
+def test_a_block_takes_the_mean_of_its_slices_steps():
+    layer = fsd.UnrolledFSD(3, [1.0, 3.0, 7.0], block_size=2, learn="slice", slices=3)
+    assert layer.step_sizes(torch.ones(1, 1, 3)).tolist() == pytest.approx([2, 7, 2])
+
+
+def test_the_users_modules_run_under_the_users_autocast():
+    A, B, _ = (tensor.float() for tensor in system())
+    net, dtypes = nn.Linear(5, 5), []
+    net.register_forward_hook(lambda module, given, out: dtypes.append(out.dtype))
+    layer = fsd.UnrolledFSD(5, ByContext(5), relative=True, prox=net, rules=lambda now: net(now.x))
+    with torch.autocast("cpu", torch.bfloat16):
+        X = layer(A, B, context=torch.ones(2, 1).bfloat16())
+    assert (X.dtype, X.shape[0], dtypes) == (torch.float32, 2, [torch.bfloat16] * 6)
+
+
+def test_a_parameter_is_the_step_itself():
+    A, B, _ = system()
+    step = nn.Parameter(A.new_tensor([0.001, 0.002, 0.003]))
+    layer = fsd.UnrolledFSD(3, step)
+    layer(A, B).sum().backward()
+    torch.optim.SGD(layer.parameters(), 1e-7).step()
+    assert step.grad.all()
+    same(layer(A, B), fsd_iterates(A, B, step.tolist())[-1])
+    with pytest.warns(UserWarning, match=r"nn\.Parameter"):
+        fsd.UnrolledFSD(3, torch.ones(3, requires_grad=True))
+
+
+@pytest.mark.parametrize("block_size", [1, 2, 9])
+@pytest.mark.parametrize("blur", [False, True])
+@pytest.mark.parametrize("grad", [False, True])
+def test_damping_follows_its_recurrence_and_ends_at_the_ridge_solution(block_size, blur, grad):
+    A = fsd.Blur(randn(3, 3), (6, 5)) if blur else fsd.Dense(randn(6, 6, 5))
+    dense, B, x0 = A.dense() if blur else A.tensor, randn(6, 2, 5), randn(6, 2, 5)
+    expected = fsd_iterates(dense, B, [0.01] * 13, block_size, None, x0, A.support, damp=3.0)
+    with torch.set_grad_enabled(grad):
+        same(fsd.UnrolledFSD(13, 0.01, block_size, damp=3.0)(A, B, x0), expected[-1])
+        deep = fsd.UnrolledFSD(1000, block_size=block_size, damp=3.0)
+        same(deep(A, B, x0), ridge(dense, B, 3.0), 1e-6)
+
+
+@pytest.mark.parametrize("blur", [False, True])
+def test_damping_trains_and_may_differ_by_item(blur):
+    A, B = fsd.Blur(randn(3, 3), (6, 5)) if blur else randn(6, 4, 5), randn(6, 2, 5)
+    layer = fsd.UnrolledFSD(40, damp=nn.Parameter(torch.tensor([0.5, 2.0])), checkpoint=True)
+    same(layer.double()(A, B)[1], fsd.UnrolledFSD(40, damp=2.0)(A, B))
+    assert torch.autograd.gradcheck(lambda damp: layer(A, B), layer.damp, fast_mode=True)
+    with pytest.raises(ValueError, match=r"damp is for a batch of shape \(2,\)"):
+        layer(A, B.expand(3, -1, -1, -1))
+
+
+def test_a_prox_is_exact_with_one_block_and_biased_in_proportion_to_the_step_with_several():
+    A, B, _ = system(20, 6, 1, 3)
+    best = scipy.optimize.nnls(circulant(A), stacked(B)[:, 0])[0]
+
+    @torch.no_grad()
+    def gap(count, step, size):
+        X = fsd.UnrolledFSD(count, step, size, relative=True, prox=torch.relu)(A, B)
+        return np.linalg.norm(stacked(X)[:, 0] - best)
+
+    assert gap(300, 1.0, 3) < 1e-9
+    assert gap(3000, 0.25, 1) == pytest.approx(gap(1500, 0.5, 1) / 2, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_fused_layer_exports_to_onnx():
+    pytest.importorskip("onnxruntime")
+
+    class Net(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = fsd.UnrolledFSD(4, damp=0.1, rules=fsd.rules.Momentum())
+
+        def forward(self, kernel, B):
+            return self.layer(fsd.Blur(kernel, (8, 10)), B)
+
+    net, inputs = Net().eval(), (torch.rand(3, 3), torch.rand(8, 2, 10))
+    same(torch.onnx.export(net, inputs, dynamo=True, verbose=False)(*inputs)[0], net(*inputs), 1e-4)
 
 
 @pytest.mark.parametrize("scale", [0.0, 1e-8, 1.0, 1e8])

@@ -7,25 +7,11 @@ import scipy.ndimage
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import circulant, randn, same, system
+from reference import Rolled, circulant, randn, same, system
 
 import torch_fsd as fsd
 from torch_fsd.operators import disk
-
-
-class Rolled(fsd.Operator):
-    """A user's operator, written from the definition."""
-
-    def __init__(self, A, sign=-1):
-        super().__init__(A.shape, dtype=A.dtype, device=A.device)
-        self.A, self.sign = A, sign
-
-    def apply_block(self, X, block):
-        return sum(torch.einsum("ij,jkn->ikn", self.A[..., j], X).roll(j, -1) for j in block)
-
-    def adjoint_block(self, R, block):
-        parts = (torch.einsum("ji,jkn->ikn", self.A[..., j], R) for j in block)
-        return sum(part.roll(self.sign * j, -1) for j, part in zip(block, parts, strict=True))
+from torch_fsd.operators.protocol import blocks_of
 
 
 def saved(path, array):
@@ -55,15 +41,10 @@ def test_every_form_acts_as_its_tensor(form, block_size, tmp_path, monkeypatch, 
     operator = FORMS[form](A, tmp_path).to(device)
     fsd.check_adjoint(operator, block_size)
     same(operator(X), B)
-    assert 0.9 < float(operator.norm()) / np.linalg.norm(circulant(A), 2) < 1.2
+    assert 1 - 1e-12 <= float(operator.norm()) / np.linalg.norm(circulant(A), 2) < 1.0201
     layer = fsd.UnrolledFSD(16, 0.003, block_size).to(device)
     same(layer(operator, B), layer(A, B))
     same(fsd.solve(operator, B, block_size=block_size, rtol=1e-4).x, X, 3e-3)
-
-
-def test_the_adjoint_test_catches_a_wrong_adjoint():
-    with pytest.raises(AssertionError, match=r"range\(1, 2\)"):
-        fsd.check_adjoint(Rolled(randn(4, 3, 5), sign=1))
 
 
 @given(st.integers(1, 6), st.integers(1, 6), st.integers(3, 8), st.integers(3, 8))
@@ -87,12 +68,53 @@ def test_only_the_support_is_read_and_the_next_slice_is_fetched_ahead():
         return A[..., j]
 
     lazy = fsd.OnDisk(load, A.shape, support=[2, 4, 7], dtype=A.dtype)
-    split = lazy._split(lazy._blocks(1), A.dtype)
+    split = lazy.splitting(blocks_of(lazy, 1), A.dtype)
     split.prefetch(2)
     same(split.matrix(2), A[..., 2])
     assert ahead.wait(10)
     fsd.UnrolledFSD(7, 0.01)(lazy, randn(5, 1, 9))
     assert set(read) == {2, 4, 7}
+
+
+def test_the_recurrence_announces_each_next_block():
+    class Listening(fsd.Dense):
+        def splitting(self, *args):
+            split = super().splitting(*args)
+            split.prefetch = heard.append
+            return split
+
+    heard = []
+    fsd.UnrolledFSD(4, 0.01, order=[2, 0, 1])(Listening(randn(4, 3, 3)), randn(4, 1, 3))
+    assert heard[:3] == [0, 1, 2]
+
+
+def test_slices_outside_the_support_count_as_zero_and_never_train():
+    A, B, X = system(n=6)
+    kept = torch.tensor([1, 1, 0, 0, 1, 1])
+    operator = fsd.Dense(torch.nn.Parameter(A), support=[0, 1, 4, 5])
+    same(operator(X), fsd.tprod(A * kept, X))
+    for layer in (fsd.UnrolledFSD(5, block_size=3), fsd.ImplicitSolve()):
+        (grad,) = torch.autograd.grad(layer(operator, B).sum(), operator.tensor)
+        assert grad.any(0).any(0).tolist() == kept.bool().tolist()
+    same(fsd.solve(operator, operator(X), "trk").x, X, 1e-4)
+
+
+def test_an_operator_follows_a_tensor_of_another_shape():
+    layer, B, wide = fsd.UnrolledFSD(30), torch.rand(16, 1, 16), torch.rand(2, 7, 9)
+    blur, dense = fsd.Blur(torch.rand(3, 3), 16), fsd.Dense(torch.rand(4, 4, 2))
+    varying, expected = fsd.VaryingBlur(torch.rand(2, 2, 3, 3), 16), fsd.Blur(wide, (16, 16))
+    same(torch.func.functional_call(blur, {"kernel": wide}, B), expected(B), 0)
+    blur.kernel, dense.tensor, varying.kernels = wide, expected.dense(), wide[:, None, None]
+    for operator in (blur, varying):
+        same(layer(operator, B), layer(expected, B), 1e-5)
+    same(dense(B), expected(B), 1e-4)
+
+
+def test_images_take_a_kernel_for_each_channel():
+    images, kernels = randn(2, 3, 8, 9), randn(3, 3, 5)
+    blurred = fsd.Blur(kernels, (8, 9))(images.unsqueeze(-2)).squeeze(-2)
+    expected = scipy.ndimage.convolve(images[1, 2], kernels[2], mode="wrap")
+    same(blurred[1, 2], torch.from_numpy(expected))
 
 
 def test_bad_sources_are_refused(tmp_path):

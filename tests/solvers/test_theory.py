@@ -51,6 +51,17 @@ def test_the_two_slice_rate_bounds_a_run():
     assert (pairs[1:] / pairs[:-1]).max() <= rate < 1
 
 
+@pytest.mark.parametrize("scales", [(1.0, 0.6), (0.6, 1.0)])
+def test_the_two_slice_rate_has_the_papers_formula(scales):
+    A = randn(8, 3, 2) * torch.tensor(scales)
+    first, second = (
+        np.linalg.norm(np.eye(3) - 0.3 * M.T @ M, 2) for M in A.permute(2, 0, 1).numpy()
+    )
+    cross = 0.3 * np.linalg.norm(A[..., 0].T @ A[..., 1], 2)
+    expected = max(second + cross, first * second + (1 + first) * cross)
+    assert theory.two_block_rate(A, 0.3) == pytest.approx(expected)
+
+
 def test_the_noise_horizon_holds_where_the_printed_one_fails():
     A, B, X = nearly_orthogonal(3)
     noise = 0.01 * fsd.tprod(A, randn(3, 2, 3))
@@ -58,6 +69,8 @@ def test_the_noise_horizon_holds_where_the_printed_one_fails():
     reached = errors(A, B + noise, X, step, 600)[-30:].max()
     printed = step * size * max(float(torch.linalg.matrix_norm(A[..., i], 2)) for i in range(3))
     assert printed < reached <= theory.noise_horizon(A, step, size)
+    slack = 1 - theory.kappa(A, step) - 2 * step * theory.mu(A)
+    assert theory.noise_horizon(A, step, size) == pytest.approx(printed / slack)
     assert theory.noise_horizon(randn(20, 10, 10), step, size) == math.inf
 
 
@@ -77,6 +90,16 @@ def test_the_spectral_radius_is_the_rate_of_a_run():
     sweeps = errors(A, B, X, 0.001, 1000)[::5]
     measured = float(sweeps[200] / sweeps[150]) ** (1 / 50)
     assert theory.spectral_radius(A, 0.001) == pytest.approx(measured, rel=3e-3)
+
+
+@pytest.mark.parametrize("steps", [[0.0005, 0.002, 0.0005], [0.002, 0.0002, 0.001, 0.0005, 0.001]])
+def test_the_spectral_radius_of_a_schedule_is_the_rate_of_its_run(steps):
+    A, B, X = system()
+    sizes = (fsd_iterates(A, B, steps * 400)[:1050] - X).flatten(1).norm(dim=1)
+    measured = float(sizes[1049] / sizes[749]) ** (1 / 60)
+    assert theory.spectral_radius(A, torch.tensor(steps)) == pytest.approx(measured, rel=3e-3)
+    with pytest.raises(ValueError, match="one number"):
+        theory.kappa(A, steps)
 
 
 def test_a_blur_gives_what_its_tensor_gives():

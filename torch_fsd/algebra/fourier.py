@@ -1,5 +1,6 @@
 """Tubes to Fourier slices and back. Real tensors keep half the spectrum."""
 
+import math
 from typing import Any
 
 import torch
@@ -50,6 +51,11 @@ class _RealTransform(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> Tensor:
         return torch.fft.rfft2(tangent)
+
+
+def rounding(n: int) -> float:
+    """How many epsilons of the largest value an FFT of length `n` may leave where 0 belongs."""
+    return 4 * math.log2(n)
 
 
 def multiplicity(n: int, like: Tensor) -> Tensor:

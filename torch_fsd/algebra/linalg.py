@@ -15,7 +15,7 @@ from torch_fsd._tensors import (
     full_precision,
     nonzero,
 )
-from torch_fsd.algebra.fourier import from_slices, multiplicity, to_slices
+from torch_fsd.algebra.fourier import from_slices, multiplicity, rounding, to_slices
 from torch_fsd.algebra.product import tprod
 
 
@@ -31,7 +31,8 @@ def tinv(A: Tensor) -> Tensor:
     inverse, failed = torch.linalg.inv_ex(slices)
     # A slice that should vanish holds rounding noise, which inverts without complaint.
     condition = _largest(slices.detach().abs()) * _largest(inverse.detach().abs())
-    if not A.is_meta and (failed.any() or not (condition * _eps(slices) < 0.5).all()):
+    noise = (2 + rounding(A.shape[-1])) * _eps(slices)
+    if not A.is_meta and (failed.any() or not (condition * noise < 1).all()):
         raise torch.linalg.LinAlgError("A is singular to working precision: use tpinv or tlstsq")
     return from_slices(inverse, A.shape[-1], A.dtype)
 
@@ -40,7 +41,7 @@ def tpinv(A: Tensor, rtol: float | None = None) -> Tensor:
     """The pseudo-inverse, `(..., n2, n1, n)`.
 
     Singular values below `rtol` times the largest of any slice count as zero. By default
-    `rtol` is `max(n1, n2)` times the machine epsilon.
+    `rtol` is `max(n1, n2) + 4 log₂ n` times the machine epsilon; the FFT adds the second term.
     """
     slices = _slices(A)
     cut = _cut(torch.linalg.svdvals(slices.detach()), A, rtol)[..., 0]
@@ -69,7 +70,7 @@ def tlstsq(A: Tensor, B: Tensor, rtol: float | None = None) -> Tensor:
         identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
         inverse = torch.linalg.solve_triangular(R, identity, upper=True)
         sizes = [torch.linalg.matrix_norm(part.detach()).amax(-1) for part in (R, inverse)]
-        if (sizes[0] * sizes[1] * A.shape[-3] * _eps(R) < 1).all():
+        if (sizes[0] * sizes[1] * _default_rtol(A, R) < 1).all():
             return from_slices(inverse @ (Q.mH @ to_slices(B).to(Q.dtype)), A.shape[-1], B.dtype)
     return tprod(tpinv(A, rtol), B)
 
@@ -126,25 +127,38 @@ def nuclear_prox(A: Tensor, tau: float | Tensor) -> Tensor:
     slices = _slices(A)
     if not isinstance(tau, Tensor) and not tau >= 0:
         raise ValueError(f"tau must not be negative, not {tau}")
-    level = torch.as_tensor(tau, dtype=slices.real.dtype, device=A.device)[..., None, None]
+    level, batch = torch.as_tensor(tau, dtype=slices.real.dtype, device=A.device), A.shape[:-3]
+    level = level.reshape(()) if level.numel() == 1 else level
+    pairs = zip(level.shape[::-1], batch[::-1], strict=False)
+    if level.ndim > len(batch) or any(side not in (1, wanted) for side, wanted in pairs):
+        raise ValueError(
+            "tau must be one number, or one for each batch item, but "
+            + describe_pair(("A", "tau"), A, level)
+        )
     with full_precision(A.device):
-        shrunk = _Shrink.apply(slices, level.expand(*slices.shape[:-2], 1))
+        shrunk = _Shrink.apply(slices, level[..., None, None].expand(*slices.shape[:-2], 1))[0]
     return from_slices(shrunk, A.shape[-1], A.dtype)
 
 
 class _Shrink(torch.autograd.Function):
     """Soft thresholding, differentiated by divided differences where the SVD's would be 0/0."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, slices: Tensor, tau: Tensor) -> Tensor:
+    def forward(slices: Tensor, tau: Tensor) -> tuple[Tensor, ...]:
         U, S, Vh = torch.linalg.svd(slices, full_matrices=False)
         kept = (S - tau).clamp(min=0)
-        ctx.save_for_backward(U, S, Vh, kept, (tau <= S).to(S.dtype))
-        return (U * kept.unsqueeze(-2)) @ Vh
+        return (U * kept.unsqueeze(-2)) @ Vh, U, S, Vh, kept, (tau <= S).to(S.dtype)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*output[1:])
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(ctx: Any, grad: Tensor, *unused: Tensor) -> tuple[Tensor, Tensor]:
         U, S, Vh, kept, active = ctx.saved_tensors
         s, f, on = S.unsqueeze(-1), kept.unsqueeze(-1), active.unsqueeze(-1)
         slope = torch.where(on == on.mT, on, (f - f.mT) / nonzero(s - s.mT))
@@ -170,8 +184,12 @@ def _largest(magnitudes: Tensor) -> Tensor:
     return magnitudes.amax((-3, -2, -1))
 
 
+def _default_rtol(A: Tensor, like: Tensor) -> float:
+    return (max(A.shape[-3:-1]) + rounding(A.shape[-1])) * _eps(like)
+
+
 def _cut(values: Tensor, A: Tensor, rtol: float | None) -> Tensor:
-    rtol = max(A.shape[-3:-1]) * _eps(values) if rtol is None else rtol
+    rtol = _default_rtol(A, values) if rtol is None else rtol
     return rtol * values.amax((-2, -1), keepdim=True)
 
 

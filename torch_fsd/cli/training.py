@@ -13,7 +13,8 @@ from torch_fsd.lightning import DeblurData, DeblurModule
 from torch_fsd.lightning.folders import fetched
 from torch_fsd.lightning.runs import fit, hush, starting_point
 from torch_fsd.media.text import decode
-from torch_fsd.restoration.model_files import check_version, is_handheld
+from torch_fsd.nn.files import check_version
+from torch_fsd.restoration.model_files import is_handheld
 
 
 class _Parser(LightningArgumentParser):

@@ -17,6 +17,7 @@ from torch_fsd.estimation.motion import Evidence
 from torch_fsd.estimation.pairs import fit_kernels
 from torch_fsd.lightning import reporting
 from torch_fsd.lightning.optimizer import MuonAdam
+from torch_fsd.nn import files
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
 from torch_fsd.operators.convolution import blur_inside, inside
@@ -143,11 +144,11 @@ class DeblurModule(pl.LightningModule):
             reporting.export(self)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[model_files.KEY] = model_files.describe(self.model)
+        checkpoint[files.KEY] = model_files.describe(self.model)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        header = checkpoint.get(model_files.KEY, {})
-        model_files.check_version(header, "the checkpoint")
+        header = checkpoint.get(files.KEY, {})
+        files.check_version(header, "the checkpoint")
         if self._trainer is None:  # load_from_checkpoint, which knows nothing else of the model
             self._rebuild(header, checkpoint["state_dict"])
         # A resumed run takes this module's rate, at the point that its schedule had reached.
@@ -167,7 +168,7 @@ class DeblurModule(pl.LightningModule):
         if header["kind"] is None:
             raise ValueError("the checkpoint's model has parts of your own: pass it as restorer")
         kinds = {**KINDS, "HandheldDeblurrer": HandheldDeblurrer}
-        self.model = model_files.build(kinds, header["kind"], header["config"])
+        self.model = files.build(kinds, header["kind"], header["config"])
 
     def _restore(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """The restored, sharp and blurred frames that are scored."""

@@ -19,31 +19,42 @@ def advance_checkpointed(
     state: State,
     visits: Sequence[int],
     steps: Tensor,
-    after: Hook | None,
+    hook: Hook | None,
     first: int = 0,
+    damping: Tensor | None = None,
 ) -> State:
     """A checkpoint holds one iterate for each block, so a flat list of them would save little.
 
     They nest instead, four to a level, and memory grows with the logarithm of the depth.
     """
     if len(visits) <= max(16, 2 * len(state.seen)) or not torch.is_grad_enabled():
-        return advance(split, state, visits, steps.unbind(), after, first)
-    length = math.ceil(len(visits) / 4)
+        return advance(split, state, visits, steps.unbind(), hook, first, damping=damping)
+    length, blocks = math.ceil(len(visits) / 4), len(state.seen)
 
-    def run(start: int, steps: Tensor, x: Tensor, r: Tensor, *seen: Tensor) -> tuple[Tensor, ...]:
+    def run(start: int, steps: Tensor, state: State) -> State:
         part = visits[start : start + length]
-        end = advance_checkpointed(split, State(x, r, seen), part, steps, after, first + start)
-        return end.x, end.r, *end.seen
+        return advance_checkpointed(split, state, part, steps, hook, first + start, damping)
+
+    def run_flat(start: int, steps: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return _flat(run(start, steps, _state(tensors, blocks)))
 
     for start in range(0, len(visits), length):
-        inputs = steps[start : start + length], state.x, state.r, *state.seen
-        segment = functools.partial(run, start)
-        if split.tensors is not None and after is None and eager():
-            x, r, *seen = _Recompute.apply(segment, len(inputs), *inputs, *split.tensors)
+        own = steps[start : start + length]
+        if split.tensors is not None and hook is None and eager():
+            segment, inputs = functools.partial(run_flat, start), (own, *_flat(state))
+            fixed = (*split.tensors, *(() if damping is None else (damping,)))
+            state = _state(_Recompute.apply(segment, len(inputs), *inputs, *fixed), blocks)
         else:  # the user's code may hold tensors that we cannot list
-            x, r, *seen = checkpoint(segment, *inputs, use_reentrant=False)
-        state = State(x, r, tuple(seen))
+            state = checkpoint(functools.partial(run, start), own, state, use_reentrant=False)
     return state
+
+
+def _flat(state: State) -> tuple[Tensor, ...]:
+    return state.x, state.r, *state.seen, *state.pulls
+
+
+def _state(tensors: tuple[Tensor, ...], blocks: int) -> State:
+    return State(tensors[0], tensors[1], tensors[2 : 2 + blocks], tensors[2 + blocks :])
 
 
 class _Recompute(torch.autograd.Function):

@@ -1,32 +1,36 @@
 """A converged solve as a layer, differentiated without its iterations."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_fsd._tensors import check_count
-from torch_fsd.operators.base import Operator
+from torch_fsd._tensors import check_count, empty_result, full_precision, hold, wide
 from torch_fsd.operators.dense import as_operator
-from torch_fsd.operators.splitting import Splitting
+from torch_fsd.operators.protocol import Operator, product, unsplit
+from torch_fsd.operators.transposed import Transposed
+from torch_fsd.solvers.options import Options, check_method
+from torch_fsd.solvers.recurrence import solution_shape, widened
+from torch_fsd.solvers.running import run, solve_normal
 from torch_fsd.solvers.solution import ConvergenceWarning
-from torch_fsd.solvers.solve import solve
+from torch_fsd.solvers.system import System, checked_damp, per_item
 
 
 class ImplicitSolve(nn.Module):
     """The least-squares solution `X = A⁺ * B`, in memory independent of the iterations.
 
-    The backward pass solves with `A` and `Aᵀ` by CGLS, and gives first derivatives for `B` and
-    for `A` or the operator's parameters. It reads residuals, so it synchronises with a GPU.
+    The backward pass solves with `A` and `Aᵀ` by CGLS. It gives first derivatives for `B`, `damp`
+    and whatever `A` depends on. It reads residuals, so it synchronises with a GPU.
 
     Args:
-        method: The forward method of `solve`. Only CGLS and gradient descent are sure to reach
-            `A⁺ * B`, so after any other CGLS finishes from where it stopped.
+        method: The forward method of `solve`. After any but CGLS, CGLS finishes from where it
+            stopped, and removes what it left in the null space of `A`.
         block_size: Of `method="fsd"`.
         max_iter: The most iterations of each solve.
         rtol: Their tolerance, as in `solve`.
+        damp: λ, to minimise `‖A * X - B‖² + λ²‖X‖²`: a number, or a tensor of the batch shape.
+            An `nn.Parameter` trains.
 
     Examples:
         >>> A, B = torch.randn(20, 4, 3, requires_grad=True), torch.randn(20, 2, 3)
@@ -35,86 +39,146 @@ class ImplicitSolve(nn.Module):
         torch.Size([20, 4, 3])
     """
 
+    damp: Tensor | None
+
     def __init__(
         self,
         method: str = "cgls",
         block_size: int = 1,
         max_iter: int = 10_000,
         rtol: float | None = None,
+        *,
+        damp: float | Tensor = 0.0,
     ) -> None:
         super().__init__()
         check_count("max_iter", max_iter)
+        check_method(method, 1 if method == "cgls" else block_size)
         self.method, self.block_size, self.max_iter, self.rtol = method, block_size, max_iter, rtol
+        hold(self, "damp", checked_damp(damp))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "damp"):  # pickled by release 0.1
+            hold(self, "damp", None)
 
     def forward(self, A: Tensor | Operator, B: Tensor) -> Tensor:
         """Solve for `X`, of shape `(..., n2, n3, n)`."""
         operator = as_operator(A)
+        shape, dtype = solution_shape(operator, B, None), wide(B.dtype)
+        damp = None if self.damp is None else per_item(self.damp).to(B.device, dtype)
+        shape = shape if damp is None else widened(shape, "damp", damp.shape)
         held = [*operator.parameters(), *operator.buffers()]
-        result: Tensor = _Solve.apply(self, operator, B, *(t for t in held if t.requires_grad))
+        if 0 in shape:
+            return empty_result(shape, B, *self.parameters(), *(t for t in held if t.requires_grad))
+        b = operator.clear_missing(B).to(dtype)
+        inverse = _Inverse(operator, damp, Options(dtype, "cgls", self.max_iter, self.rtol))
+        with full_precision(B.device):
+            with torch.no_grad():
+                X = inverse(b, x0=self._start(inverse, b, shape))
+            if torch.is_grad_enabled():
+                conditions = _conditions(inverse, b, X, damp)
+                X = _Attach.apply(inverse, held, X, *conditions)
+        result = X.to(B.dtype)
+        if result.dtype != dtype and not result.isfinite().all():
+            raise OverflowError(f"the solution is too large for {B.dtype}: pass B in float32")
         return result
 
-    def _solve(self, operator: Operator, B: Tensor, x0: Tensor | None = None) -> Tensor:
-        with warnings.catch_warnings():
-            # A least-squares problem ends in a stall; running out of iterations still warns.
-            warnings.filterwarnings("ignore", ".* stalled", ConvergenceWarning)
-            return solve(operator, B, "cgls", x0=x0, max_iter=self.max_iter, rtol=self.rtol).x
-
-    def _start(self, operator: Operator, B: Tensor) -> Tensor | None:
+    def _start(self, inverse: "_Inverse", b: Tensor, shape: tuple[int, ...]) -> Tensor | None:
         if self.method == "cgls":
             return None
-        if operator.shape[-3] < operator.shape[-2] and self.method != "gd":
-            raise ValueError(
-                f"A of shape {operator.shape} has many solutions, and {self.method} need not "
-                "find the smallest: use method='cgls'"
-            )
-        options: dict[str, Any] = {"max_iter": self.max_iter, "rtol": self.rtol}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            return solve(operator, B, self.method, block_size=self.block_size, **options).x
+        options = Options(b.dtype, self.method, self.max_iter, self.rtol, None, self.block_size)
+        solution, _ = run(System(inverse.A, b, shape, None, inverse.damp), options)
+        if inverse.damp is not None or not {"fsd", "trgs"} & set(solution.methods):
+            return solution.x
+        # These two stray into the null space. A⁺ A takes that part away.
+        return product(inverse.A, inverse(solution.x, transposed=True), adjoint=True)
 
 
-class _Solve(torch.autograd.Function):
+class _Inverse:
+    """The damped pseudo-inverse of `A` or of its transpose, by CGLS."""
+
+    def __init__(self, A: Operator, damp: Tensor | None, options: Options) -> None:
+        self.A, self.options, self.wide = A, options, A.shape[-3] < A.shape[-2]
+        self.damp = damp.detach() if damp is not None and damp.any() else None
+
+    def __call__(self, B: Tensor, transposed: bool = False, x0: Tensor | None = None) -> Tensor:
+        solution, warning = run(self._system(B, transposed, x0), self.options)
+        # A stall at the rounding of the dtype is as good an answer as there is.
+        close = solution.residuals[-1] < torch.finfo(B.dtype).eps ** 0.5
+        if warning and not (solution.status == "stalled" and close):
+            warnings.warn(warning, ConvergenceWarning, stacklevel=2)
+        return solution.x
+
+    def normal(self, push: Tensor, transposed: bool = False) -> Tensor:
+        """`(AᵀA + λ²)⁻¹ * push`, or the same for the transpose."""
+        rows = self.A.shape[-2 if transposed else -3]
+        zeros = push.new_zeros(*push.shape[:-3], rows, *push.shape[-2:])
+        result, reached = solve_normal(self._system(zeros, transposed), self.options, push)
+        if not reached:
+            message = "the gradient's solve ran out of iterations: raise max_iter or damp"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return result
+
+    def _system(self, B: Tensor, transposed: bool, x0: Tensor | None = None) -> System:
+        A = Transposed(self.A) if transposed else self.A
+        shape = widened((*B.shape[:-3], A.shape[-2], *B.shape[-2:]), "A", A.shape[:-3])
+        shape = shape if self.damp is None else widened(shape, "damp", self.damp.shape)
+        return System(A, B, shape, x0, self.damp)
+
+
+def _conditions(
+    inverse: _Inverse, b: Tensor, X: Tensor, damp: Tensor | None
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The sides of the equations that `X` satisfies, as autograd sees them with `X` held still.
+
+    They are `R = B - A * X`, `Aᵀ * R = λ² X` and `Aᵀ * Z = X`. Through them a gradient reaches
+    whatever the operator uses, registered or not (Golub and Pereyra 1973). Under damping either of
+    the last two is enough, and the one with the smaller normal equations is the more accurate.
+    """
+    split = unsplit(inverse.A, X.dtype)
+    image = split.unpack(split.apply(0, split.pack(X)))
+    residual = b - image
+    if not image.requires_grad and not (damp is not None and damp.requires_grad):
+        return residual, None, None
+
+    def adjoint(R: Tensor) -> Tensor:
+        return split.unpack(split.adjoint(0, split.pack(R)))
+
+    damping = 0 if damp is None else damp[..., None, None, None] ** 2
+    if inverse.damp is not None and inverse.wide:
+        with torch.no_grad():
+            Z = inverse.normal(b.expand_as(residual), transposed=True)
+        return residual - damping * Z, None, adjoint(Z)
+    gradient = adjoint(residual.detach()) - damping * X
+    if inverse.damp is not None:
+        return residual, gradient, None
+    with torch.no_grad():
+        Z = inverse(X, transposed=True)
+    return residual, gradient, adjoint(Z)
+
+
+class _Attach(torch.autograd.Function):
+    """Returns `X`, and sends its gradient on to the three `_conditions`."""
+
     @staticmethod
-    def forward(ctx: Any, layer: ImplicitSolve, A: Operator, B: Tensor, *held: Tensor) -> Tensor:
-        X = layer._solve(A, B, layer._start(A, B))
-        ctx.layer, ctx.A, ctx.held = layer, A, held
-        ctx.save_for_backward(B, X, *held)  # saving `held` catches in-place changes
-        return X
+    def forward(
+        ctx: Any, inverse: _Inverse, held: list[Tensor], X: Tensor, *conditions: Tensor | None
+    ) -> Tensor:
+        ctx.inverse, ctx.shapes = inverse, [None if c is None else c.shape for c in conditions]
+        ctx.save_for_backward(*held)  # which catches in-place changes
+        return X.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (B, X, *_), A, pinv = ctx.saved_tensors, ctx.A, ctx.layer._solve
-        transposed = _Transposed(A)
-        Y = pinv(transposed, grad)
-        grads: Sequence[Tensor | None] = ()
-        if ctx.held:
-            # The three terms of the pseudo-inverse's derivative (Golub and Pereyra).
-            pairs = [(-Y, X), (B - A(X), pinv(A, Y)), (pinv(transposed, X), grad - A.adjoint(Y))]
-            with torch.enable_grad():
-                terms = [(left.detach() * A(right.detach())).sum() for left, right in pairs]
-                grads = torch.autograd.grad(terms, ctx.held, allow_unused=True)
-        return None, None, Y.sum_to_size(B.shape), *grads
-
-
-class _Transposed(Operator):
-    """`Aᵀ` as CGLS sees it: whole, so its slices need no renumbering."""
-
-    _any_dtype = True
-
-    def __init__(self, A: Operator) -> None:
-        *batch, n1, n2, n = A.shape
-        super().__init__((*batch, n2, n1, n), support=A.support, dtype=A.dtype, device=A.device)
-        self.A = A
-
-    def apply_block(self, X: Tensor, block: range) -> Tensor:
-        return self.A.adjoint_block(X, block)
-
-    def adjoint_block(self, R: Tensor, block: range) -> Tensor:
-        return self.A.apply_block(R, block)
-
-    def _split(self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True) -> Splitting:
-        split: Any = self.A._split(blocks, dtype, grad)
-        split.apply, split.adjoint = split.adjoint, split.apply
-        result: Splitting = split
-        return result
+        inverse, (_, tall, wide), _ = ctx.inverse, ctx.shapes, ctx.saved_tensors
+        if not grad.isfinite().all():  # an overflow, which a GradScaler must get to see
+            lost = (None if s is None else grad.new_full(s, torch.nan) for s in ctx.shapes)
+            return None, None, None, *lost
+        with full_precision(grad.device):
+            Y, W, rest = inverse(grad, transposed=True), None, None
+            if tall is not None:
+                W = inverse(Y) if inverse.damp is None else inverse.normal(grad)
+            if wide is not None:
+                rest = grad - product(inverse.A, Y, adjoint=True)
+        return None, None, None, Y, W, rest

@@ -1,11 +1,12 @@
 """The built-in step module."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_fsd._tensors import check_count
+from torch_fsd._tensors import check_count, wide
 
 MODES = ("iteration", "shared", "slice", "none")
 
@@ -55,6 +56,13 @@ class Steps(nn.Module):
         log_start = log_start.to(torch.promote_types(log_start.dtype, torch.float32))
         return (log_start + self.log_gain).exp()
 
+    def resize(self, iterations: int) -> None:
+        """Cut the schedule short, or repeat it."""
+        if self.learn != "slice":
+            setattr(self, self.start_name, repeated(getattr(self, self.start_name), iterations))
+        if self.learn in ("iteration", "none"):
+            self.log_gain = _resized(self.log_gain, iterations)
+
     def for_visits(self, visits: Sequence[int], block_size: int, slices: int) -> Tensor:
         values = self.values()
         if self.learn != "slice":
@@ -63,3 +71,48 @@ class Steps(nn.Module):
             raise ValueError(f"the layer has steps for {len(values)} slices, but A has {slices}")
         per_block = [part.mean() for part in values.split(block_size)]
         return torch.stack([per_block[i] for i in visits])
+
+
+class ParameterSteps(Steps):
+    """The caller's own `nn.Parameter`, which trains as it is."""
+
+    def __init__(
+        self, start: nn.Parameter, iterations: int, learn: str, slices: int | None, relative: bool
+    ) -> None:
+        super().__init__(start, iterations, learn, slices, relative)
+        self.count, self.name = slices or iterations, "relative" if relative else "absolute"
+        del self.log_gain
+        delattr(self, self.start_name)
+        setattr(self, self.name, start)
+
+    @property
+    def given(self) -> Tensor:
+        given: Tensor = getattr(self, self.name)
+        return given
+
+    def values(self) -> Tensor:
+        return self.given.to(wide(self.given.dtype)).expand(self.count)
+
+    def resize(self, iterations: int) -> None:
+        if self.learn != "slice":
+            self.count = iterations
+            if self.given.ndim:
+                setattr(self, self.name, _resized(self.given, iterations))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        names = prefix + self.start_name, prefix + "log_gain"
+        if all(name in state for name in names):  # release 0.1 took a parameter for a start
+            values = (state.pop(names[0]) + state.pop(names[1])).exp()
+            if self.given.shape != values.shape:
+                self.given.data = self.given.data.expand(values.shape).clone()
+            state[prefix + self.name] = values
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def repeated(values: Tensor, count: int) -> Tensor:
+    return torch.cat([values] * -(-count // len(values)))[:count]
+
+
+def _resized(values: Tensor, count: int) -> Tensor:
+    new = repeated(values.detach(), count).clone()
+    return nn.Parameter(new, values.requires_grad) if isinstance(values, nn.Parameter) else new

@@ -1,26 +1,36 @@
 """FSD unrolled into a differentiable layer."""
 
+import copy
+import os
+import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_fsd._tensors import autocasting, check_count, empty_result, full_precision, nonzero, wide
-from torch_fsd.nn.checkpointing import advance_checkpointed
-from torch_fsd.nn.steps import Steps
-from torch_fsd.operators.base import Operator
-from torch_fsd.operators.blur import Blur
-from torch_fsd.operators.dense import as_operator
-from torch_fsd.operators.splitting import DiagonalSplitting, Splitting
-from torch_fsd.solvers.orders import Visits, checked_order
-from torch_fsd.solvers.recurrence import (
-    Hook,
-    State,
-    advance,
-    check_history,
-    solution_shape,
+from torch_fsd._tensors import (
+    autocasting,
+    check_count,
+    empty_result,
+    full_precision,
+    hold,
+    nonzero,
+    wide,
 )
+from torch_fsd.nn import config, files
+from torch_fsd.nn.fusing import fused
+from torch_fsd.nn.iteration import Iteration, LayerHook, as_module, is_linear
+from torch_fsd.nn.plan import Plan
+from torch_fsd.nn.steps import ParameterSteps, Steps, repeated
+from torch_fsd.operators.dense import as_operator
+from torch_fsd.operators.protocol import Operator, blocks_of, product, rough_norm
+from torch_fsd.solvers.orders import Visits, checked_order
+from torch_fsd.solvers.recurrence import check_history, solution_shape, widened
+from torch_fsd.solvers.system import checked_damp, per_item
+
+Rule = nn.Module | Callable[[Iteration], Tensor]
 
 
 class UnrolledFSD(nn.Module):
@@ -30,13 +40,14 @@ class UnrolledFSD(nn.Module):
 
         R = R - Ã_i * (X - seen[i]);   seen[i] = X;   X = X + α_t Ã_iᵀ * R
 
-    On a `Blur`, without `prox`, the iterations fuse into one transfer function.
+    On a `Blur`, or any operator that `can_fuse`, a linear layer is one transfer function.
 
     Args:
         iterations: How many blocks are visited.
         step: The starting α: one number, one for each iteration (or slice), or `None` for the
-            safe `1 / ‖A‖²`. Or a module, called as `step(visits, context)` with the list of
-            blocks to visit, that returns α of shape `(iterations,)` or `(iterations, *batch)`.
+            safe `1 / ‖A‖²`. An `nn.Parameter` is used as it is, and trains. Or a module, called
+            as `step(visits, context)` with the list of blocks to visit, that returns α of shape
+            `(iterations,)` or `(iterations, *batch)`.
         block_size: Slices in a block. With all slices in one, this is gradient descent.
         order: `"cyclic"`, `"shuffled"`, `"uniform"`, `"leverage"`, or block numbers to repeat.
         learn: One α for each `"iteration"`, one `"shared"` factor, one α for each `"slice"`
@@ -45,6 +56,10 @@ class UnrolledFSD(nn.Module):
         relative: Whether `step` is in units of `1 / ‖A‖²`, so that it suits other operators.
         prox: Applied to `X` after every sweep over the blocks, and after the last iteration.
         checkpoint: Recompute iterations in the backward pass, to save memory.
+        damp: λ, to minimise `‖A * X - B‖² + λ²‖X‖²`: a number, or a tensor of the batch shape.
+            An `nn.Parameter` trains. The unit of relative steps becomes `1 / (‖A‖² + λ²)`.
+        rules: One of `fsd.rules`, or your own, or a list. They see each iteration, and choose
+            the next iterate.
 
     Examples:
         >>> A, X = torch.randn(40, 5, 4), torch.randn(5, 2, 4)
@@ -52,6 +67,10 @@ class UnrolledFSD(nn.Module):
         >>> torch.allclose(layer(A, fsd.tprod(A, X)), X, atol=1e-3)
         True
     """
+
+    damp: Tensor | None
+    exact_unit: Tensor | None  # present unless the steps are in units of `rough_norm`
+    _module_iterations: int | None = None  # those that a resized layer's step module was made for
 
     def __init__(
         self,
@@ -65,6 +84,8 @@ class UnrolledFSD(nn.Module):
         relative: bool = False,
         prox: nn.Module | Callable[[Tensor], Tensor] | None = None,
         checkpoint: bool = False,
+        damp: float | Tensor = 0.0,
+        rules: Rule | Sequence[Rule] | None = None,
     ) -> None:
         super().__init__()
         check_count("iterations", iterations)
@@ -79,9 +100,18 @@ class UnrolledFSD(nn.Module):
                     "a step module decides what is learned: leave out learn and slices"
                 )
             self.steps = step
+        elif isinstance(step, nn.Parameter) and learn != "none":
+            self.steps = ParameterSteps(step, iterations, learn, slices, self.relative)
         else:
+            if type(step) is Tensor and step.is_leaf and step.requires_grad:
+                message = "step is only a start, and gets no gradient: make it an nn.Parameter"
+                warnings.warn(message, stacklevel=2)
             start = 1.0 if step is None else step
             self.steps = Steps(start, iterations, learn, slices, self.relative)
+        hold(self, "damp", checked_damp(damp))
+        hold(self, "exact_unit", torch.ones(()) if self.relative else None)
+        each = rules if isinstance(rules, Sequence | nn.ModuleList) else [rules]
+        self.rules = nn.ModuleList(as_module(rule) for rule in each if rule is not None)
 
     def forward(
         self,
@@ -100,7 +130,7 @@ class UnrolledFSD(nn.Module):
             B: Shape `(..., n1, n3, n)`. Batch axes broadcast.
             x0: The start, `(..., n2, n3, n)`; zero by default.
             return_iterates: Return every iterate, along a new first axis.
-            context: Handed to a step module.
+            context: Handed to a step module, and to rules.
             generator: Makes a random order repeat.
 
         Returns:
@@ -112,132 +142,149 @@ class UnrolledFSD(nn.Module):
             shape = (self.iterations, *shape) if return_iterates else shape
             return empty_result(shape, B, *self.parameters())
         dtype = wide(B.dtype)
+        plan = self._plan(operator, dtype, context, generator, return_iterates)
+        shape = shape if plan.damping is None else widened(shape, "damp", plan.damping.shape)
+        shape = widened(shape, "step", plan.steps.shape[1:])
+        blocks = blocks_of(operator, self.block_size)
         with full_precision(B.device):
-            visits, steps = self._schedule(operator, context, generator)
-            if steps.ndim > 1:
-                shape = (*torch.broadcast_shapes(shape[:-3], steps.shape[1:]), *shape[-3:])
-            x = None if x0 is None else x0.to(dtype)
-            residual = B.to(dtype) if x is None else B.to(dtype) - _apply(operator, x)
-            if isinstance(operator, Blur) and self.prox is None and not return_iterates:
-                response = self._response(operator, visits, steps.to(dtype))
-                spectrum = torch.fft.rfft2(residual.transpose(-3, -2)) * response
-                update = torch.fft.irfft2(spectrum, operator.size).transpose(-3, -2)
-                return (update if x is None else x + update).to(B.dtype)
-        x = residual.new_zeros(shape) if x is None else x.expand(shape)
-        residual = residual.expand(*shape[:-3], *B.shape[-3:])
-        result = self._iterate(operator, x, residual, visits, steps.to(dtype), return_iterates)
-        return result.to(B.dtype)
+            x, residual = None if x0 is None else x0.to(dtype), operator.clear_missing(B).to(dtype)
+            residual = residual if x is None else residual - product(operator, x)
+            if operator.can_fuse and self._is_linear() and not return_iterates:
+                return fused(plan, operator.block_spectra(blocks, dtype), residual, x).to(B.dtype)
+            x = residual.new_zeros(shape) if x is None else x.expand(shape)
+            revisited = min(len(blocks), len(plan.visits) - len(set(plan.visits)))
+            check_history(operator, shape, x, revisited, plan.damping is not None)
+            split = operator.splitting(blocks, dtype, torch.is_grad_enabled())
+            residual = residual.expand(*shape[:-3], *B.shape[-3:])
+            last = plan.run(split, split.pack(x), split.pack(residual))
+            if isinstance(plan.hook, LayerHook) and plan.hook.iterates is not None:
+                return torch.stack(plan.hook.iterates).to(B.dtype)
+            return split.unpack(last).contiguous().to(B.dtype)
 
     def step_sizes(self, A: Tensor | Operator, *, context: Any = None) -> Tensor:
-        """The absolute α of every iteration on `A`, shaped `(iterations, ...)`."""
+        """The absolute α of every iteration on `A`, shaped `(iterations, ...)`, before any rules.
+
+        `solve` and `theory.spectral_radius` take them as `step`.
+        """
         return self._schedule(as_operator(A), context, torch.Generator().manual_seed(0))[1]
+
+    def resized(self, iterations: int) -> "UnrolledFSD":
+        """A copy that runs for another number of iterations: the schedule is cut, or repeats.
+
+        A step module is asked for that many steps, and repeats if it returns as many as before.
+        """
+        check_count("iterations", iterations)
+        layer = copy.deepcopy(self)
+        layer.iterations = int(iterations)
+        if isinstance(layer.steps, Steps):
+            layer.steps.resize(layer.iterations)
+        else:
+            layer._module_iterations = self._module_iterations or self.iterations
+        return layer
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to one safetensors file. With code of your own, save its `state_dict`."""
+        files.write(self, layer_header(self), path)
+
+    @staticmethod
+    def pretrained(path: str | os.PathLike[str]) -> "UnrolledFSD":
+        """Load a file from `save`, or a layer's checkpoint from `torch-fsd train`."""
+        if not Path(path).is_file():
+            raise FileNotFoundError(f"layer {path} is not a file")
+        layer: UnrolledFSD = files.load(Path(path), LAYER_KINDS, as_stored=True)
+        return layer
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, block_size={self.block_size}, order={self.order!r}"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "rules"):  # pickled by release 0.1
+            self.rules = nn.ModuleList()
+            hold(self, "damp", None)
+            hold(self, "exact_unit", None)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Relative steps that come without the marker were stored by release 0.1, in its unit."""
+        marker = f"{prefix}exact_unit"
+        if self.relative and marker in state:
+            if self.exact_unit is None:
+                self.exact_unit = torch.ones_like(state[marker])
+        elif self.exact_unit is not None:
+            names = [self.steps.start_name] if isinstance(self.steps, Steps) else None
+            keys = [f"{prefix}steps.{name}" for name in names or self.steps.state_dict()]
+            if all(key in state for key in keys) and any(key.startswith(prefix) for key in state):
+                self.exact_unit = None
+            else:
+                state[marker] = self.exact_unit
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _is_linear(self) -> bool:
+        return self.prox is None and all(is_linear(rule) for rule in self.rules)
+
+    def _plan(
+        self,
+        operator: Operator,
+        dtype: torch.dtype,
+        context: Any,
+        generator: torch.Generator | None,
+        keep: bool = False,
+    ) -> Plan:
+        visits, steps = self._schedule(operator, context, generator)
+        blocks, hook = len(blocks_of(operator, self.block_size)), None
+        if keep or self.prox is not None or len(self.rules):
+            rules, autocast = list(self.rules), autocasting(operator.device)
+            hook = LayerHook(rules, self.prox, self.iterations, blocks, context, autocast, keep)
+        damping = None if self.damp is None else per_item(self.damp).to(dtype) ** 2
+        return Plan(visits, steps.to(dtype), blocks, damping, hook, self.checkpoint and not keep)
+
     def _schedule(
         self, operator: Operator, context: Any, generator: torch.Generator | None
     ) -> tuple[list[int], Tensor]:
-        blocks = operator._blocks(self.block_size)
-        draw = Visits(self.order, len(blocks), lambda: operator._block_norms(blocks), generator)
+        blocks = blocks_of(operator, self.block_size)
+        with full_precision(operator.device):
+            draw = Visits(self.order, len(blocks), lambda: operator.block_norms(blocks), generator)
         visits = draw.take(self.iterations)
-        if isinstance(self.steps, Steps):
-            steps = self.steps.for_visits(visits, self.block_size, len(operator.support))
-        else:
-            steps = self.steps(visits, context)
-        if steps.ndim == 0 or steps.shape[0] != self.iterations:
-            raise ValueError(
-                f"the step module must return shape ({self.iterations}, ...), "
-                f"not {tuple(steps.shape)}"
-            )
+        steps = self._own_steps(visits, len(operator.support), context)
         if steps.device != operator.device:
             raise ValueError(
                 f"the layer's steps, of shape {tuple(steps.shape)}, are on device {steps.device} "
                 f"but A, of shape {operator.shape}, is on {operator.device}: move the layer"
             )
         if self.relative and 0 not in operator.shape:
-            norm = nonzero(operator.norm()).unsqueeze(-1)
+            with full_precision(operator.device):
+                norm = rough_norm(operator) if self.exact_unit is None else operator.norm()
+            if self.damp is not None:
+                damp = per_item(self.damp).to(norm.dtype)
+                widened(operator.shape, "damp", damp.shape)
+                norm = nonzero(norm.square() + damp.square()).sqrt()
+            norm = nonzero(norm).unsqueeze(-1)
             steps = (steps.movedim(0, -1) / norm / norm).movedim(-1, 0)
         return visits, steps
 
-    def _run(
-        self,
-        split: Splitting,
-        state: State,
-        visits: list[int],
-        steps: Tensor,
-        after: Hook | None = None,
-        recompute: bool = True,
-    ) -> Tensor:
-        if steps.ndim > 1:
-            steps = split.per_system(steps)
-        if recompute and self.checkpoint and torch.is_grad_enabled():
-            return advance_checkpointed(split, state, visits, steps, after).x
-        return advance(split, state, visits, steps.unbind(), after, final=True).x
-
-    def _response(
-        self, blur: Blur, visits: list[int], steps: Tensor, symbols: list[Tensor] | None = None
-    ) -> Tensor:
-        """The layer's transfer function: the recurrence, run on an all-ones spectrum."""
-        if symbols is None:
-            symbols = blur._symbols(blur._blocks(self.block_size), steps.dtype)
-        adjoints = [symbol.conj().resolve_conj() for symbol in symbols]
-        # One block gives conj(K) times a polynomial in |K|², which real arithmetic can build.
-        real = len(symbols) == 1
-        if real:
-            symbols = [symbols[0].real.square() + symbols[0].imag.square()]
-        split = DiagonalSplitting(symbols, None if real else adjoints)
-        ones = torch.ones_like(symbols[0])
-        state = State.start(torch.zeros_like(ones), ones, len(symbols))
-        response = self._run(split, state, visits, steps)
-        return adjoints[0] * response if real else response
-
-    def _iterate(
-        self,
-        operator: Operator,
-        x: Tensor,
-        residual: Tensor,
-        visits: list[int],
-        steps: Tensor,
-        keep: bool,
-    ) -> Tensor:
-        blocks = operator._blocks(self.block_size)
-        check_history(operator, x.shape, x, min(len(blocks), len(visits) - len(set(visits))))
-        device, dtype, iterates = x.device, x.dtype, []
-        outer = autocasting(device)
-        with full_precision(device):
-            split = operator._split(blocks, dtype, torch.is_grad_enabled())
-
-            def after(t: int, packed: Tensor) -> Tensor:
-                ends = (t + 1) % len(blocks) == 0 or t + 1 == self.iterations
-                if self.prox is not None and ends:
-                    packed = split.pack(self._project(split.unpack(packed), outer).to(dtype))
-                if keep:
-                    iterates.append(split.unpack(packed))
-                return packed
-
-            state = State.start(split.pack(x), split.pack(residual), len(blocks))
-            hook = after if keep or self.prox is not None else None
-            last = self._run(split, state, visits, steps, hook, recompute=not keep)
-            return torch.stack(iterates) if keep else split.unpack(last).contiguous()
-
-    def _project(self, x: Tensor, autocast: bool) -> Tensor:
-        """Call `prox` as the caller would: under their autocast, in its own dtype, on a copy."""
-        assert self.prox is not None
-        weights = list(self.prox.parameters()) if isinstance(self.prox, nn.Module) else []
-        half = bool(weights) and weights[0].dtype in (torch.float16, torch.bfloat16)
-        x = x.to(weights[0].dtype) if half else x.clone(memory_format=torch.contiguous_format)
-        if autocast:
-            with torch.autocast(x.device.type):
-                result = self.prox(x)
-        else:
-            result = self.prox(x)
-        if result.shape != x.shape:
-            raise ValueError(f"prox turned shape {tuple(x.shape)} into {tuple(result.shape)}")
-        return result
+    def _own_steps(self, visits: list[int], slices: int, context: Any) -> Tensor:
+        if isinstance(self.steps, Steps):
+            steps = self.steps.for_visits(visits, self.block_size, slices)
+            if len(steps) != self.iterations:
+                raise ValueError(
+                    f"the layer has {len(steps)} steps, but iterations is {self.iterations}: "
+                    f"use layer.resized({self.iterations})"
+                )
+            return steps
+        steps = self.steps(visits, context)
+        if steps.ndim and len(steps) == self._module_iterations:
+            steps = repeated(steps, self.iterations)
+        if steps.ndim == 0 or len(steps) != self.iterations:
+            raise ValueError(
+                f"the step module must return shape ({self.iterations}, ...), "
+                f"not {tuple(steps.shape)}"
+            )
+        return steps.to(wide(steps.dtype))
 
 
-def _apply(operator: Operator, x: Tensor) -> Tensor:
-    """`A * x` in the dtype of `x`, which may be wider than the operator's."""
-    split = operator._split(operator._whole(), x.dtype)
-    return split.unpack(split.apply(0, split.pack(x)))
+def layer_header(layer: UnrolledFSD) -> dict[str, Any]:
+    own = config.config_of(layer) if type(layer) is UnrolledFSD else None
+    return files.header_of("UnrolledFSD", own)
+
+
+LAYER_KINDS: files.Kinds = {"UnrolledFSD": lambda **stored: UnrolledFSD(**config.arguments(stored))}

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torch_fsd._tensors import check_count, check_tensor, wide
 from torch_fsd.algebra.fourier import multiplicity
-from torch_fsd.operators.base import SplitOperator
 from torch_fsd.operators.convolution import on_torus
+from torch_fsd.operators.held import KernelOperator
 from torch_fsd.operators.splitting import DiagonalSplitting, Splitting, only
 
 
-class Blur(SplitOperator):
+class Blur(KernelOperator):
     """Convolution with circular edges, on frames laid out as `(..., H, frames, W)`.
 
     It equals `scipy.ndimage.convolve(frame, kernel, mode="wrap")`: the kernel's centre is
@@ -21,7 +21,7 @@ class Blur(SplitOperator):
     Args:
         kernel: Shape `(..., h, w)`; leading axes are a batch. Used as given, without
             normalising, in the dtype of the frames. An `nn.Parameter` trains.
-        size: `(H, W)` of the frames.
+        size: `(H, W)` of the frames, or the side of square ones.
 
     Examples:
         >>> blur = fsd.Blur(fsd.kernels.disk(2), size=(16, 20))
@@ -30,52 +30,43 @@ class Blur(SplitOperator):
         True
     """
 
-    _any_dtype = True
+    can_fuse = True
+    _HELD, _RANK = "kernel", 2
     kernel: Tensor
 
-    def __init__(self, kernel: Tensor, size: Sequence[int]) -> None:
+    def __init__(self, kernel: Tensor, size: int | Sequence[int]) -> None:
         check_tensor("kernel", kernel, "h, w")
-        if len(size) != 2 or min(size) < 1:
-            raise ValueError(f"size must be (H, W), both 1 or more, not {tuple(size)}")
         if min(kernel.shape[-2:]) < 1:
             raise ValueError(f"kernel is empty: it has shape {tuple(kernel.shape)}")
-        (H, W), w = size, kernel.shape[-1]
-        super().__init__(
-            (*kernel.shape[:-2], H, H, W),
-            support=[(column - w // 2) % W for column in range(w)],
-            dtype=kernel.dtype,
-            device=kernel.device,
-        )
-        self.size = (H, W)
-        if isinstance(kernel, torch.nn.Parameter):
-            self.kernel = kernel
-        else:
-            self.register_buffer("kernel", kernel)
+        super().__init__(kernel, size)
 
     def dense(self) -> Tensor:
         """The same blur as an explicit `(..., H, H, W)` tensor."""
         rows = torch.arange(self.size[0], device=self.device)
         return self._centred(self.dtype)[..., (rows[:, None] - rows) % self.size[0], :]
 
-    def norm(self) -> Tensor:
-        # Exact for a kernel without negative taps, and an upper bound for any other.
-        return self.kernel.to(wide(self.dtype)).abs().sum((-2, -1))
+    def _spectral_bound(self, rough: bool) -> Tensor:
+        if rough or self.kernel.numel() == 0:  # the same, for a kernel without negative taps
+            return self.kernel.to(wide(self.dtype)).abs().sum((-2, -1))
+        sizes: Tensor = torch.fft.rfft2(self._centred(wide(self.dtype))).abs()
+        return sizes.amax((-2, -1))
 
     def _centred(self, dtype: torch.dtype) -> Tensor:
         """The kernel on an `(H, W)` torus, with its centre at the origin."""
         return on_torus(self.kernel.to(dtype), self.size)
 
-    def _symbols(self, blocks: Sequence[range], dtype: torch.dtype) -> list[Tensor]:
-        """Each block's 2-D spectrum, shaped `(..., 1, H, W // 2 + 1)`."""
+    def block_spectra(self, blocks: Sequence[range], dtype: torch.dtype) -> list[Tensor]:
         centred = self._centred(dtype).unsqueeze(-3)
         return [torch.fft.rfft2(only(centred, block)) for block in blocks]
 
-    def _block_norms(self, blocks: Sequence[range]) -> Tensor:
+    def block_norms(self, blocks: Sequence[range]) -> Tensor:
         centred = self._centred(wide(self.dtype))
         return torch.stack([centred[..., block.start : block.stop].norm() for block in blocks])
 
-    def _split(self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True) -> Splitting:
-        return _SpectralSplitting(self._symbols(blocks, dtype), self.size)
+    def splitting(
+        self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True
+    ) -> Splitting:
+        return _SpectralSplitting(self.block_spectra(blocks, dtype), self.size)
 
 
 class _SpectralSplitting(DiagonalSplitting):

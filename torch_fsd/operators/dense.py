@@ -1,58 +1,77 @@
 """A tensor held in memory."""
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_tensor, nonzero, wide
+from torch_fsd._tensors import check_tensor, wide
 from torch_fsd.algebra.fourier import to_slices
 from torch_fsd.algebra.product import teye
-from torch_fsd.operators.base import Operator, SplitOperator
+from torch_fsd.operators.checks import check_t_product
+from torch_fsd.operators.held import HeldOperator
+from torch_fsd.operators.norms import tensor_norm
+from torch_fsd.operators.protocol import Operator, checked_support
 from torch_fsd.operators.splitting import FourierSplitting, GemmSplitting, Splitting, only
 
 _SPECTRA_BYTES = 1 << 28
 
 
-class Dense(SplitOperator):
+class Dense(HeldOperator):
     """A tensor as an operator. Plain tensors are wrapped for you; use this to give `support`.
 
     Args:
         tensor: Shape `(..., n1, n2, n)`.
-        support: The slices that are not zero. The tensor must be zero in the others.
+        support: The slices that are not zero. The others count as zero, and get no gradient.
     """
 
+    _HELD = "tensor"
     tensor: Tensor
 
     def __init__(self, tensor: Tensor, *, support: Sequence[int] | None = None) -> None:
         check_tensor("A", tensor, "n1, n2, n")
-        super().__init__(tensor.shape, support=support, dtype=tensor.dtype, device=tensor.device)
-        if isinstance(tensor, torch.nn.Parameter):
-            self.tensor = tensor
-        else:
-            self.register_buffer("tensor", tensor)
+        super().__init__(tensor)
+        self.support = support
 
-    def norm(self) -> Tensor:
-        # ‖G^8‖_F^(1/16) for the Gram matrices G: unlike an SVD, it never waits for a GPU.
-        A = self.tensor.to(wide(self.dtype))
-        peak = nonzero(A.detach().abs().amax((-3, -2, -1), keepdim=True))
-        slices = to_slices(A / peak)
-        gram = slices.mH @ slices if A.shape[-3] >= A.shape[-2] else slices @ slices.mH
-        bound = peak
-        for power in (2, 4, 8, 16):
-            energy = (gram.real.square() + gram.imag.square()).sum((-2, -1), keepdim=True)
-            size = nonzero(energy.amax(-3, keepdim=True)).sqrt()
-            bound = bound * size ** (1 / power)
-            if power < 16:
-                gram = (gram / size) @ (gram / size)
-        return bound.reshape(self.shape[:-3])
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_support": state.get("support")} | state)
 
-    def _block_norms(self, blocks: Sequence[range]) -> Tensor:
-        A = self.tensor.to(wide(self.dtype))
+    @property
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return tuple(self.tensor.shape)
+
+    @property
+    def support(self) -> tuple[int, ...]:
+        return checked_support(self.shape, self._support)
+
+    @support.setter
+    def support(self, slices: Sequence[int] | None) -> None:
+        checked = checked_support(self.shape, slices)
+        self._support = None if slices is None else checked
+
+    def _entries(self, dtype: torch.dtype) -> Tensor:
+        A, kept, parts = self.tensor.to(dtype), set(self.support), []
+        if len(kept) == A.shape[-1]:
+            return A
+        cuts = [j for j in range(1, A.shape[-1]) if (j in kept) != (j - 1 in kept)]
+        for start, stop in itertools.pairwise([0, *cuts, A.shape[-1]]):
+            part = A[..., start:stop]
+            parts.append(part if start in kept else torch.zeros_like(part))
+        return torch.cat(parts, -1)
+
+    def _spectral_bound(self, rough: bool) -> Tensor:
+        return tensor_norm(self._entries(wide(self.dtype)), rough)
+
+    def block_norms(self, blocks: Sequence[range]) -> Tensor:
+        A = self._entries(wide(self.dtype))
         return torch.stack([A[..., block.start : block.stop].norm() for block in blocks])
 
-    def _split(self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True) -> Splitting:
-        A = self.tensor.to(dtype)
+    def splitting(
+        self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True
+    ) -> Splitting:
+        A = self._entries(dtype)
         # A block's spectrum costs two slices' arithmetic, but as much memory as all of A.
         fits = len(blocks) <= 4 or len(blocks) * A.numel() * dtype.itemsize <= _SPECTRA_BYTES
         if blocks[0].stop - blocks[0].start > 2 and fits:
@@ -69,19 +88,11 @@ def as_operator(A: Tensor | Operator) -> Operator:
     return Dense(A)
 
 
-def check_t_product(operator: Operator) -> None:
-    if not operator.is_t_product:
-        raise ValueError(
-            f"{type(operator).__name__} is not a t-product, so no tensor stands for it: use the "
-            "layer, or solve with fsd, gd or cgls"
-        )
-
-
 def as_tensor(A: Tensor | Operator) -> Tensor:
     """`A` in full, for the methods that need its entries."""
     operator = as_operator(A)
     if isinstance(operator, Dense):
-        return operator.tensor
+        return operator._entries(operator.dtype)
     check_t_product(operator)
     *_, n2, n = operator.shape
     return operator(teye(n2, n, dtype=operator.dtype, device=operator.device))

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_fsd.operators.base import SplitOperator
+from torch_fsd.operators.protocol import SplitOperator
 from torch_fsd.operators.splitting import GemmSplitting, Splitting
 
 _GROUP_BYTES = 192 << 20
@@ -66,7 +66,9 @@ class OnDisk(SplitOperator):
         super().__init__(reader.shape, support=support, dtype=dtype, device=device)
         self._reader = reader
 
-    def _split(self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True) -> Splitting:
+    def splitting(
+        self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True
+    ) -> Splitting:
         wanted = set(self.support)
         runs = [[j for j in block if j in wanted] or [block.start] for block in blocks]
         return _DiskSplitting(self._reader, runs, dtype, self.device, not grad)

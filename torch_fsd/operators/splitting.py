@@ -59,6 +59,12 @@ class Splitting(ABC):
         parts = torch.view_as_real(packed.resolve_conj()).flatten(-2)
         return torch.linalg.vector_norm(parts, dim=axes, keepdim=True)
 
+    def dot(self, first: Tensor, second: Tensor) -> Tensor:
+        """The inner product of each system's two tensors, with its axes kept."""
+        if first.is_complex():
+            first, second = (torch.view_as_real(t).flatten(-2) for t in (first, second))
+        return (first * second).sum(tuple(range(-self.rank, 0)), keepdim=True)
+
 
 class GemmSplitting(Splitting):
     """Narrow blocks: slice `j` acts as one real matrix product, rolled by `j` along the tube.
@@ -166,6 +172,7 @@ class DiagonalSplitting(Splitting):
         self.symbols, self.adjoints = [symbol.view_as(symbol) for symbol in symbols], adjoints
         self.tensors = [*self.symbols, *(adjoints or ())]
         self.in_place = not torch.is_grad_enabled() and eager()
+        self.traced = torch.compiler.is_compiling()  # ONNX has no complex addcmul
 
     def apply(self, i: int, x: Tensor) -> Tensor:
         return self.symbols[i] * x
@@ -176,9 +183,13 @@ class DiagonalSplitting(Splitting):
     def subtract(self, i: int, r: Tensor, x: Tensor) -> Tensor:
         if self.in_place and r.shape == x.shape:
             return r.addcmul_(self.symbols[i], x, value=-1)
+        if self.traced:
+            return r - self.symbols[i] * x
         return torch.addcmul(r, self.symbols[i], x, value=-1)
 
     def descend(self, i: int, x: Tensor, r: Tensor, step: Tensor) -> Tensor:
+        if self.traced:
+            return x + self.adjoint(i, r) * step
         return torch.addcmul(x, self.adjoint(i, r), step)
 
 

@@ -7,12 +7,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_fsd._tensors import check_tensor, wide
-from torch_fsd.operators.base import SplitOperator
 from torch_fsd.operators.convolution import fast_size
+from torch_fsd.operators.held import KernelOperator, checked_size
+from torch_fsd.operators.protocol import blocks_of
 from torch_fsd.operators.splitting import Splitting
 
 
-class VaryingBlur(SplitOperator):
+class VaryingBlur(KernelOperator):
     """`Σ w_ij · Blur(kernels[i, j])(X)`, on frames laid out as `(..., H, frames, W)`.
 
     The frame is cut into equal cells, with a kernel at the centre of each. The weights `w`
@@ -32,41 +33,31 @@ class VaryingBlur(SplitOperator):
         True
     """
 
-    _any_dtype = True
     is_t_product = False
+    _HELD, _RANK = "kernels", 4
     kernels: Tensor
 
-    def __init__(self, kernels: Tensor, size: Sequence[int]) -> None:
-        check_grid(kernels, size)
-        (H, W), w = size, kernels.shape[-1]
-        super().__init__(
-            (*kernels.shape[:-4], H, H, W),
-            support=[(column - w // 2) % W for column in range(w)],
-            dtype=kernels.dtype,
-            device=kernels.device,
-        )
-        self.size = (H, W)
-        if isinstance(kernels, torch.nn.Parameter):
-            self.kernels = kernels
-        else:
-            self.register_buffer("kernels", kernels)
+    def __init__(self, kernels: Tensor, size: int | Sequence[int]) -> None:
+        check_grid(kernels, checked_size(size))
+        super().__init__(kernels, size)
 
-    def norm(self) -> Tensor:
+    def _spectral_bound(self, rough: bool) -> Tensor:
         # The root of the largest row sum times the largest column sum, of the taps' sizes.
         sizes = self.kernels.to(wide(self.dtype)).abs()
-        split = _TileSplitting(sizes, self._whole(), self.size)
+        split = _TileSplitting(sizes, blocks_of(self), self.size)
         columns = split.adjoint(0, sizes.new_ones(self.size[0], 1, self.size[1])).amax((-3, -2, -1))
         product = columns * sizes.sum((-2, -1)).amax((-2, -1))
-        return product.clamp(min=torch.finfo(product.dtype).tiny).sqrt() * (product > 0)
+        bound = product.clamp(min=torch.finfo(product.dtype).tiny).sqrt() * (product > 0)
+        return bound if rough else torch.minimum(bound, super()._spectral_bound(rough))
 
-    def _split(self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True) -> Splitting:
+    def splitting(
+        self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True
+    ) -> Splitting:
         return _TileSplitting(self.kernels.to(dtype), blocks, self.size)
 
 
 def check_grid(kernels: Tensor, size: Sequence[int]) -> None:
     check_tensor("kernels", kernels, "rows, columns, h, w")
-    if len(size) != 2 or min(size) < 1:
-        raise ValueError(f"size must be (H, W), both 1 or more, not {tuple(size)}")
     if min(kernels.shape[-4:]) < 1:
         raise ValueError(f"kernels is empty: it has shape {tuple(kernels.shape)}")
     if kernels.shape[-4] > size[0] or kernels.shape[-3] > size[1]:

@@ -15,7 +15,8 @@ from torch_fsd.estimation.curves import Curve, Gamma
 from torch_fsd.estimation.flow import enlarge
 from torch_fsd.estimation.noise import noise_levels
 from torch_fsd.estimation.outliers import clipped, overlays, painted_over
-from torch_fsd.nn.unrolled import UnrolledFSD
+from torch_fsd.nn.files import Kinds
+from torch_fsd.nn.unrolled import LAYER_KINDS, UnrolledFSD
 from torch_fsd.operators.varying import VaryingBlur
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.canvas import in_tiles
@@ -289,10 +290,7 @@ class LayerDeblurrer(Deblurrer):
         return shot.coded(shot.canvas.crop(x) + mean, _LINEAR_ERROR)
 
 
-KINDS: model_files.Kinds = {
-    "Deblurrer": Deblurrer,
-    "UnrolledFSD": functools.partial(UnrolledFSD, step=1.0),
-}
+KINDS: Kinds = {"Deblurrer": Deblurrer, **LAYER_KINDS}
 
 
 def load(name: str | os.PathLike[str]) -> Deblurrer:

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd.operators.blur import Blur
-from torch_fsd.operators.convolution import fast_size, roughness
+from torch_fsd.operators.convolution import fast_size, roughness, transfer
 from torch_fsd.restoration.canvas import Canvas
 
 _FADE = 20
@@ -47,7 +46,7 @@ def _solve(
     z = F.pad(y, window, mode="replicate")
     size = z.shape[-2], z.shape[-1]
     outside = F.pad(torch.zeros_like(y[:1, :1]), window, value=1.0)
-    (symbol,) = Blur(kernel, size)._symbols([range(size[1])], y.dtype)
+    symbol = transfer(kernel.to(y.dtype).unsqueeze(-3), size)
     weight = _smoothness(noise)
     weights = torch.stack([weight, 8 * weight, 8 * weight], 1)  # chroma is far smoother than luma
     return _likeliest(z, outside, symbol, weights, iterations)

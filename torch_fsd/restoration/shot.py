@@ -6,9 +6,10 @@ from torch.nn import functional as F
 
 from torch_fsd.estimation.curves import Curve
 from torch_fsd.estimation.flow import enlarge, local_mean, shrink
+from torch_fsd.nn.frozen import transfer_function
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
-from torch_fsd.operators.convolution import roughness
+from torch_fsd.operators.convolution import roughness, transfer
 from torch_fsd.restoration.canvas import Canvas
 from torch_fsd.restoration.edges import extrapolate, inpaint
 from torch_fsd.restoration.opponent import from_opponent, to_opponent
@@ -43,7 +44,7 @@ class Shot:
         self.y = to_opponent(self.light)
         self.canvas, self.clipped, self.hidden = Canvas(frame, kernel), clipped, hidden
         self.blur, self.channels = Blur(kernel, self.canvas.size), frame.shape[-3]
-        (self.A,) = self.blur._symbols(self.blur._whole(), frame.dtype)
+        self.A = transfer(kernel.to(frame.dtype).unsqueeze(-3), self.canvas.size)
         self.filled = extrapolate(self.y, kernel, noise, iterations)
         masks = [mask for mask in (clipped, hidden) if mask is not None]
         self.unseen = (
@@ -54,10 +55,7 @@ class Shot:
 
     def response(self, layer: UnrolledFSD) -> Tensor:
         """The transfer function of `layer` on this blur, with the steps for this noise."""
-        visits, steps = layer._schedule(self.blur, self.noise, None)
-        one_block = layer.block_size >= len(self.blur.support)
-        symbols = [self.A] if one_block else None
-        return layer._response(self.blur, visits, steps.to(self.y.dtype), symbols)
+        return transfer_function(layer, self.blur, self.A, self.noise)
 
     def residual(self, x: Tensor) -> Tensor:
         """The picture `y - A x` as far as the camera saw it, and 0 elsewhere."""

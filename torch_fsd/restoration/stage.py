@@ -67,6 +67,7 @@ class Stage(nn.Module):
         super().__init__()
         steps = NoiseSteps(iterations, one_block=block_size is None)
         self.fsd = UnrolledFSD(iterations, steps, block_size or 1 << 20, relative=True)
+        self.fsd.exact_unit = None  # stored Deblurrers have their steps in the rough unit
         self.weights = NoiseCurve(4, offset=2.5, slope=1.0, pace=6.0)
 
     def forward(

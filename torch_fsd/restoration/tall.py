@@ -11,6 +11,7 @@ from torch_fsd.estimation.flow import enlarge, gradients, local_mean, shrink
 from torch_fsd.estimation.motion import Evidence
 from torch_fsd.estimation.tracking import CELL
 from torch_fsd.nn.fusing import one_block_gain
+from torch_fsd.nn.plan import Plan
 from torch_fsd.operators.convolution import power, roughness
 from torch_fsd.restoration.stage import NoiseCurve, NoiseSteps
 from torch_fsd.restoration.trust import Carried, Gate, Mender
@@ -124,7 +125,8 @@ class TallStage(nn.Module):
         rough = roughness(tiles.taper(r))
         scale = 1 / (total * (1 + torch.addcmul(first, 0.3 * second, rough) * rough))
         gram = (say[..., None, None] * system.passed).sum(1) * scale
-        gain = one_block_gain(gram, self.steps([], noise).to(r.dtype)[..., None, None]) * scale
+        steps = self.steps([], noise).to(r.dtype)
+        gain = one_block_gain(Plan([0] * len(steps), steps), gram.unsqueeze(-3)).squeeze(-3) * scale
         pulled = (system.adjoint * tiles.spectra(r)).sum(1)
         return tiles.merged((pulled * gain)[:, None], r)
 

@@ -8,22 +8,54 @@ import torch
 from torch import Tensor
 
 from torch_fsd._tensors import check_alike, describe_pair, eager
-from torch_fsd.operators.base import Operator
+from torch_fsd.operators.protocol import Operator, check_operand
 from torch_fsd.operators.splitting import Splitting
 
-Hook = Callable[[int, Tensor], Tensor]
+Memory = tuple[dict[str, Tensor], ...]
 
 
 class State(NamedTuple):
-    """The iterate, the delayed residual, and the iterate that each block last saw."""
+    """The iterate, the delayed residual, and the iterate that each block last saw.
+
+    Under damping, `pulls` holds each block's last `Ãᵀ * R`, and then their sum. `memory` is the
+    hook's.
+    """
 
     x: Tensor
     r: Tensor
     seen: tuple[Tensor, ...]
+    pulls: tuple[Tensor, ...] = ()
+    memory: Memory = ()
 
     @classmethod
-    def start(cls, x: Tensor, residual: Tensor, blocks: int) -> "State":
-        return cls(x, residual, (x,) * blocks)
+    def start(cls, x: Tensor, residual: Tensor, blocks: int, damped: bool = False) -> "State":
+        # Not zeros_like, which ONNX lacks for complex tensors.
+        pulls = (x - x,) * (blocks + 1) if damped and blocks > 1 else ()
+        return cls(x, residual, (x,) * blocks, pulls)
+
+
+class Turn(NamedTuple):
+    """An iteration, just before its step. `damped` is its direction, if damping has set that."""
+
+    split: Splitting
+    t: int
+    block: int
+    x: Tensor
+    r: Tensor
+    step: Tensor
+    damped: Tensor | None
+
+    def direction(self) -> Tensor:
+        return self.split.adjoint(self.block, self.r) if self.damped is None else self.damped
+
+    def plain(self) -> Tensor:
+        """The next iterate, as FSD itself has it."""
+        if self.damped is None:
+            return self.split.descend(self.block, self.x, self.r, self.step)
+        return self.x + self.step * self.damped
+
+
+Hook = Callable[[Turn, Memory], tuple[Tensor, Memory]]
 
 
 def advance(
@@ -31,32 +63,40 @@ def advance(
     state: State,
     visits: Sequence[int],
     steps: Sequence[Tensor],
-    after: Hook | None = None,
+    hook: Hook | None = None,
     first: int = 0,
     final: bool = False,
+    damping: Tensor | None = None,
 ) -> State:
-    """Take one step for each visit. `after(t, x)` may replace the iterate of step `t`.
+    """Take one step for each visit, or let `hook` take it. `damping` is λ².
+
+    A damped system is never consistent, so single blocks would pull `X` round a cycle near the
+    solution. The mean of their last pulls vanishes at the solution itself.
 
     If these are the `final` visits, history is let go as soon as it has no further use.
     """
     last = {i: t for t, i in enumerate(visits)} if final else {}
-    x, seen = state.x, list(state.seen)
-    r = state.r.clone()  # the splitting may overwrite it
+    x, seen, pulls, memory = state.x, list(state.seen), list(state.pulls), state.memory
+    r, damped = state.r.clone(), None  # the splitting may overwrite `r`
     for t, i in enumerate(visits):
         split.prefetch(visits[(t + 1) % len(visits)])
         r = split.subtract(i, r, x - seen[i])
         seen[i] = state.x if last.get(i) == t else x
-        x = split.descend(i, x, r, steps[t])
-        if after is not None:
-            x = after(first + t, x)
-    return State(x, r, tuple(seen))
+        if damping is not None:
+            pull = split.adjoint(i, r)
+            if pulls:
+                pulls[-1], pulls[i] = pulls[-1] + (pull - pulls[i]), pull
+            damped = ((pulls[-1] if pulls else pull) - damping * x) / len(seen)
+        turn = Turn(split, first + t, i, x, r, steps[t], damped)
+        x, memory = (turn.plain(), memory) if hook is None else hook(turn, memory)
+    return State(x, r, tuple(seen), tuple(pulls), memory)
 
 
 def solution_shape(operator: Operator, B: Tensor, x0: Tensor | None) -> tuple[int, ...]:
     """Check that the arguments form a system, and return the shape of `X`."""
-    batch = operator._check("B", B, -3)
+    batch = check_operand(operator, "B", B, -3)
     if x0 is not None:
-        other = operator._check("x0", x0, -2)
+        other = check_operand(operator, "x0", x0, -2)
         check_alike(("B", "x0"), B, x0)
         pairs = zip(batch[::-1], other[::-1], strict=False)
         if x0.shape[-2] != B.shape[-2] or any(i != j and i != 1 and j != 1 for i, j in pairs):
@@ -68,11 +108,21 @@ def solution_shape(operator: Operator, B: Tensor, x0: Tensor | None) -> tuple[in
     return (*batch, operator.shape[-2], *B.shape[-2:])
 
 
-def check_history(operator: Operator, shape: Sequence[int], like: Tensor, blocks: int) -> None:
-    """Refuse a history of one iterate for each block that cannot fit in memory."""
+def widened(shape: Sequence[int], name: str, batch: Sequence[int]) -> tuple[int, ...]:
+    """The shape of `X`, once an argument has brought batch axes of its own."""
+    pairs = zip(shape[:-3][::-1], batch[::-1], strict=False)
+    if any(i != j and i != 1 and j != 1 for i, j in pairs):
+        raise ValueError(f"{name} is for a batch of shape {tuple(batch)}, not {tuple(shape[:-3])}")
+    return (*torch.broadcast_shapes(shape[:-3], batch), *shape[-3:])
+
+
+def check_history(
+    operator: Operator, shape: Sequence[int], like: Tensor, blocks: int, damped: bool = False
+) -> None:
+    """Refuse a history of one iterate for each block, or two, that cannot fit in memory."""
     if not eager() or like.device.type not in ("cpu", "cuda"):
         return
-    each = math.prod(shape) * max(like.element_size(), 4)
+    each = math.prod(shape) * max(like.element_size(), 4) * (1 + damped)
     if each * blocks < 1 << 28:
         return
     free = _free_bytes(like.device)
@@ -84,7 +134,8 @@ def check_history(operator: Operator, shape: Sequence[int], like: Tensor, blocks
             else "no block size would fit, so solve for fewer lateral slices of B at a time"
         )
         raise MemoryError(
-            f"FSD keeps one iterate for each of its {blocks} blocks, which takes "
+            f"FSD keeps {'two iterates' if damped else 'one iterate'} for each of its {blocks} "
+            "blocks, which takes "
             f"{each * blocks / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free: {advice}"
         )
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from torch import Tensor
 
-Status = Literal["converged", "max_iter", "stalled", "stopped"]
+Status = Literal["converged", "least_squares", "max_iter", "stalled", "stopped"]
 
 
 @dataclass(frozen=True)
@@ -14,13 +14,15 @@ class Solution:
 
     Attributes:
         x: The last iterate.
-        status: `"converged"`; `"max_iter"`; `"stalled"`, when the residual stopped falling;
-            or `"stopped"`, by the callback.
+        status: `"converged"`; `"least_squares"`, when the residual is above `rtol` but no `X`
+            does better, or `X` minimises the damped problem; `"max_iter"`; `"stalled"`, when the
+            residual stopped falling short of that; or `"stopped"`, by the callback.
         iterations: Blocks or slices visited, or steps of `gd` and `cgls`.
         residuals: The true `‖B - A * X‖ / ‖B‖` at the start and after every sweep. For a
-            batch, that of the worst item.
+            batch, that of the worst item. The last is that of `x`, as its dtype holds it.
         step: The last α, of the batch item that has the smallest; `None` for a method with none.
-        tuning_iterations: Iterations of the trial run that chose α, apart from `iterations`.
+        tuning_iterations: Iterations of trial runs, apart from `iterations`.
+        methods: Those that moved `x`, in order. Only `"auto"` uses more than one.
     """
 
     x: Tensor
@@ -29,6 +31,7 @@ class Solution:
     residuals: Tensor
     step: float | None = None
     tuning_iterations: int = 0
+    methods: tuple[str, ...] = ()
 
 
 class DivergenceError(ArithmeticError):

@@ -5,15 +5,15 @@ Everything is computed on Fourier slices, in float64, for one system `A` (no bat
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from torch_fsd._tensors import nonzero
 from torch_fsd.algebra.fourier import to_slices
-from torch_fsd.operators.base import Operator
-from torch_fsd.operators.blur import Blur
 from torch_fsd.operators.dense import as_operator, as_tensor
+from torch_fsd.operators.protocol import Operator, blocks_of
 from torch_fsd.operators.splitting import FourierSplitting, only
 from torch_fsd.solvers.recurrence import State, advance
 
@@ -43,7 +43,8 @@ def mu(A: Tensor | Operator, block_size: int = 1) -> float:
 def certified_steps(A: Tensor | Operator, block_size: int = 1) -> tuple[float, float] | None:
     """The open range of α in which `κ + α μ (m - 1) < 1`, or `None` if there is none.
 
-    It is `None` unless the blocks are nearly orthogonal, which random tensors' are not.
+    It is `None` unless the blocks are nearly orthogonal. A random tensor's are only if it is
+    very tall and has few of them.
     The condition is only sufficient: see `max_stable_step`.
 
     Examples:
@@ -86,14 +87,23 @@ def noise_horizon(A: Tensor | Operator, step: float, noise: float, block_size: i
     )
 
 
-def spectral_radius(A: Tensor | Operator, step: float, block_size: int = 1) -> float:
+def spectral_radius(
+    A: Tensor | Operator, step: float | Sequence[float] | Tensor, block_size: int = 1
+) -> float:
     """The factor by which one cyclic sweep changes the error in the long run.
 
     FSD converges from every start exactly when it is below 1. If `A` has a null space, it
     is at least 1. It takes the eigenvalues of one matrix of side `m n2` for each frequency.
+
+    `step` may be a schedule, such as `layer.step_sizes(A)`, which repeats as it does in `solve`.
+    The factor is then the geometric mean over its sweeps.
     """
-    _check_step(step)
-    return float(_radii(_blocks(A, block_size), step).max())
+    steps = torch.as_tensor(step, dtype=torch.float64, device="cpu").detach()
+    if steps.ndim > 1 or steps.numel() == 0:
+        raise ValueError(f"step must be a number or a list, not of shape {tuple(steps.shape)}")
+    for value in (schedule := steps.reshape(-1).tolist()):
+        _check_step(value)
+    return float(_radii(_blocks(A, block_size), *schedule).max())
 
 
 def max_stable_step(A: Tensor | Operator, block_size: int = 1) -> float:
@@ -135,9 +145,9 @@ def _blocks(A: Tensor | Operator, block_size: int, distinct: bool = False) -> Te
     operator = as_operator(A)
     if len(operator.shape) != 3:
         raise ValueError(f"A must be one system (n1, n2, n), not of shape {operator.shape}")
-    blocks = operator._blocks(block_size)
-    if isinstance(operator, Blur):
-        symbols = torch.stack(operator._symbols(blocks, torch.float64))
+    blocks = blocks_of(operator, block_size)
+    if operator.can_fuse:
+        symbols = torch.stack(operator.block_spectra(blocks, torch.float64))
         spectra = symbols.detach().reshape(len(blocks), -1, 1, 1)
     else:
         tensor = as_tensor(operator).detach().double()
@@ -151,6 +161,8 @@ def _blocks(A: Tensor | Operator, block_size: int, distinct: bool = False) -> Te
 
 
 def _check_step(step: float) -> None:
+    if torch.as_tensor(step, device="cpu").numel() != 1:
+        raise ValueError("step must be one number here: only spectral_radius takes a schedule")
     if not 0 <= step < math.inf:
         raise ValueError(f"step must be finite and not negative, not {step}")
 
@@ -172,7 +184,7 @@ def _mu(blocks: Tensor) -> float:
     return max((float(torch.linalg.svdvals(pair).max()) for pair in pairs), default=0.0)
 
 
-def _radii(blocks: Tensor, step: float) -> Tensor:
+def _radii(blocks: Tensor, *steps: float) -> Tensor:
     """Each frequency's radius, from the recurrence run on a basis of its state."""
     m, _, _, n2 = blocks.shape
     if m * n2 > _MAX_STATE:
@@ -181,15 +193,22 @@ def _radii(blocks: Tensor, step: float) -> Tensor:
             f"{_MAX_STATE}: use larger blocks, or let solve(step=None) find a step"
         )
     # Block 0 replaces its history before using it, so the state is X and the other histories.
-    x, *others = torch.eye(m * n2, dtype=blocks.dtype, device=blocks.device).split(n2)
-    seen, alpha, radii = (x, *others), blocks.real.new_tensor(step), []
+    basis = torch.eye(m * n2, dtype=blocks.dtype, device=blocks.device)
+    alphas, radii = blocks.real.new_tensor(steps).unbind(), []
+    sweeps = math.lcm(m, len(steps)) // m  # until the blocks and the steps both start again
     for part in blocks.split(max(1, (1 << 22) // (m * n2) ** 2), 1):
-        split = FourierSplitting(list(part), 1)
-        r = -sum((split.apply(i, seen[i]) for i in range(1, m)), split.apply(0, x))
-        start = State(x.expand(part.shape[1], -1, -1), r, seen)
-        end = advance(split, start, range(m), [alpha] * m)
-        sweep = torch.cat([end.x, *end.seen[1:]], -2)
-        finite = sweep.isfinite().all(-1).all(-1)
-        values = torch.linalg.eigvals(torch.where(finite[:, None, None], sweep, 0))
-        radii.append(torch.where(finite, values.abs().amax(-1), math.inf))
+        split, growth = FourierSplitting(list(part), 1), part.real.new_zeros(part.shape[1])
+        matrix = basis.expand(part.shape[1], -1, -1)
+        for first in range(0, sweeps * m, m):
+            seen = matrix.split(n2, -2)
+            r = -sum((split.apply(i, seen[i]) for i in range(1, m)), split.apply(0, seen[0]))
+            own = [alphas[(first + i) % len(steps)] for i in range(m)]
+            end = advance(split, State(seen[0], r, seen), range(m), own)
+            matrix = torch.cat([end.x, *end.seen[1:]], -2)
+            size = nonzero(matrix.abs().amax((-2, -1)))  # a long schedule would overflow
+            matrix, growth = matrix / size[:, None, None], growth + size.log()
+        finite = growth.isfinite()
+        values = torch.linalg.eigvals(torch.where(finite[:, None, None], matrix, 0))
+        radius = ((values.abs().amax(-1).log() + growth) / sweeps).exp()
+        radii.append(torch.where(finite, radius, math.inf))
     return torch.cat(radii)

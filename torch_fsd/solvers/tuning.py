@@ -3,34 +3,36 @@
 import itertools
 import math
 import statistics
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import nonzero
-from torch_fsd.operators.base import Operator
+from torch_fsd.operators.checks import acts_as_t_product
 from torch_fsd.solvers.methods import Descent
 from torch_fsd.solvers.recurrence import State, advance
 
 _SWEEPS = 10
 _RATIO = 1.35
+_DAMPED = 1.3  # the mean of the pulls lags by a sweep, which is stable below π / 2
 
 
-def choose_step(operator: Operator, run: Descent, dtype: torch.dtype) -> tuple[Tensor, int]:
-    """Race a grid of steps for a few sweeps on a random problem with one lateral slice.
+def choose_step(run: Descent) -> tuple[Tensor, int]:
+    """Race a grid of steps for a few sweeps on a random problem.
 
-    The candidates ride side by side as lateral slices, so `A` is read once for all of them.
     Returns the winner for each batch item, and the iterations that the race took.
     """
-    *batch, n1, n2, n = operator.shape
-    split, blocks = run.split, len(run.blocks)
-    unit = nonzero(operator.norm().to(dtype)) ** -2
+    system, blocks = run.system, len(run.blocks)
+    operator, dtype, unit = system.operator, system.b.dtype, system.norm**-2
+    *batch, _, n2, n = operator.shape
+    if system.damp is not None:
+        return _DAMPED * unit, 0
     if blocks == 1:
         factors = [1.0, 1.3, 1.6, 1.9]
     else:
         count = math.ceil(math.log(2 * blocks) / math.log(_RATIO)) + 1
         factors = [0.8 * _RATIO**k for k in range(count)]
-    own = math.prod(run.shape) // (math.prod(batch) * n2 * n)  # lateral slices of the real run
+    own = system.x0.numel() // (math.prod(batch) * n2 * n)  # lateral slices of the real run
     work = 4 * _SWEEPS * math.prod(operator.shape) * len(operator.support) * len(factors)
     history = math.prod(batch) * n2 * n * len(factors) * blocks * dtype.itemsize
     if len(factors) > own and (work > 2e11 or history > 1 << 28):
@@ -38,35 +40,54 @@ def choose_step(operator: Operator, run: Descent, dtype: torch.dtype) -> tuple[T
         # systems, and the run cuts it back if need be.
         return unit * min(4.0, 1.3 + blocks / 3), 0
     grid = torch.tensor(factors, dtype=dtype, device=operator.device)
-    steps = split.per_lateral(unit[..., None] * grid)
+    if acts_as_t_product(operator):
+        # The candidates ride side by side as lateral slices, so `A` is read once for all of them.
+        steps = run.split.per_lateral(unit[..., None] * grid)
+        scores, total = _race(run, steps, len(factors), _lateral)
+    else:  # its lateral slices may differ, or mix
+        laterals, each = system.b.shape[-2], [run.split.per_system(unit * f) for f in factors]
+        races = [_race(run, step, laterals, _whole) for step in each]
+        scores, total = torch.cat([race[0] for race in races], -1), sum(race[1] for race in races)
+    return unit * grid[scores.argmin(-1)], total
 
+
+def _race(
+    run: Descent, steps: Tensor, laterals: int, norm: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, int]:
+    """What is left of the error, or infinity if the residual does not fall; and the iterations."""
+    operator, dtype, split = run.system.operator, run.system.b.dtype, run.split
+    *batch, n1, n2, n = operator.shape
     # White noise weighs slow and fast modes alike: as the error of a tall system, whose
     # solution is unique, and as the residual of a wide one, which has every right-hand side.
-    tall = n1 >= n2
-    noise = torch.randn(n2 if tall else n1, 1, n, generator=torch.Generator().manual_seed(0))
-    noise = noise.to(operator.device, dtype).expand(*batch, -1, len(factors), -1)
-    x = split.pack(noise if tall else noise.new_zeros(*batch, n2, len(factors), n))
-    b = run.whole.pack(noise.new_zeros(*batch, n1, len(factors), n) if tall else noise)
+    tall, generator = n1 >= n2, torch.Generator().manual_seed(0)
+    noise = torch.randn(n2 if tall else n1, 1, n, generator=generator, device="cpu")
+    noise = noise.to(operator.device, dtype).expand(*batch, -1, laterals, -1)
+    x = split.pack(noise if tall else noise.new_zeros(*batch, n2, laterals, n))
+    b = noise.new_zeros(*batch, n1, laterals, n) if tall else operator.clear_missing(noise)
+    b, blocks = run.whole.pack(b), len(run.blocks)
 
     def residual(x: Tensor) -> Tensor:
         return run.whole.unpack(run.true_residual(x, b))
 
     first = residual(x)
-    state, sizes, total = State.start(x, split.pack(first), blocks), [_lateral(first)], 0
+    state, sizes, total = State.start(x, split.pack(first), blocks), [norm(first)], 0
     for sweep in range(1, _SWEEPS + 1):
         visits = run.visits.sweep()
         state, total = advance(split, state, visits, [steps] * len(visits)), total + len(visits)
         if sweep in (_SWEEPS // 2, _SWEEPS):
-            sizes.append(_lateral(residual(state.x)))
+            sizes.append(norm(residual(state.x)))
     floor = 1e3 * torch.finfo(dtype).eps * sizes[0]
     falling = (sizes[2] <= sizes[0]) & (sizes[2] <= sizes[1] + floor)
-    score = _lateral(split.unpack(state.x)) if tall else sizes[2]
-    winner = torch.where(falling, score, math.inf).argmin(-1)
-    return unit * grid[winner], total
+    score = norm(split.unpack(state.x)) if tall else sizes[2]
+    return torch.where(falling, score, math.inf), total
 
 
 def _lateral(tensor: Tensor) -> Tensor:
     return torch.linalg.vector_norm(tensor, dim=(-3, -1))
+
+
+def _whole(tensor: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(tensor, dim=(-3, -2, -1)).unsqueeze(-1)
 
 
 def stalled(history: list[float], random: bool, floor: float) -> bool:

@@ -1,0 +1,156 @@
+"""What a rule sees of the recurrence, and the hook that calls the rules."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_fsd.solvers.recurrence import Memory, Turn
+
+Prox = Callable[..., Tensor]
+
+
+class Iteration:
+    """What a rule is called with. It returns the next iterate.
+
+    A rule with `is_linear = True` promises to do nothing but add these tensors and scale them by
+    `step` or by numbers of its own. It gets them in an internal layout, and still fuses.
+
+    Attributes:
+        t: The iteration's number, from 0.
+        iterations: How many there are.
+        block: The number of the block that it visits.
+        blocks: How many there are.
+        memory: A dictionary of tensors, which the rule finds again at the next iteration. Keep
+            nothing on the module itself, since checkpointing runs iterations twice.
+        context: What the layer was called with.
+    """
+
+    def __init__(
+        self,
+        turn: Turn,
+        hook: "LayerHook",
+        packed: bool,
+        proposal: Tensor | None,
+        memory: dict[str, Tensor],
+    ) -> None:
+        self.t, self.iterations = turn.t, hook.iterations
+        self.block, self.blocks = turn.block, hook.blocks
+        self.memory, self.context = memory, hook.context
+        self._turn, self._packed, self._proposal = turn, packed, proposal
+        self._shown: dict[str, Tensor] = {}
+
+    @property
+    def x(self) -> Tensor:
+        """The iterate, `(..., n2, n3, n)`."""
+        return self._show("x", lambda: self._turn.x)
+
+    @property
+    def residual(self) -> Tensor:
+        """FSD's delayed `R`, `(..., n1, n3, n)`. With one block it is `B - A * X`."""
+        return self._show("residual", self._turn.r.clone)  # the recurrence may overwrite its own
+
+    @property
+    def direction(self) -> Tensor:
+        """`Ãᵀ * R` for this block, or what damping makes of it."""
+        return self._show("direction", self._turn.direction)
+
+    @property
+    def step(self) -> Tensor:
+        """The layer's own α, shaped to multiply `x`."""
+        step, rank = self._turn.step, self._turn.split.rank
+        return step if self._packed or not step.ndim else step.reshape(*step.shape[:-rank], 1, 1, 1)
+
+    @property
+    def proposal(self) -> Tensor:
+        """`x + step * direction`, or what the rule before this one returned."""
+        given = self._proposal
+        return self._show("proposal", self._turn.plain if given is None else lambda: given)
+
+    def _show(self, name: str, make: Callable[[], Tensor]) -> Tensor:
+        """Each is computed only if it is asked for, and copied so that a rule cannot harm it."""
+        if name not in self._shown:
+            value = make()
+            self._shown[name] = value if self._packed else _copy(self._turn.split.unpack(value))
+        return self._shown[name]
+
+
+class LayerHook:
+    """Runs the rules, then the `prox` if a sweep ends, and keeps the iterates if asked to."""
+
+    def __init__(
+        self,
+        rules: Sequence[nn.Module],
+        prox: Prox | None,
+        iterations: int,
+        blocks: int,
+        context: Any,
+        autocast: bool,
+        keep: bool,
+    ) -> None:
+        self.rules, self.prox, self.iterations, self.blocks = rules, prox, iterations, blocks
+        self.context, self.autocast = context, autocast
+        self.iterates: list[Tensor] | None = [] if keep else None
+
+    def __call__(self, turn: Turn, memory: Memory) -> tuple[Tensor, Memory]:
+        split, x = turn.split, None
+        memory = tuple(dict(memory[k]) if memory else {} for k in range(len(self.rules)))
+        for rule, own in zip(self.rules, memory, strict=True):
+            now = Iteration(turn, self, is_linear(rule), x, own)
+            x = rule(now) if is_linear(rule) else self._call("a rule", turn, rule, now)
+        x = turn.plain() if x is None else x
+        ends = (turn.t + 1) % self.blocks == 0 or turn.t + 1 == self.iterations
+        if self.prox is not None and ends:
+            x = self._call("prox", turn, call_prox, self.prox, _copy(split.unpack(x)))
+        if self.iterates is not None:
+            self.iterates.append(split.unpack(x))
+        return x, memory
+
+    def _call(self, name: str, turn: Turn, function: Callable[..., Tensor], *args: Any) -> Tensor:
+        """The user's code runs under the user's autocast. Returns its iterate, packed."""
+        if self.autocast:
+            with torch.autocast(turn.x.device.type):
+                result = function(*args)
+        else:
+            result = function(*args)
+        if not isinstance(result, Tensor) or result.ndim < 3:
+            raise ValueError(f"{name} must return the next iterate, of shape (..., n2, n3, n)")
+        packed = turn.split.pack(result.to(turn.step.dtype))
+        if packed.shape != turn.x.shape:
+            shape = tuple(turn.split.unpack(turn.x).shape)
+            raise ValueError(f"{name} turned shape {shape} into {tuple(result.shape)}")
+        return packed
+
+
+def is_linear(rule: nn.Module) -> bool:
+    return bool(getattr(rule, "is_linear", False))
+
+
+def call_prox(prox: Prox, x: Tensor, *more: Tensor) -> Tensor:
+    """In the dtype of its weights, if those are in half precision."""
+    weights = list(prox.parameters()) if isinstance(prox, nn.Module) else []
+    half = bool(weights) and weights[0].dtype in (torch.float16, torch.bfloat16)
+    result = prox(x.to(weights[0].dtype) if half else x, *more)
+    if result.shape != x.shape:
+        raise ValueError(f"prox turned shape {tuple(x.shape)} into {tuple(result.shape)}")
+    return result
+
+
+def as_module(function: Callable[..., Tensor]) -> nn.Module:
+    return function if isinstance(function, nn.Module) else _Function(function)
+
+
+class _Function(nn.Module):
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        if not callable(function):
+            raise TypeError(f"expected a module or a function, not {type(function).__name__}")
+        self.function = function
+
+    def forward(self, *args: Any) -> Tensor:
+        return self.function(*args)
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.clone(memory_format=torch.contiguous_format)

@@ -1,0 +1,76 @@
+"""Testing an operator's claims on random tensors."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torch_fsd.operators.protocol import Operator, SplitOperator, blocks_of, probe
+
+
+@torch.no_grad()
+def check_adjoint(operator: Operator, block_size: int = 1) -> None:
+    """Test `<Ã * X, R> = <X, Ãᵀ * R>` on random tensors, and that the blocks sum to `A`.
+
+    Raises:
+        AssertionError: Naming the block that fails, or if `can_fuse` is untrue.
+
+    Warns:
+        UserWarning: If `is_t_product` is untrue.
+
+    Examples:
+        >>> fsd.check_adjoint(fsd.Blur(fsd.kernels.motion(5, 30), size=(12, 12)))
+    """
+    X, R = _samples(operator)
+    tolerance = 100 * torch.finfo(operator.dtype).eps
+    total, size = torch.zeros_like(R), 0.0
+    for block in blocks_of(operator, block_size):
+        forward, backward = operator.apply_block(X, block), operator.adjoint_block(R, block)
+        left, right = float((forward * R).sum()), float((X * backward).sum())
+        if not abs(left - right) <= tolerance * float(forward.norm() * R.norm()):
+            raise AssertionError(
+                f"adjoint_block is not the adjoint of apply_block on {block}: "
+                f"<A * X, R> = {left:.6g} but <X, Aᵀ * R> = {right:.6g}"
+            )
+        total, size = total + forward, size + float(forward.norm())
+    if not float((total - operator(X)).norm()) <= tolerance * size:
+        raise AssertionError(f"the blocks of size {block_size} do not sum to the whole operator")
+    if operator.can_fuse and not (X.shape == R.shape and _commutes(operator, X, (-3, -2, -1))):
+        raise AssertionError("can_fuse is true, but the operator is no circular convolution")
+    if operator.is_t_product and not _commutes(operator, X, (-2, -1)):
+        warnings.warn(f"{_refusal(operator)}: set is_t_product = False", stacklevel=3)
+
+
+@torch.no_grad()
+def acts_as_t_product(operator: Operator) -> bool:
+    """It is the default claim, so a user's operator may make it without knowing."""
+    if not operator.is_t_product or isinstance(operator, SplitOperator):
+        return operator.is_t_product
+    return operator.device.type == "meta" or _commutes(operator, _samples(operator)[0], (-2, -1))
+
+
+def check_t_product(operator: Operator) -> None:
+    if not acts_as_t_product(operator):
+        raise ValueError(f"{_refusal(operator)}: use the layer, or solve with fsd, gd or cgls")
+
+
+def _refusal(operator: Operator) -> str:
+    return f"{type(operator).__name__} is not a t-product, so no tensor stands for it"
+
+
+def _samples(operator: Operator) -> tuple[Tensor, Tensor]:
+    """`X` and `R`. A mask may tie the operator to one n3, which shows as it broadcasts."""
+    *batch, n1, n2, n = operator.shape
+    n3 = max(2, operator(probe(operator).to(operator.dtype)).shape[-2])
+    generator = torch.Generator().manual_seed(0)
+    X, R = (
+        torch.randn(*batch, rows, n3, n, generator=generator, device="cpu") for rows in (n2, n1)
+    )
+    return X.to(operator.device, operator.dtype), R.to(operator.device, operator.dtype)
+
+
+def _commutes(operator: Operator, X: Tensor, axes: tuple[int, ...]) -> bool:
+    image = operator(X)
+    allowed = torch.finfo(operator.dtype).eps ** 0.5 * image.abs().max()
+    gaps = ((operator(X.roll(1, axis)) - image.roll(1, axis)).abs().max() for axis in axes)
+    return not any(gap > allowed for gap in gaps)

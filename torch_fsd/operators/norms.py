@@ -1,0 +1,90 @@
+"""The spectral norm without an SVD, which would make a GPU wait.
+
+Each form of `A` gets a value at most 2% above the true one. The `rough` ones are quicker and may
+be 30% off. They are also the unit of the steps that release 0.1 stored, so they must not change.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_fsd._tensors import nonzero
+from torch_fsd.algebra.fourier import to_slices
+from torch_fsd.operators.splitting import Splitting
+
+_MARGIN = 1.02  # an iteration approaches the norm from below
+_RISK = 0.01  # of a random start that misses by more than the margin
+_SLACK = 0.025  # the most by which the bound on a tensor's squared norm may exceed it
+
+
+def tensor_norm(A: Tensor, rough: bool) -> Tensor:
+    """The `2p`-th root of a norm of `Gᵖ`, for the Gram matrix `G` of each frequency."""
+    peak = nonzero(A.detach().abs().amax((-3, -2, -1), keepdim=True))
+    slices = to_slices(A / peak)
+    gram = slices.mH @ slices if A.shape[-3] >= A.shape[-2] else slices @ slices.mH
+    # The Frobenius norm is at most √side times the spectral one.
+    needed = math.log(gram.shape[-1]) / (2 * _SLACK)
+    squarings = 3 if rough else math.ceil(math.log2(max(needed, 1)))
+    bound = peak
+    for k in range(squarings + 1):
+        size = _energy(gram).detach().sqrt().clamp(min=torch.finfo(A.dtype).tiny ** 0.5)
+        bound, gram = bound * size ** (0.5 ** (k + 1)), gram / size
+        if k < squarings:
+            gram = gram @ gram
+    energy = _energy(gram)
+    if not rough:  # the largest row sum is a bound too, and exact for a diagonal matrix
+        rows = gram.abs().sum(-1, keepdim=True).amax(-2, keepdim=True)
+        energy = torch.minimum(energy, rows.square())
+    bound = bound * nonzero(energy) ** (0.5 ** (squarings + 2)) * (energy > 0)
+    return bound.amax((-3, -2, -1))
+
+
+def iterated_norm(split: Splitting, probe: Tensor, rough: bool) -> Tensor:
+    """From products with block 0 of `split` alone. `probe` has the batch axes."""
+    x = split.pack(probe)
+    if rough:
+        for _ in range(8):
+            x = split.adjoint(0, _unit(split, split.apply(0, _unit(split, x))))
+        return 1.1 * split.norm(x).reshape(probe.shape[:-3])
+    # Kuczyński and Woźniakowski (1992) bound the chance that this many steps fall short.
+    size = probe.shape[-3] * probe.shape[-1]
+    count = math.ceil(math.log(1.648 * size**0.5 / _RISK) / (4 * (1 - _MARGIN**-2)) ** 0.5 + 0.5)
+    with torch.no_grad():
+        x = _dominant(split, split.adjoint(0, _unit(split, split.apply(0, x))), min(count, size))
+    # At the maximum, only the operator's own change moves the norm.
+    return _MARGIN * split.norm(split.apply(0, x)).reshape(probe.shape[:-3])
+
+
+def _dominant(split: Splitting, x: Tensor, count: int) -> Tensor:
+    """The first right singular vector, by Golub-Kahan bidiagonalisation."""
+    basis: list[Tensor] = []
+    sizes: list[Tensor] = []
+    r = None
+    for _ in range(count):
+        length = split.norm(x)
+        basis.append(x / nonzero(length))
+        image = split.apply(0, basis[-1])
+        r = image if r is None else image - length * r
+        size = split.norm(r)
+        sizes += [length.flatten(-split.rank), size.flatten(-split.rank)]
+        r = r / nonzero(size)
+        x = split.adjoint(0, r) - size * basis[-1]
+    entries = torch.cat(sizes[1:], -1)
+    entries = entries / nonzero(entries.amax(-1, keepdim=True))
+    bidiagonal = entries[..., ::2].diag_embed() + entries[..., 1::2].diag_embed(1)
+    gram = bidiagonal.mT @ bidiagonal
+    for _ in range(10):
+        gram = gram / nonzero(gram.amax((-2, -1), keepdim=True))
+        gram = gram @ gram
+    weights = split.per_system(gram[..., 0].movedim(-1, 0))
+    weights = weights / nonzero(weights.amax(0))
+    return _unit(split, (weights * torch.stack(basis)).sum(0))
+
+
+def _unit(split: Splitting, packed: Tensor) -> Tensor:
+    return packed / nonzero(split.norm(packed))
+
+
+def _energy(matrices: Tensor) -> Tensor:
+    return (matrices.real.square() + matrices.imag.square()).sum((-2, -1), keepdim=True)

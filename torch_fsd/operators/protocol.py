@@ -1,0 +1,218 @@
+"""The interface that the recurrence is written against."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from torch_fsd._tensors import (
+    batch_shape,
+    check_alike,
+    check_count,
+    check_tensor,
+    describe_pair,
+    empty_result,
+    full_precision,
+    wide,
+)
+from torch_fsd.operators.norms import iterated_norm
+from torch_fsd.operators.splitting import Splitting
+
+
+class Operator(nn.Module, ABC):
+    """A tensor `A` known only by what its blocks of frontal slices do.
+
+    Subclass it with `apply_block` and `adjoint_block`, then run `check_adjoint`. The other
+    methods have defaults. `op(X)` is `A * X`. It is a module, so `.to()` moves it and its
+    parameters train.
+
+    Args:
+        shape: `(..., n1, n2, n)`.
+        support: The frontal slices that may be non-zero; all by default. Solvers visit, and
+            keep history for, only these.
+        dtype: Of the tensors that it acts on.
+        device: Of the same.
+
+    Attributes:
+        is_t_product: Whether it treats all lateral slices alike, and commutes with rolling the
+            tubes. `theory`, `freeze` and the Kaczmarz methods need that, and test the claim.
+        can_fuse: Whether it commutes with rolling the rows too, as a circular convolution does.
+            A linear layer then costs one FFT pair at any depth.
+    """
+
+    is_t_product = True
+    can_fuse = False
+    _any_dtype = False
+    _like: Tensor
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        *,
+        support: Sequence[int] | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__()
+        self.shape, self.support = tuple(shape), checked_support(shape, support)
+        self.register_buffer("_like", torch.empty(0, dtype=dtype, device=device), persistent=False)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._like.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._like.device
+
+    @abstractmethod
+    def apply_block(self, X: Tensor, block: range) -> Tensor:
+        """`Ã * X`, where `Ã` is `A` with the slices outside `block` set to zero."""
+
+    @abstractmethod
+    def adjoint_block(self, R: Tensor, block: range) -> Tensor:
+        """`Ãᵀ * R`, for the same `Ã`."""
+
+    def forward(self, X: Tensor) -> Tensor:
+        """`A * X`, for `X` of shape `(..., n2, n3, n)`."""
+        return _checked_product(self, "X", X, adjoint=False)
+
+    def adjoint(self, R: Tensor) -> Tensor:
+        """`Aᵀ * R`, for `R` of shape `(..., n1, n3, n)`."""
+        return _checked_product(self, "R", R, adjoint=True)
+
+    def norm(self) -> Tensor:
+        """The spectral norm or up to 2% more, for each batch item. Sets the default step.
+
+        By default it takes some 25 Lanczos steps, and has first derivatives only. Override it if
+        you know the norm.
+        """
+        with full_precision(self.device):
+            return self._spectral_bound(rough=False)
+
+    def block_norms(self, blocks: Sequence[range]) -> Tensor:
+        """Frobenius norms of the blocks, up to a common factor. By default from one probe."""
+        split = self.splitting(blocks, wide(self.dtype))
+        x = split.pack(probe(self))
+        return torch.stack([split.norm(split.apply(i, x)).norm() for i in range(len(blocks))])
+
+    def block_spectra(self, blocks: Sequence[range], dtype: torch.dtype) -> list[Tensor]:
+        """If it `can_fuse`, the `rfft2` of each block's response to an impulse.
+
+        Each is shaped `(..., 1, n1, n // 2 + 1)`.
+        """
+        *batch, _, n2, n = self.shape
+        one = torch.ones(*batch, 1, 1, 1, dtype=dtype, device=self.device)
+        split = self.splitting(blocks, dtype)
+        impulse = split.pack(F.pad(one, (0, n - 1, 0, 0, 0, n2 - 1)))
+        responses = (split.unpack(split.apply(i, impulse)) for i in range(len(blocks)))
+        return [torch.fft.rfft2(response.transpose(-3, -2)) for response in responses]
+
+    def clear_missing(self, B: Tensor) -> Tensor:
+        """`B`, with zeros in any entries that the operator does not measure."""
+        return B
+
+    def splitting(
+        self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True
+    ) -> Splitting:
+        """Prepare `blocks` for one call, in `dtype`. Without `grad` it may work in place.
+
+        Override it to do once what every iteration would repeat, such as an FFT of `A`.
+        """
+        return _MethodSplitting(self, blocks)
+
+    def _spectral_bound(self, rough: bool) -> Tensor:
+        return iterated_norm(unsplit(self, wide(self.dtype)), probe(self), rough)
+
+
+class SplitOperator(Operator):
+    """A built-in operator, which defines `splitting` and gets its block methods from it."""
+
+    def apply_block(self, X: Tensor, block: range) -> Tensor:
+        split = self.splitting([block], X.dtype)
+        return split.unpack(split.apply(0, split.pack(X)))
+
+    def adjoint_block(self, R: Tensor, block: range) -> Tensor:
+        split = self.splitting([block], R.dtype)
+        return split.unpack(split.adjoint(0, split.pack(R)))
+
+
+class _MethodSplitting(Splitting):
+    def __init__(self, operator: Operator, blocks: Sequence[range]) -> None:
+        self.operator, self.blocks = operator, blocks
+
+    def apply(self, i: int, x: Tensor) -> Tensor:
+        return self.operator.apply_block(x.to(self.operator.dtype), self.blocks[i]).to(x.dtype)
+
+    def adjoint(self, i: int, r: Tensor) -> Tensor:
+        return self.operator.adjoint_block(r.to(self.operator.dtype), self.blocks[i]).to(r.dtype)
+
+
+def checked_support(shape: Sequence[int], support: Sequence[int] | None) -> tuple[int, ...]:
+    if len(shape) < 3 or min(shape[-3:]) < 1:
+        raise ValueError(f"A must have shape (..., n1, n2, n), none 0, not {tuple(shape)}")
+    n = shape[-1]
+    slices = tuple(range(n) if support is None else sorted(set(support)))
+    if not slices or slices[0] < 0 or slices[-1] >= n:
+        raise ValueError(f"support must name slices from 0 to {n - 1}, not {support}")
+    return slices
+
+
+def blocks_of(operator: Operator, block_size: int | None = None) -> list[range]:
+    """Consecutive runs of the support; the last may be shorter. By default there is one."""
+    support = operator.support
+    size = len(support) if block_size is None else block_size
+    check_count("block_size", size)
+    runs = [support[i : i + size] for i in range(0, len(support), size)]
+    return [range(run[0], run[-1] + 1) for run in runs]
+
+
+def unsplit(operator: Operator, dtype: torch.dtype, grad: bool = True) -> Splitting:
+    """All of the operator, as block 0."""
+    return operator.splitting(blocks_of(operator), dtype, grad)
+
+
+def product(operator: Operator, value: Tensor, adjoint: bool = False) -> Tensor:
+    """Unchecked, and in the dtype of `value`, which may be wider than the operator's."""
+    split = unsplit(operator, value.dtype)
+    packed = split.pack(value)
+    return split.unpack(split.adjoint(0, packed) if adjoint else split.apply(0, packed))
+
+
+def rough_norm(operator: Operator) -> Tensor:
+    """As `norms` describes it; or the operator's own `norm`, if it has one."""
+    if type(operator).norm is not Operator.norm or "norm" in operator.__dict__:
+        return operator.norm()
+    return operator._spectral_bound(rough=True)
+
+
+def probe(operator: Operator) -> Tensor:
+    """A scrambled lateral slice, made on the device without touching any random state."""
+    *batch, _, n2, n = operator.shape
+    k = torch.arange(n2 * n, dtype=wide(operator.dtype), device=operator.device)
+    scrambled = (1e4 * (k + 1).sin()).remainder(1) - 0.4
+    return scrambled.reshape(n2, 1, n).expand(*batch, n2, 1, n)
+
+
+def check_operand(operator: Operator, name: str, value: Tensor, axis: int) -> tuple[int, ...]:
+    """Require `value` to match this axis of `A`, and return the common batch shape."""
+    names, rows = ("A", name), "n1" if axis == -3 else "n2"
+    check_tensor(name, value, f"{rows}, n3, n")
+    if value.shape[-3] != operator.shape[axis] or value.shape[-1] != operator.shape[-1]:
+        raise ValueError(
+            f"A (..., n1, n2, n) needs {name} of shape (..., {rows}, n3, n), but "
+            + describe_pair(names, operator, value)
+        )
+    check_alike(names, operator, value, dtype=not operator._any_dtype)
+    return batch_shape(names, operator, value)
+
+
+def _checked_product(operator: Operator, name: str, value: Tensor, adjoint: bool) -> Tensor:
+    inner, outer = (-3, -2) if adjoint else (-2, -3)
+    batch = check_operand(operator, name, value, inner)
+    if 0 in batch or value.numel() == 0:
+        return empty_result((*batch, operator.shape[outer], *value.shape[-2:]), value)
+    with full_precision(value.device):
+        return product(operator, value.to(wide(value.dtype)), adjoint).to(value.dtype)
