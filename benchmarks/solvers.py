@@ -1,11 +1,13 @@
 """Time to a residual of 1e-6: each method against the direct solve and SciPy's LSQR."""
 
+import math
+import time
 import warnings
 
 import numpy as np
 import scipy.fft
 import torch
-from common import best_times, parser, table
+from common import best_times, parser, table, verdict
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import torch_fsd as fsd
@@ -15,7 +17,19 @@ SYSTEMS = [
     ("uniform", (100, 20, 10, 10)),
     ("Gaussian", (100, 20, 10, 100)),
     ("Gaussian", (2000, 400, 1, 8)),
+    ("uneven rows", (20, 100, 10, 10)),
+    ("uneven columns", (100, 20, 10, 10)),
 ]
+METHODS = {
+    "fsd": {},
+    "accelerated": {"accelerate": True},
+    "gd": {"method": "gd"},
+    "trk": {"method": "trk", "order": "shuffled"},
+    "trgs": {"method": "trgs", "order": "shuffled"},
+    "cgls": {"method": "cgls"},
+    "auto": {"method": "auto"},
+}
+PATIENCE = 10  # seconds
 
 
 def scipy_lsqr(A, B):
@@ -34,34 +48,73 @@ def scipy_lsqr(A, B):
     operator = LinearOperator(
         shape, lambda v: product(v, False), lambda v: product(v, True), dtype=float
     )
-    x = lsqr(operator, B.transpose(2, 0, 1).ravel(), atol=0, btol=1e-6)[0]
+    x = lsqr(operator, B.transpose(2, 0, 1).ravel(), atol=0, btol=1e-6, iter_lim=100_000)[0]
     return torch.from_numpy(x.reshape(n, n2, n3).transpose(1, 2, 0))
+
+
+def system(name, shape, device):
+    """Uneven slices fall in size over four decades."""
+    n1, n2, n3, n = shape
+    A = (torch.rand if name == "uniform" else torch.randn)(n1, n2, n).to(device, torch.float64)
+    if name == "uneven rows":
+        A *= torch.logspace(0, -4, n1).to(A)[:, None, None]
+    if name == "uneven columns":
+        A *= torch.logspace(0, -4, n2).to(A)[:, None]
+    return A, fsd.tprod(A, torch.randn(n2, n3, n).to(A))
+
+
+def first_run(A, B, options):
+    """The solution and its seconds, or infinity if it does not converge in time."""
+    start = time.perf_counter()
+    run = fsd.solve(A, B, callback=lambda *_: time.perf_counter() > start + PATIENCE, **options)
+    return run, time.perf_counter() - start if run.status == "converged" else math.inf
+
+
+def measure(A, B, device):
+    runs = {name: first_run(A, B, options) for name, options in METHODS.items()}
+    times = {name: seconds for name, (_, seconds) in runs.items()}
+    quick = {
+        name: lambda options=METHODS[name]: fsd.solve(A, B, **options).x
+        for name in METHODS
+        if times[name] < 1.5
+    }
+    quick["tlstsq"] = lambda: fsd.tlstsq(A, B)
+    quick["SciPy LSQR"] = lambda: scipy_lsqr(A.cpu().numpy(), B.cpu().numpy()).to(device)
+    for name, solver in quick.items():
+        assert (fsd.tprod(A, solver()) - B).norm() <= 1.01e-6 * B.norm(), name
+        # One after another, since NumPy's threads and torch's would wait for each other.
+        (times[name],) = best_times(device, solver, repeats=15 if times.get(name, 0) < 0.1 else 3)
+    return times, {name: run for name, (run, _) in runs.items()}
+
+
+def milliseconds(seconds):
+    return "none" if seconds == math.inf else f"{seconds * 1e3:.{int(seconds < 0.01)}f}"
 
 
 def main():
     device = parser(__doc__).parse_args().device
     torch.manual_seed(0)
-    warnings.simplefilter("error", fsd.ConvergenceWarning)
-    solvers = {
-        "fsd": lambda A, B: fsd.solve(A, B).x,
-        "gd": lambda A, B: fsd.solve(A, B, "gd").x,
-        "trk": lambda A, B: fsd.solve(A, B, "trk", order="uniform").x,
-        "trgs": lambda A, B: fsd.solve(A, B, "trgs", order="uniform").x,
-        "cgls": lambda A, B: fsd.solve(A, B, "cgls").x,
-        "tlstsq": fsd.tlstsq,
-        "SciPy LSQR": lambda A, B: scipy_lsqr(A.cpu().numpy(), B.cpu().numpy()).to(device),
-    }
-    rows = []
-    for name, (n1, n2, n3, n) in SYSTEMS:
-        A = (torch.randn if name == "Gaussian" else torch.rand)(n1, n2, n).to(device, torch.float64)
-        B = fsd.tprod(A, torch.randn(n2, n3, n).to(A))
-        row = [f"{name} {n1}x{n2}x{n3}x{n}"]
-        for solver in solvers.values():
-            assert (fsd.tprod(A, solver(A, B)) - B).norm() <= 1.01e-6 * B.norm()
-            (seconds,) = best_times(device, lambda f=solver, A=A, B=B: f(A, B), repeats=1)
-            row.append(f"{seconds * 1e3:.0f}" if seconds > 0.01 else f"{seconds * 1e3:.1f}")
-        rows.append(row)
-    table("Milliseconds in float64, with the choice of step included", ["system", *solvers], rows)
+    warnings.simplefilter("ignore", fsd.ConvergenceWarning)
+    rows, ratios = [], []
+    for name, shape in SYSTEMS:
+        times, runs = measure(*system(name, shape, device), device)
+        label = f"{name} {'x'.join(map(str, shape))}"
+        rows.append([label, *map(milliseconds, times.values())])
+        best = min(times[method] for method in METHODS if method != "auto")
+        mixed = runs["accelerated"].iterations / runs["fsd"].iterations
+        each = [
+            (mixed, 0.1 if name == "uniform" else 1.1),
+            (times["auto"] / best, 2),
+            (times["cgls"] / times["SciPy LSQR"], 1.2),
+        ]
+        cells = [f"{ratio:.3g} ({most}: {verdict(ratio <= most)})" for ratio, most in each]
+        if runs["accelerated"].status != "converged":
+            cells[0] = "neither converges" if times["fsd"] == math.inf else verdict(False)
+        ratios.append([label, *cells, ", ".join(runs["auto"].methods)])
+    title = f"Milliseconds in float64, with the choice of step; none: not within {PATIENCE} s"
+    table(title, ["system", *times], rows)
+    header = ["system", "iterations, accelerated / plain", "auto / best", "CGLS / LSQR", "auto used"]
+    table("Ratios, and their targets", header, ratios)
 
 
 if __name__ == "__main__":

@@ -12,11 +12,11 @@ from torch import Tensor
 from torch_fsd.data.footage import film, photograph
 from torch_fsd.media.images import Frame, write_image
 
-_DIVIDE = 280  # training films the photograph left of this column, and validation right of it
+DIVIDE = 280  # training films the photograph left of this column, and validation right of it
 
 
 def held_out(frames: int) -> Tensor:
-    return film(photograph()[..., _DIVIDE:], frames, (320, 272), torch.Generator().manual_seed(0))
+    return film(photograph()[..., DIVIDE:], frames, (320, 272), torch.Generator().manual_seed(0))
 
 
 @functools.cache
@@ -24,7 +24,7 @@ def built_in() -> Path:
     """Write the clips to a folder that lasts as long as this process."""
     root = Path(tempfile.mkdtemp(prefix="torch-fsd-"))
     atexit.register(shutil.rmtree, root, ignore_errors=True)
-    generator, left = torch.Generator().manual_seed(1), photograph()[..., :_DIVIDE]
+    generator, left = torch.Generator().manual_seed(1), photograph()[..., :DIVIDE]
     clips = {f"train/{k}": film(left, 6, (240, 240), generator, speed=4) for k in range(4)}
     for name, clip in (clips | {"val/0": held_out(6)}).items():
         (root / name).mkdir(parents=True)
