@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
-BENCHMARKS := layer learned_steps restoration real_footage handheld solvers auto_step memory scaling
+BENCHMARKS := layer learned_steps restoration real_footage handheld pipeline solvers auto_step memory scaling
 
 # The tests that lean on other packages.
 OUTWARD := tests/media tests/cli tests/lightning tests/test_deepinv.py
@@ -18,10 +18,10 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -q --slow -k "compile and (deblurrer or varying)"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 test-versions: test-newest test-oldest
 
@@ -34,7 +34,7 @@ test-oldest: $(BIN)/uv
 define test-with
 	$(BIN)/uv venv --quiet --clear --python $(1) $(VENV)-$(2)
 	$(BIN)/uv pip install --python $(VENV)-$(2) --resolution $(2) --quiet -e ".[test]"
-	$(VENV)-$(2)/bin/pytest -q -n 2 --dist worksteal $(OUTWARD)
+	$(VENV)-$(2)/bin/pytest -q -n 2 --dist worksteal -m "not slow" $(OUTWARD)
 endef
 
 bench: $(VENV)/.installed-dev

@@ -29,4 +29,4 @@ def device(request):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="compile the Deblurrer with Inductor")
+    parser.addoption("--inductor", action="store_true", help="compile the deblurrers with it too")

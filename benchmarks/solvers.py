@@ -113,7 +113,13 @@ def main():
         ratios.append([label, *cells, ", ".join(runs["auto"].methods)])
     title = f"Milliseconds in float64, with the choice of step; none: not within {PATIENCE} s"
     table(title, ["system", *times], rows)
-    header = ["system", "iterations, accelerated / plain", "auto / best", "CGLS / LSQR", "auto used"]
+    header = [
+        "system",
+        "iterations, accelerated / plain",
+        "auto / best",
+        "CGLS / LSQR",
+        "auto used",
+    ]
     table("Ratios, and their targets", header, ratios)
 
 

@@ -173,16 +173,18 @@ def test_cuda_graph_capture(case):
     same(out, model(x, a), 1e-4)
 
 
+@pytest.mark.slow
 def test_compile_in_one_graph(case, request):
     model, x, a = case
-    # Generating code for these takes minutes, so `make test-slow` does that.
+    # Generating code for these takes minutes, so only `pytest --inductor` does that.
     large = isinstance(model, fsd.Deblurrer | Handheld | Varying | Gaps)
-    quick = large and not request.config.getoption("--slow")
+    quick = large and not request.config.getoption("--inductor")
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager" if quick else "inductor")
     same(gradients(model, compiled, x, a), gradients(model, model, x, a), 2e-4)
 
 
+@pytest.mark.slow
 def test_export(case):
     model, x, a = case
     exported = torch.export.export(model, (x, a)).module()

@@ -46,6 +46,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
                 assert main(words + SHORT * (words[0] == "train")) == 0, line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks_hold_their_pictures_and_run(path, tmp_path):
     notebook = nbformat.read(path, 4)

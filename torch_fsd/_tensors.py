@@ -2,7 +2,8 @@
 
 import contextlib
 import numbers
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 import torch
@@ -65,7 +66,7 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
 
 def check_values(holds: Tensor, message: str) -> None:
     """Raise unless `holds` everywhere. Only on the CPU, where looking stalls no device."""
-    if holds.device.type == "cpu" and eager():
+    if can_look(holds):
         try:
             torch._assert_async(holds.all(), message)
         except RuntimeError:
@@ -74,7 +75,17 @@ def check_values(holds: Tensor, message: str) -> None:
 
 def unless_empty(mask: Tensor) -> Tensor | None:
     """None for a mask of zeros, to save the work on it. Only on the CPU, as in `check_values`."""
-    return None if mask.device.type == "cpu" and eager() and not mask.any() else mask
+    return None if can_look(mask) and not (mask.numel() and mask.amax()) else mask
+
+
+def can_look(tensor: Tensor) -> bool:
+    """Whether reading a value costs nothing: it neither stalls a device nor breaks a graph."""
+    return tensor.device.type == "cpu" and eager()
+
+
+def launches_count(tensor: Tensor) -> bool:
+    """Whether one slow operator beats several quick ones, as anywhere but on a CPU."""
+    return tensor.device.type != "cpu"
 
 
 def eager() -> bool:
@@ -87,10 +98,42 @@ def autocasting(device: torch.device) -> bool:
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Turn autocast off: the recurrence accumulates, and half FFTs need powers of two."""
-    if autocasting(device):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
+    """Turn autocast and TF32 off: the recurrence accumulates, and half FFTs need powers of two."""
+    plain = torch.autocast(device.type, enabled=False) if autocasting(device) else None
+    if torch.compiler.is_compiling():
+        return plain or contextlib.nullcontext()
+    return _exact_products(plain or contextlib.nullcontext())
+
+
+_products = threading.Lock()
+_users = 0  # the setting is the process's, so the last thread to leave puts it back
+_usual: tuple[str | None, list[str]] | None = None
+
+
+@contextlib.contextmanager
+def _exact_products(inner: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
+    global _users, _usual
+    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    with _products:
+        _users += 1
+        if _users == 1 and {*(each := [b.fp32_precision for b in backends])} - {"ieee", "none"}:
+            try:
+                _usual = torch.get_float32_matmul_precision(), each
+            except RuntimeError:  # it was set for one backend, and has no name as a whole
+                _usual = None, each
+            torch.set_float32_matmul_precision("highest")
+    try:
+        with inner:
+            yield
+    finally:
+        with _products:
+            _users -= 1
+            if not _users and _usual is not None:
+                (name, each), _usual = _usual, None
+                if name is not None:
+                    torch.set_float32_matmul_precision(name)
+                for backend, precision in zip(backends, each, strict=True):
+                    backend.fp32_precision = precision
 
 
 def wide(dtype: torch.dtype) -> torch.dtype:

@@ -101,7 +101,7 @@ def test_a_picture_past_the_size_limit(files, capsys, monkeypatch):
 
 
 def test_a_full_disk_leaves_the_old_output(files, capsys, monkeypatch):
-    def full(self):
+    def full(self, others):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(VideoSink, "finish", full)
@@ -119,6 +119,7 @@ def test_help_has_examples_and_does_not_load_torch(command):
     assert not re.search(r"\| +(torch|numpy)$", result.stderr, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--output", str(tmp_path)]) == 0
     blurred, constant, learned, shaky, steady = map(

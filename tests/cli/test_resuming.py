@@ -98,7 +98,7 @@ def test_a_change_starts_afresh(tmp_path, monkeypatch, solved, change):
 
 
 def test_a_full_disk_at_the_very_end_costs_no_frame(tmp_path, monkeypatch, capsys, solved):
-    def full(self):
+    def full(self, others):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     write_video(tmp_path / "in.mp4", scene(24))
@@ -119,6 +119,7 @@ def test_two_jobs_do_not_write_one_output(tmp_path, monkeypatch, capsys, solved)
     assert len(list(tmp_path.rglob("*.packets"))) == 2
 
 
+@pytest.mark.slow
 def test_a_job_that_is_killed_three_times_ends_as_an_unbroken_one(tmp_path):
     write_video(tmp_path / "in.mp4", np.tile(scene(10), (200, 1, 1, 1)), audio="aac")
     words, moments = ["deblur", "in.mp4", "a.mp4", *OPTIONS, "--quiet"], random.Random(0)

@@ -127,6 +127,7 @@ trainer.strategy.barrier()
 """
 
 
+@pytest.mark.slow
 def test_two_processes_draw_different_blurs_and_score_as_one(tmp_path):
     (tmp_path / "run.py").write_text(TWO_PROCESSES)
     subprocess.run([sys.executable, "run.py"], cwd=tmp_path, check=True, timeout=300)

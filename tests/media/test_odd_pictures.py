@@ -167,3 +167,37 @@ def test_a_mark_that_may_group_thousands_is_refused(tmp_path, table):
     (tmp_path / "k.txt").write_text(table)
     with pytest.raises(ValueError, match="may be decimal or group thousands"):
         fsd.load_kernel(tmp_path / "k.txt")
+
+
+def test_twelve_bits_in_a_16_bit_file_gain_as_much_as_sixteen(tmp_path):
+    sharp, blurred = (x[0, 0].double() for x in shoot(leaves((90, 90)), fsd.kernels.disk(2), 0.002))
+    scores = []
+    for white in (65535, 4095):
+        tifffile.imwrite(tmp_path / "in.tif", (blurred.numpy() * white).round().astype("u2"))
+        fsd.deblur_file(tmp_path / "in.tif", tmp_path / f"{white}.tif", "disk:2", model="fast")
+        scores.append(
+            psnr(sharp.new_tensor(tifffile.imread(tmp_path / f"{white}.tif") / white), sharp)
+        )
+    assert scores[1] > max(scores[0] - 0.1, psnr(blurred, sharp) + 2)
+
+
+@pytest.mark.parametrize("kind", ["u2", "f4"])
+def test_a_sharpened_star_may_outshine_the_input(tmp_path, kind):
+    star = np.pad(fsd.kernels.gaussian(2).numpy(), 30)
+    tifffile.imwrite(tmp_path / "in.tif", (100 + 3000 * star / star.max()).astype(kind))
+    fsd.deblur_file(tmp_path / "in.tif", tmp_path / "out.tif", "gaussian:2", model="fast")
+    assert (
+        tifffile.imread(tmp_path / "out.tif").max() > 4500
+    )  # past 12 bits, and 1.3 times the peak
+
+
+def test_different_scenes_of_one_size_are_restored_each_on_its_own(tmp_path):
+    (tmp_path / "in").mkdir()
+    views = {"a.png": (leaves(), 2), "b.png": (leaves().flip(2, 3), 4)}
+    pairs = {name: film(view, fsd.kernels.disk(r)) for name, (view, r) in views.items()}
+    for name, (_, blurred) in pairs.items():
+        Image.fromarray(as_bytes(blurred[..., :180, :180])[0]).save(tmp_path / "in" / name)
+    assert fsd.deblur_file(tmp_path / "in", tmp_path / "out", "disk", model="fast") == 2
+    for name, pair in pairs.items():
+        sharp, blurred = (side[..., :180, :180] for side in pair)
+        assert psnr(fsd.read_video(tmp_path / "out" / name), sharp) > psnr(blurred, sharp) + 2

@@ -127,3 +127,10 @@ def test_auto_stays_with_cgls_on_an_easy_system_and_on_an_operator():
     assert fsd.solve(Rolled(A), B, "auto").methods == ("cgls",)
     easy = fsd.solve(*system()[:2], "auto")
     assert (easy.methods, easy.tuning_iterations) == (("cgls",), 0)
+
+
+def test_auto_tries_no_rival_once_only_noise_is_left():
+    A = torch.randn(100, 20, 10).double()
+    B = fsd.tprod(A, torch.randn(20, 10, 10).double()) + 0.1 * torch.randn(100, 10, 10)
+    run = fsd.solve(A, B, "auto")
+    assert (run.status, run.methods, run.tuning_iterations) == ("least_squares", ("cgls",), 0)

@@ -52,11 +52,14 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
         print(f"wrote {', '.join(FILES)} to {args['output']}")
     else:
         from torch_fsd.jobs.files import blur_file, deblur_file
+        from torch_fsd.jobs.team import together
 
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
         quiet = args.pop("quiet")
-        count = (deblur_file if command == "deblur" else blur_file)(**args, progress=not quiet)
+        with together((command, args | {"device": None})) as team:
+            quiet = quiet or team.rank > 0
+            count = (deblur_file if command == "deblur" else blur_file)(**args, progress=not quiet)
         if not quiet:
             name = args["output"].encode(errors="replace").decode()
             print(f"wrote {count} frame{'s' * (count != 1)} to {name}")

@@ -6,8 +6,10 @@ import sys
 from pathlib import Path
 from typing import NoReturn
 
+from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
+from torch_fsd._devices import passed_over
 from torch_fsd.data.layouts import find_splits
 from torch_fsd.lightning import DeblurData, DeblurModule
 from torch_fsd.lightning.folders import fetched
@@ -35,6 +37,9 @@ class _Cli(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         check_version({"format_version": self.config.format_version}, "the recipe", newest=1)
+        trainer = self.config.trainer
+        if trainer.accelerator == "auto" and MPSAccelerator.is_available() and passed_over("mps"):
+            trainer.accelerator = "cpu"
         if self.config.model.restorer == "auto":
             self.config.model.restorer = "handheld-quality" if self._is_blind() else "quality"
 

@@ -17,7 +17,7 @@ def demo_footage(frames: int = 24, size: tuple[int, int] = (240, 320), *, seed: 
     The photograph is CC0, by Rachel Michetti. No shipped model was trained on it.
     """
     check_count("frames", frames)
-    picture = photograph()
+    picture = photograph().to(torch.get_default_device())
     scale = max(1.5 * side / whole for side, whole in zip(size, picture.shape[1:], strict=True))
     if scale < 1:  # a small frame shows the scene, and not a flat corner of it
         picture = F.interpolate(picture[None], None, max(scale, 0.1), "bicubic", antialias=True)[0]
@@ -41,9 +41,9 @@ def film(
     """Pan and roll over a `(C, H, W)` picture, at about `speed` pixels a frame."""
     (h, w), (H, W) = size, picture.shape[-2:]
     zoom = min(1.0, 0.9 * H / h, 0.9 * W / w)
-    room = torch.tensor([W - zoom * w, H - zoom * h]) * 0.4
-    phase = 2 * math.pi * torch.rand(3, generator=generator)
-    time = speed * torch.arange(frames)[:, None]
+    room = torch.tensor([W - zoom * w, H - zoom * h], device=picture.device) * 0.4
+    phase = 2 * math.pi * torch.rand(3, generator=generator, device="cpu").to(picture.device)
+    time = speed * torch.arange(frames, device=picture.device)[:, None]
     centre = room * torch.sin(phase[:2] + time / room.clamp(min=8))
     roll = 0.02 * torch.sin(phase[2] + time[:, 0] / 30)
     cos, sin = zoom * roll.cos(), zoom * roll.sin()

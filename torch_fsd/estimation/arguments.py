@@ -44,6 +44,11 @@ def frame_numbers(video: Tensor, frames: slice | None) -> range:
     return range(start, stop)
 
 
+def frame_groups(frames: range, size: int) -> list[range]:
+    size = max(size, 1)
+    return [range(t, min(t + size, frames.stop)) for t in range(frames.start, frames.stop, size)]
+
+
 def per_clip(
     name: str, value: Tensor, video: Tensor, holds: Callable[[Tensor], Tensor], rule: str
 ) -> Tensor:

@@ -1,7 +1,7 @@
 """One kernel and one gamma for some frames, or the reason why there is none."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch_fsd._tensors import full_precision, wide
 from torch_fsd.estimation import families
 from torch_fsd.estimation.arguments import check_video
 from torch_fsd.estimation.bars import find_picture
-from torch_fsd.estimation.curves import CAMERA_GAMMA, Curve, checked_gamma
+from torch_fsd.estimation.curves import CAMERA_GAMMA, UNDECIDED_GAMMA, Curve, checked_gamma
 from torch_fsd.estimation.families import FAMILIES, Candidate
 from torch_fsd.estimation.gamma import depths, find_gamma
 from torch_fsd.estimation.outliers import overlays
@@ -21,7 +21,6 @@ from torch_fsd.estimation.spectrum import Sample, Spectrum
 
 SMALLEST = 40  # pixels a side
 _FRAMES, _PIXELS = 6, 13_000_000  # the most that are looked at
-_UNDECIDED_GAMMA = 1.6  # between none and a camera's, so that the kernel favours neither
 # Misfit that a family must save to earn its freedom, which also fits what belongs to the scene.
 _COSTS = {"gaussian": 0.0, "disk": 0.02, "motion": 0.03, "shake": 0.045}
 # These limits lie between the values of sharp and of blurred validation photographs.
@@ -43,6 +42,9 @@ class Finding:
     words: str
     family: str | None = None
     doubt: str | None = None  # why there is no kernel, unless the frames are simply sharp
+
+    def to(self, device: torch.device) -> "Finding":
+        return self if self.kernel is None else replace(self, kernel=self.kernel.to(device))
 
 
 def estimate_kernel(video: Tensor, family: str = "auto", *, gamma: float | str = "auto") -> Tensor:
@@ -108,7 +110,7 @@ def find_blur(
     with full_precision(frames.device):
         if float(overlays(frames, None).mean()) > DRAWN_SHARE or not frames.diff().any():
             return Finding(None, usual, "no blur")
-        mask, first = usable(frames), gamma or (1.0 if tagged == 1 else _UNDECIDED_GAMMA)
+        mask, first = usable(frames), gamma or (1.0 if tagged == 1 else UNDECIDED_GAMMA)
         shakes, seen = [], mask
         if family in ("auto", "shake"):
             shake, seen = _search(frames, mask, first)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 CAMERA_GAMMA = 2.2  # close to sRGB and to what video cameras apply
+UNDECIDED_GAMMA = 1.6  # between none and a camera's, so that a kernel favours neither
 Gamma = float | str | Tensor
 _RANGE = (0.2, 5.0)
 # Under this value a curve is a straight line to black, as sRGB is, so that it has a finite slope.
@@ -81,7 +82,7 @@ def plausible(gamma: Tensor) -> Tensor:
 
 
 def _raised(base: Tensor, exponent: float | Tensor) -> Tensor:
-    return (base.log() * exponent).exp_()  # on a CPU, pow takes twice as long
+    return (base.log() * (exponent / math.log(2))).exp2_()  # on a CPU, pow takes thrice as long
 
 
 def _from_hlg(values: Tensor) -> Tensor:

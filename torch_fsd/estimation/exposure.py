@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torch_fsd._tensors import full_precision
 from torch_fsd.estimation import paths, tiles
-from torch_fsd.estimation.curves import CAMERA_GAMMA, Curve
+from torch_fsd.estimation.curves import CAMERA_GAMMA, UNDECIDED_GAMMA, Curve
 from torch_fsd.estimation.jerks import explained, lowest, tile_spectra
 from torch_fsd.estimation.motion import Sighting, Window
 from torch_fsd.estimation.shutter import find_shutter, top_speed
 from torch_fsd.operators.convolution import power
 
 _WINDOWS = 4
-_USUAL_SHUTTER, _UNDECIDED_GAMMA = 0.5, 1.6
+_USUAL_SHUTTER = 0.5
 _TILES, _REACH = 48, 16
 _STRAIGHT = 0.08  # the fall in log misfit that shows there was no curve; validation clips give more
 _LARGEST = (1088, 1920)  # the middle of a larger frame tells as much
@@ -76,7 +76,7 @@ def _saved(sighting: Sighting, shutter: float, usual: float | str, rival: float 
     """For each tile, how much better one scene explains the frames under the `rival` curve."""
     exposure = sighting.half.new_full((1,), shutter)
     found = sighting.paths(exposure)
-    found = found + sighting.jerks(found, exposure, Curve(_UNDECIDED_GAMMA))
+    found = found + sighting.jerks(found, exposure, Curve(UNDECIDED_GAMMA))
     numbers = paths.telling(sighting.texture, sighting.trust, _TILES)
     trust, lumas = tiles.picked(sighting.trust, numbers), sighting.light(Curve())
     say = torch.cat([torch.ones_like(trust[..., :1]), trust], -1)[..., None]

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd._tensors import launches_count
+
 
 def shrink(image: Tensor, factor: int) -> Tensor:
     return F.avg_pool2d(image, factor, ceil_mode=True)
@@ -18,6 +20,8 @@ def enlarge(image: Tensor, factor: int, like: Tensor) -> Tensor:
 def local_mean(image: Tensor, side: int) -> Tensor:
     H, W = image.shape[-2:]
     padded = F.pad(image, [side // 2] * 4, mode="replicate")
+    if launches_count(image):
+        return F.avg_pool2d(padded, side, stride=1)
     # Sums of shifted views are several times faster on a CPU than avg_pool2d with stride 1.
     rows = sum((padded[..., k : k + H, :] for k in range(1, side)), padded[..., :H, :])
     return sum((rows[..., k : k + W] for k in range(1, side)), rows[..., :W]) / side**2

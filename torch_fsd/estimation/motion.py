@@ -24,6 +24,14 @@ class Window:
     times: Tensor
     present: Tensor
 
+    @staticmethod
+    def joined(windows: "list[Window]") -> "Window":
+        """Along the batch axis."""
+        if len(windows) == 1:
+            return windows[0]
+        fields = zip(*((one.frames, one.times, one.present) for one in windows), strict=True)
+        return Window(*(torch.cat(field) for field in fields))
+
 
 def window_at(clips: Tensor, t: int, times: Tensor | None = None) -> Window:
     """Frame `t` of `(N, T, C, H, W)`, and the nearest frames that are not repeats.

@@ -124,7 +124,11 @@ def _detail(patches: Tensor) -> Tensor:
 
 
 def _typical(detail: Tensor) -> Tensor:
-    return detail.flatten(2).median(-1).values / 0.6745**2
+    values = detail.flatten(2)
+    if values.is_cpu and not torch.are_deterministic_algorithms_enabled():
+        return values.median(-1).values / 0.6745**2
+    # The same, since CUDA has no deterministic median along an axis.
+    return values.sort().values[..., (values.shape[-1] - 1) // 2] / 0.6745**2
 
 
 def _calmest(detail: Tensor) -> Tensor:

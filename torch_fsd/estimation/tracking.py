@@ -16,6 +16,17 @@ _WIDE = 0.4  # the say of a wide window, which carries flow along edges and over
 _FAR = 160 / CELL  # a pan this long needs twice the evidence
 _FLAT = 2e-7  # a squared gradient that tells nothing
 _FAINT = 0.012**2  # a difference that noise and a change of blur can leave in a cell
+# 99% of pairs of training photographs correlate below 0.26, and all neighbouring frames above 0.6.
+_THUMBNAIL, _ALIKE = 48, 0.35
+
+
+def is_one_scene(pair: Tensor) -> bool:
+    """Whether `(2, 1, H, W)` thumbnails correlate at some shift. Flat ones count as alike."""
+    small = _detail(F.adaptive_avg_pool2d(pair, _THUMBNAIL), 9)[:, 0]
+    sizes = torch.linalg.vector_norm(small, dim=(-2, -1))
+    first, second = torch.fft.rfft2(small, (2 * _THUMBNAIL, 2 * _THUMBNAIL))
+    best = torch.fft.irfft2(first * second.conj()).amax()
+    return bool(best >= _ALIKE * sizes.prod() or sizes.amin() < 0.003 * _THUMBNAIL)
 
 
 def track(half: Tensor) -> Tensor:
@@ -64,9 +75,11 @@ def matches(half: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
 
 def aligned(frames: Tensor, flow: Tensor, shrunk: int = 1) -> Tensor:
     """`(N, F, C, H, W)` frames, all moved onto the first."""
-    dense = enlarge(flow.flatten(0, 1) / shrunk, CELL // shrunk, frames)
-    moved = warp(frames[:, 1:].flatten(0, 1), dense, "bicubic")
-    return torch.cat([frames[:, :1], moved.unflatten(0, flow.shape[:2])], 1)
+    moved = [  # one at a time, since the dense flows and their grids would outweigh the frames
+        warp(frame, enlarge(cells / shrunk, CELL // shrunk, frame), "bicubic")
+        for frame, cells in zip(frames.unbind(1)[1:], flow.unbind(1), strict=True)
+    ]
+    return torch.stack([frames[:, 0], *moved], 1)
 
 
 def _pairs(image: Tensor) -> tuple[Tensor, Tensor]:

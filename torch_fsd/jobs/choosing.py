@@ -7,9 +7,11 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torch_fsd._devices import CPU
 from torch_fsd.estimation.blind import SMALLEST
 from torch_fsd.jobs.restoring import HandheldRestoration, Restoration, SteadyRestoration
 from torch_fsd.jobs.survey import Survey
+from torch_fsd.jobs.team import ALONE, Team
 from torch_fsd.media.sinks import tell
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.deblurrer import Deblurrer
@@ -46,6 +48,7 @@ def choose(
     noise: float | None,
     gamma: float | str | None,
     shutter: float | None,
+    team: Team = ALONE,
 ) -> Restoration:
     """`kernel` is a kernel, a family, `"handheld"` or `"auto"`. The rest is the user's, if any."""
     asked = kernel if isinstance(kernel, str) else None
@@ -56,13 +59,13 @@ def choose(
             f"{survey.source.path} has no two such: leave out shutter and handheld"
         )
     if forced or (asked == "auto" and survey.can_move):
-        camera = survey.camera(shutter, gamma)
+        camera = team.decided(lambda: survey.camera(shutter, gamma))
         if forced or camera.blurred:
             if noise is not None:
                 tell(
                     ["the hand-held model judges the noise itself, so the given level is not used"]
                 )
             return HandheldRestoration(survey, models.of(HandheldDeblurrer, survey.device), camera)
-    found = survey.steady_blur(kernel, gamma)
+    found = team.decided(lambda: survey.steady_blur(kernel, gamma).to(CPU)).to(survey.device)
     model = models.of(Deblurrer, survey.device, needed=found.kernel is not None)
     return SteadyRestoration(survey, model, found, noise)

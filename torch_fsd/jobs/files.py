@@ -25,9 +25,10 @@ from torch_fsd.jobs.outputs import check_output
 from torch_fsd.jobs.restoring import Restoration, SteadyRestoration
 from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.jobs.survey import Still, Survey
+from torch_fsd.jobs.team import ALONE, Team
 from torch_fsd.media import images
 from torch_fsd.media.kernel_files import WRITABLE, doubts, load_kernel, normalised, write_kernel
-from torch_fsd.media.reading import Source, frame_range, open_source
+from torch_fsd.media.reading import frame_range, open_source
 from torch_fsd.media.sinks import tell
 from torch_fsd.operators.convolution import blur_inside
 from torch_fsd.restoration.deblurrer import Deblurrer
@@ -65,7 +66,8 @@ def deblur_file(
 
     Frames stream, so memory does not grow with length. `output` appears only once it is whole.
     Whatever it cannot hold is reported as a warning. If the job is cut short, the same call goes
-    on from the frames that were finished. Pictures of mixed sizes are restored each on its own.
+    on from the frames that were finished. Pictures of mixed sizes or of different scenes are
+    restored each on its own.
 
     Args:
         source: The file or folder to read.
@@ -106,8 +108,8 @@ def deblur_file(
     models, shutter = Models(model), None if shutter is None else check_shutter(shutter)
     settings: list[object] = [taps, noise, stated, shutter, draw_kernels, models.given]
 
-    def plan(part: Source, label: str = "") -> Restoration:
-        chosen = choose(Survey(part, job.device), models, taps, noise, stated, shutter)
+    def plan(survey: Survey, label: str = "", team: Team = ALONE) -> Restoration:
+        chosen = choose(survey, models, taps, noise, stated, shutter, team)
         if job.progress:
             tqdm.write(f"{label}found {chosen.summary()}")
             sys.stdout.flush()
@@ -119,29 +121,35 @@ def deblur_file(
         if save_kernel is not None:
             raise ValueError(f"{job.source.mixed}, so there is no one kernel to save")
         return _each_alone(job, plan, draw_kernels, settings)
-    restoration = plan(job.source)
+    survey = Survey(job.source, job.device)
+    one_blur = family in (None, "handheld") or shutter is not None or save_kernel is not None
+    if not one_blur and job.kind == "folder" and job.team.decided(survey.is_album):
+        job.chunk = job.segment = 1
+        return _each_alone(job, plan, draw_kernels, settings)
+    restoration = plan(survey, team=job.team)
+    del survey  # its frames
     found = restoration.found if isinstance(restoration, SteadyRestoration) else None
     if save_kernel is not None and found is None:
         tell([f"the blur changes with each frame, so {save_kernel} is not written"])
     drawn = restoration.drawn if draw_kernels else None
     count = job.run(restoration, restoration.radius, drawn, settings)
-    if left := restoration.skipped:
+    if left := sum(job.team.everyones(restoration.skipped)):
         tell([f"{left} of {count} frames are sharper than the rest, and were left as they are"])
-    if save_kernel is not None and found:
+    if save_kernel is not None and found and not job.team.rank:
         with atomic(Path(save_kernel)) as temporary:
             write_kernel(temporary, torch.ones(1, 1) if found.kernel is None else found.kernel)
     return count
 
 
 def _each_alone(
-    job: Job, plan: Callable[[Source, str], Restoration], draw: bool, settings: list[object]
+    job: Job, plan: Callable[[Survey, str], Restoration], draw: bool, settings: list[object]
 ) -> int:
     numbers = itertools.count(job.start)
 
     @functools.lru_cache(1)  # drawing and restoring ask in turn
     def planned(video: Tensor) -> Restoration:
         still = Still(job.source, job.done + next(numbers), video[0])
-        return plan(still, f"{still.path.name}: ")
+        return plan(Survey(still, job.device), f"{still.path.name}: ")
 
     drawn = (lambda chunk: planned(chunk.video).drawn(chunk)) if draw else None
     return job.run(lambda chunk: planned(chunk.video)(chunk), 0, drawn, settings)
@@ -170,8 +178,8 @@ def blur_file(
     generator = torch.Generator().manual_seed(seed)
 
     def noisy(frames: Tensor) -> Tensor:
-        draws = [torch.randn(frame.shape, generator=generator) for frame in frames]
-        return frames + noise * torch.stack(draws)
+        draws = [torch.randn(frame.shape, generator=generator, device="cpu") for frame in frames]
+        return frames + noise * torch.stack(draws).to(frames.device)
 
     if speed is not None:
         exposure = check_shutter(_USUAL_SHUTTER if shutter is None else shutter)
@@ -180,7 +188,9 @@ def blur_file(
         clock = itertools.count(start)
         return Job(take, output, [], **options).run(
             lambda part: noisy(
-                torch.stack([take.exposed(next(clock), exposure) for _ in part.video])
+                torch.stack([take.exposed(next(clock), exposure) for _ in part.video]).to(
+                    part.video
+                )
             ),
             0,
         )
@@ -192,8 +202,8 @@ def blur_file(
 
     def blur(chunk: Chunk) -> Tensor:
         margins = (w - 1) // 2, w // 2, (h - 1) // 2, h // 2
-        scene = F.pad(chunk.video.to(job.device), margins, mode="reflect")
-        return noisy(curve.to_values(blur_inside(curve.to_light(scene), taps)).cpu())
+        scene = F.pad(chunk.video, margins, mode="reflect")
+        return noisy(curve.to_values(blur_inside(curve.to_light(scene), taps)))
 
     return job.run(blur, 0)
 

@@ -1,22 +1,20 @@
 """One pass from a source to an output, whatever is done to the frames."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
 import os
-import sys
-import threading
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import av
 import torch
-from tqdm import tqdm
 
+from torch_fsd._devices import best_device, pixels_at_once, upload
 from torch_fsd._tensors import check_count
-from torch_fsd.jobs import resuming, streaming
+from torch_fsd.jobs import passing, resuming, streaming, team
 from torch_fsd.jobs.outputs import Kind, check_output, output_kind
 from torch_fsd.media import images, tiff
 from torch_fsd.media.encoding import check_codec
@@ -29,16 +27,6 @@ PathLike = str | os.PathLike[str]
 _CHUNK_PIXELS = 1 << 20
 # A segment is what an interruption can cost, and each starts with a keyframe: 48 frames of 720p.
 _SEGMENT_PIXELS, _SEGMENT_FRAMES = 48 * 1280 * 720, (12, 96)
-
-
-def best_device(name: torch.device | str | None) -> torch.device:
-    if name is None or name == "auto":
-        return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
-    try:
-        torch.zeros(1, device=name).cpu()
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"device {name} is not available") from None
-    return torch.device(name)
 
 
 class Job:
@@ -60,14 +48,17 @@ class Job:
         overwrite: bool = False,
         progress: bool = False,
     ) -> None:
-        self.device = best_device(device)
+        self.team = team.current.get()
+        self.device = best_device(self.team.device(device))
         self.start, self.stop = frame_range(frames)
         self.kind: Kind = output_kind(output)
         self.source = source if isinstance(source, Source) else open_source(source)
+        self.source.device = self.device
         self.path, self.compare, self.progress = Path(output), compare, progress
         self.codec, self.crf, self.fps = codec and codec.lower(), crf, fps
         self.total = min(self.stop or self.source.length, self.source.length) - self.start
-        self.chunk = max(1, min(16, _CHUNK_PIXELS // math.prod(self.source.size)))
+        pixels = max(_CHUNK_PIXELS, pixels_at_once(self.device))
+        self.chunk = max(1, min(16, pixels // math.prod(self.source.size)))
         if chunk is not None:
             check_count("chunk", chunk)
             self.chunk = chunk
@@ -76,7 +67,7 @@ class Job:
         frames_each = _SEGMENT_PIXELS // math.prod(self.source.size)
         self.segment = min(max(frames_each, _SEGMENT_FRAMES[0]), _SEGMENT_FRAMES[1])
         self.segment = self.segment if self.kind == "video" else self.chunk
-        self.done = 0  # the frames that an earlier run left
+        self.done = 0  # the frames that an earlier run left, or that other ranks take
         self._check_format()
         if self.start >= self.source.length:
             raise ValueError(f"{self.source.path} ends before frame {self.start}")
@@ -123,16 +114,27 @@ class Job:
         """
         target, beside = self.path, left or (streaming.unchanged if self.compare else None)
         radius = radius if self.source.related else 0
+        identity = None if settings is None or self.kind == "picture" else self._identity(settings)
+        if identity is None and self.team.rank:  # it cannot be cut into runs
+            return 0
+        crew = self.team if identity else team.ALONE
+        own = crew.share(self.total, self.segment)
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             before = set(images.list_frames(target)) if target.is_dir() else set()
-            identity = (
-                None if settings is None or self.kind == "picture" else self._identity(settings)
-            )
-            with resuming.working_on(target, identity) as work, contextlib.ExitStack() as stack:
-                stack.enter_context(torch.no_grad())
-                self.done = work.done
-                count = self._stream(work, process, beside, radius, stack)
+            with (
+                resuming.working_on(target, identity, crew, own.start) as work,
+                contextlib.ExitStack() as stack,
+                torch.no_grad(),
+            ):
+                self.done, sink, count = work.done, self._sink(work), 0
+                if own:
+                    count = self._stream(sink, work, own, process, beside, radius, stack)
+                    sink.keep(own.start + count)
+                counts, notes = zip(*crew.everyones((count, self.source.notes)), strict=True)
+                if crew.rank:
+                    return count
+                sink.finish([work.of_rank(k) for k in range(1, crew.size) if counts[k]])
                 older = [file for file in before if not (work.output / file.name).exists()]
         except OSError as error:
             if error.errno is None or error.filename in map(str, self.source.files):
@@ -141,14 +143,15 @@ class Job:
         except av.FFmpegError as error:
             failure = ValueError(f"FFmpeg failed on {self.source.path}: {error.strerror}")
             raise _with_notes(failure, error) from None
-        tell(self.source.notes)
+        tell(list(dict.fromkeys(itertools.chain(*notes))))
         if older:
             tell([f"{target} also holds {len(older)} older pictures, which were left as they are"])
-        return count
+        return sum(counts)
 
     def _identity(self, settings: Sequence[object]) -> str:
         own = self.start, self.stop, self.compare, self.codec, self.crf, self.fps, self.chunk
-        return resuming.fingerprint(self.source.files, [*own, self.kind, av.__version__, *settings])
+        run = self.kind, av.__version__, self.team.size
+        return resuming.fingerprint(self.source.files, [*own, *run, *settings])
 
     def _sink(self, work: resuming.Work) -> Sink:
         if self._whole_stack():
@@ -163,65 +166,56 @@ class Job:
 
     def _stream(
         self,
+        sink: Sink,
         work: resuming.Work,
+        own: range,
         process: streaming.Process,
         beside: streaming.Process | None,
         radius: int,
         stack: contextlib.ExitStack,
     ) -> int:
-        sink, start, count = self._sink(work), self.start + work.done, work.done
+        """Write the job's frames that are numbered in `own`, and return how many there were."""
+        start, count = self.start + work.done, work.done - own.start
+        stop = self.stop if own.stop == self.total else self.start + own.stop
         lead = min(radius, start)
         decoded = stack.enter_context(contextlib.closing(self.source.frames(start - lead)))
         head = list(itertools.islice(decoded, lead + 1))
-        if count:  # the job's first frame decides the output's format
+        if work.done:  # the job's first frame decides the output's format
             with contextlib.closing(self.source.frames(self.start)) as early:
                 self._open(sink, next(early), bool(beside), stack)
-            if self.progress:
+            if self.progress and count:
                 print(f"going on from frame {start}", flush=True)
         elif len(head) > lead:
             self._open(sink, head[-1], bool(beside), stack)
         else:
             raise ValueError(f"{self.source.path} ends before frame {self.start}")
-        frames = itertools.chain((head.pop(0) for _ in range(len(head))), decoded)
-        reader, writer = (stack.enter_context(ThreadPoolExecutor(1)) for _ in range(2))
-        for pool in (reader, writer):
-            stack.callback(pool.shutdown, cancel_futures=True)
+        frames = (
+            dataclasses.replace(frame, pixels=upload(frame.pixels, self.device))
+            for frame in passing.drained(head, decoded)
+        )
+        reader, writer = passing.threads(stack)
         results = streaming.process_chunks(
             streaming.read_ahead(frames, reader, self.chunk - 1),
             process,
             lead=lead,
-            count=None if self.stop is None else self.stop - start,
+            count=None if stop is None else stop - start,
             radius=radius,
             sizes=streaming.chunk_sizes(self.chunk, self.segment),
             clock=self.source.times,
             beside=beside,
         )
-        numbers, failed = itertools.count(count + 1), threading.Event()
-
-        def write(frame: images.Frame) -> None:
-            if failed.is_set():  # frames that were queued behind a failure must not be counted
-                return
-            try:
-                sink.write(frame)
-                if (number := next(numbers)) % self.segment == 0:
-                    sink.keep(number)
-                    work.record(number)
-            except BaseException:
-                failed.set()
-                raise
-
-        with _bar(self.total, count, self.progress) as bar:
+        write = passing.keeping(sink, work, self.segment)
+        with passing.progress_bar(len(own), count, self.progress) as bar:
             for _ in streaming.write_behind(results, write, writer, self.chunk):
                 count += 1
                 bar.update()
-            sink.finish()
             bar.total, bar.delay = count, 0
         return count
 
     def _open(
         self, sink: Sink, first: images.Frame, double: bool, stack: contextlib.ExitStack
     ) -> None:
-        sink.open(streaming.finished(first, first.pixels.repeat(1, 1, 1 + double)), stack)
+        sink.open(passing.sample(first, double), stack)
         if isinstance(self.source, Video):
             if self.source.interlaced:
                 tell([f"{self.source.path} is interlaced: deinterlace it first for a clean result"])
@@ -233,17 +227,3 @@ def _with_notes(failure: Exception, cause: BaseException) -> Exception:
     for note in getattr(cause, "__notes__", ()):
         failure.add_note(note)
     return failure
-
-
-def _bar(total: int, done: int, show: bool) -> Any:
-    pause = 0.1 if sys.stderr.isatty() else 10  # a log file gets a line now and then
-    return tqdm(
-        total=total,
-        initial=done,
-        unit=" frames",
-        bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} [{remaining} left, {rate_noinv_fmt}]",
-        smoothing=0.05,
-        mininterval=pause,
-        delay=pause,
-        disable=not show,
-    )

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_fsd._devices import CPU
 from torch_fsd.estimation.bars import Box, has_bars
 from torch_fsd.estimation.blind import DRAWN_SHARE, SMALLEST, Finding
 from torch_fsd.estimation.curves import Curve
@@ -15,10 +16,12 @@ from torch_fsd.estimation.outliers import overlays
 from torch_fsd.estimation.patches import usable
 from torch_fsd.estimation.sharpness import sharp_share
 from torch_fsd.jobs.drawing import with_kernels
+from torch_fsd.jobs.fitting import Fitting
 from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.jobs.survey import Survey
 from torch_fsd.restoration.deblurrer import Deblurrer
 from torch_fsd.restoration.handheld import HandheldDeblurrer
+from torch_fsd.restoration.memo import Memo
 
 _FITTED_NOISE = 0.002  # a family has few numbers to get wrong, so it errs less than a shake
 # Well above what the clip as a whole had to meet, so that frames near the limit do not flicker.
@@ -30,13 +33,15 @@ class Restoration(ABC):
 
     radius = skipped = 0
     idle = False
+    model: Deblurrer | HandheldDeblurrer
 
     def __init__(self, survey: Survey, words: str, gamma: float | str, level: float) -> None:
-        self.box, self.barred, self.device = survey.box, survey.barred, survey.device
-        self.words, self.gamma, self.level = words, gamma, level
+        self.box, self.barred, self.gain = survey.box, survey.barred, survey.gain
+        self.words, self.gamma, self.level = words, gamma, level / survey.gain
+        self.fitting = Fitting(self._restored, self._leave_device)
 
     def __call__(self, chunk: Chunk) -> Tensor:
-        result, skipped = self._inside_bars(chunk, self._restored)
+        result, skipped = self._inside_bars(chunk, self.fitting)
         self.skipped += skipped
         return result
 
@@ -62,10 +67,13 @@ class Restoration(ABC):
         return ", ".join(parts) + "; left as it is" * self.idle
 
     @abstractmethod
-    def _restored(self, chunk: Chunk) -> Tensor: ...
+    def _restored(self, chunk: Chunk, **tile: int) -> Tensor: ...
 
     @abstractmethod
     def _kernels(self, chunk: Chunk, t: int) -> Tensor: ...
+
+    def _leave_device(self) -> None:
+        self.model.to(CPU)
 
     def _box(self, frame: Tensor) -> Box | None:
         """The part of a frame to restore, if any."""
@@ -75,11 +83,17 @@ class Restoration(ABC):
         """The result, and how many of its frames were passed over."""
         if self.idle:
             return chunk.video[chunk.wanted], 0
-        video, times = chunk.video.to(self.device), chunk.times.to(self.device)
+        if self.gain == 1:
+            return self._boxed(chunk, process)
+        result, skipped = self._boxed(chunk._replace(video=chunk.video * self.gain), process)
+        return result / self.gain, skipped
+
+    def _boxed(self, chunk: Chunk, process: Callable[[Chunk], Tensor]) -> tuple[Tensor, int]:
+        video, times = chunk.video, chunk.times.to(chunk.video.device)
         numbers = range(len(video))[chunk.wanted]
         boxes = [self._box(video[t]) for t in numbers]
         if not self.barred and None not in boxes:
-            return process(Chunk(video, chunk.wanted, times)).cpu(), 0
+            return process(Chunk(video, chunk.wanted, times)), 0
         result, start = video[chunk.wanted].clone(), 0
         for stop, box in enumerate(boxes, 1):
             if stop < len(boxes) and boxes[stop] == box:
@@ -90,20 +104,30 @@ class Restoration(ABC):
                     Chunk(video[(..., *box)], run, times)
                 )
             start = stop
-        return result.cpu(), boxes.count(None)
+        return result, boxes.count(None)
 
 
 class SteadyRestoration(Restoration):
     """With one kernel for every frame. `noise` is the user's, if any."""
 
+    model: Deblurrer
+
     def __init__(
         self, survey: Survey, model: Deblurrer, found: Finding, noise: float | None
     ) -> None:
+        noise = None if noise is None else noise * survey.gain
         self.model, self.found, self.noise = model, found, noise
         level = float(self._levels(survey.frames).median()) if noise is None else noise
         super().__init__(survey, found.words, found.gamma, level)
         self.idle = found.kernel is None or (noise == 0 and found.kernel.numel() == 1)
         self.radius = 0 if self.idle else model.radius
+        # Neighbours give each frame a level of its own.
+        self.memo = Memo(not model.radius, not model.radius and noise is None, survey.ceiling)
+
+    def _leave_device(self) -> None:
+        super()._leave_device()
+        self.found = self.found.to(CPU)
+        self.memo.kept.clear()
 
     def _box(self, frame: Tensor) -> Box | None:
         """None for a frame that is sharper than the clip's blur allows."""
@@ -111,7 +135,8 @@ class SteadyRestoration(Restoration):
         assert box is not None
         picture = frame[(..., *box)]
         if found.family and found.kernel is not None and min(picture.shape[1:]) >= SMALLEST:
-            share = sharp_share(picture, usable(picture[None])[0], found.kernel, Curve(found.gamma))
+            kernel = found.kernel.to(frame.device)
+            share = sharp_share(picture, usable(picture[None])[0], kernel, Curve(found.gamma))
             if share > _SHARP_FRAME or float(overlays(picture[None], None).mean()) > DRAWN_SHARE:
                 return None
         return box
@@ -124,15 +149,16 @@ class SteadyRestoration(Restoration):
         floor = {None: 0.0, "shake": ESTIMATE_NOISE}.get(found.family, _FITTED_NOISE)
         return (levels.square() + floor**2).sqrt()
 
-    def _restored(self, chunk: Chunk) -> Tensor:
+    def _restored(self, chunk: Chunk, **tile: int) -> Tensor:
         video, wanted, _ = chunk
         noise: float | Tensor | None = self.noise
         if noise is None and self.found.family:
             noise = video.new_zeros(len(video))
             noise[wanted] = self._levels(video[wanted])
-        restored: Tensor = self.model(
-            video, self.found.kernel, noise, gamma=self.gamma, frames=wanted
-        )
+        with self.memo.lent():
+            restored: Tensor = self.model(
+                video, self.found.kernel, noise, gamma=self.gamma, frames=wanted, **tile
+            )
         if not restored.sum().isfinite():
             raise ValueError(
                 "the model diverges on this kernel: its steps were learned for another"
@@ -141,11 +167,13 @@ class SteadyRestoration(Restoration):
 
     def _kernels(self, chunk: Chunk, t: int) -> Tensor:
         assert self.found.kernel is not None
-        return self.found.kernel
+        return self.found.kernel.to(chunk.video.device)
 
 
 class HandheldRestoration(Restoration):
     """With the blur of each frame's own motion."""
+
+    model: HandheldDeblurrer
 
     def __init__(self, survey: Survey, model: HandheldDeblurrer, camera: Camera) -> None:
         self.model, self.shutter, self.idle = model, camera.shutter, camera.shutter == 0
@@ -154,10 +182,10 @@ class HandheldRestoration(Restoration):
         level = float(estimate_noise(survey.frames, survey.frames.new_ones(1, 1)).median())
         super().__init__(survey, words, camera.gamma, level)
 
-    def _restored(self, chunk: Chunk) -> Tensor:
+    def _restored(self, chunk: Chunk, **tile: int) -> Tensor:
         video, wanted, times = chunk
         restored: Tensor = self.model(
-            video, self.shutter, gamma=self.gamma, times=times, frames=wanted
+            video, self.shutter, gamma=self.gamma, times=times, frames=wanted, **tile
         )
         if not restored.sum().isfinite():
             raise ValueError("the hand-held model gave values that are not finite")

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torch_fsd import __version__
 from torch_fsd._files import atomic, moved_into_place
+from torch_fsd.jobs.team import Team
 
 FORMAT_VERSION = 1
 _SAMPLED = 1 << 16  # bytes from each end of an input, since a copy can keep the size and the time
@@ -44,27 +45,39 @@ def fingerprint(files: Iterable[Path], settings: Iterable[object]) -> str:
 
 
 class Work:
-    """`output` is written in `folder`. Its first `done` frames are there from an earlier run."""
+    """`output` is written in `folder`, from frame `first`. The next to write is `done`."""
 
-    def __init__(self, folder: Path, target: Path, identity: str | None) -> None:
-        self.folder, self.identity, self.done = folder / "work", identity, 0
-        self.output = self.folder / f"partial{target.suffix}"
+    def __init__(
+        self, folder: Path, target: Path, identity: str | None, rank: int = 0, first: int = 0
+    ) -> None:
+        self.root, self.name = folder, f"partial{target.suffix}"
+        self.output = self.of_rank(rank)
+        self.folder, self.identity, self.first, self.done = (
+            self.output.parent,
+            identity,
+            first,
+            first,
+        )
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             state = json.loads((self.folder / "state.json").read_bytes())
             whole = state["files"] <= len(self._files())
             if identity and whole and state["identity"] == identity:
                 self.done = int(state["done"])
-        if not self.done:
+        if self.done == first:
             shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(exist_ok=True)
         for segment in self.folder.glob("*.packets"):  # finished, but killed before it was counted
             if int(segment.stem) >= self.done:
                 segment.unlink()
 
+    def of_rank(self, rank: int) -> Path:
+        """That rank's `output`."""
+        return self.root / (f"work-{rank}" if rank else "work") / self.name
+
     def record(self, done: int) -> None:
         if self.identity:
             state = {"format_version": FORMAT_VERSION, "identity": self.identity, "done": done}
-            count = done if self.output.is_dir() else len(self._files())
+            count = done - self.first if self.output.is_dir() else len(self._files())
             with atomic(self.folder / "state.json") as temporary:
                 temporary.write_text(json.dumps(state | {"files": count}))
             self.done = done
@@ -74,7 +87,21 @@ class Work:
 
 
 @contextlib.contextmanager
-def working_on(target: Path, identity: str | None) -> Iterator[Work]:
+def working_on(target: Path, identity: str | None, team: Team, first: int) -> Iterator[Work]:
+    """The first rank owns the hidden folder, and the others work inside it."""
+    if not team.rank:
+        with _owned(target, identity) as work:
+            team.everyones(work.root.relative_to(target.parent))
+            yield work
+        return
+    folder = target.parent / team.everyones(Path())[0]
+    if not folder.is_dir():
+        raise ValueError(f"rank {team.rank} cannot see {folder}: all must share the output's disk")
+    yield Work(folder, target, identity, team.rank, first)
+
+
+@contextlib.contextmanager
+def _owned(target: Path, identity: str | None) -> Iterator[Work]:
     """Move the output into place on success. On failure, keep what is finished, if anything is."""
     name = hashlib.sha256(os.fsencode(target.resolve().name)).hexdigest()[:8]
     folder = target.parent / f".partial-{name}"

@@ -11,8 +11,11 @@ from torch_fsd.estimation.bars import find_picture
 from torch_fsd.estimation.blind import SMALLEST, Finding, find_blur, gamma_under, spread
 from torch_fsd.estimation.exposure import Camera, find_camera, moments
 from torch_fsd.estimation.shake import extent
+from torch_fsd.estimation.tracking import is_one_scene
 from torch_fsd.media.images import Frame, stated_gamma
 from torch_fsd.media.reading import Source
+
+_SPARE_BITS = (8, 6, 4)  # of 16, which sensors of 8, 10 and 12 bits leave empty
 
 
 class Still(Source):
@@ -28,11 +31,22 @@ class Still(Source):
 
 
 class Survey:
-    """`frames` is a few frames, on `device` and without their bars."""
+    """`frames` is a few frames, on `device` and without their bars.
+
+    They are multiplied by `gain`, which is 1 unless a 16-bit file holds fewer bits. `ceiling` is
+    the most that the file can then hold.
+    """
 
     def __init__(self, source: Source, device: torch.device) -> None:
-        self.source, self.device = source, device
-        whole = self._stacked(source.sample(spread(source.length, math.prod(source.size))))
+        self.source, self.device, self.gain = source, device, 1
+        sample = source.sample(spread(source.length, math.prod(source.size)))
+        whole = self._stacked(sample)
+        if sample[0].depth == 16 and not isinstance(source.transfer, str):
+            peak = float(whole.amax())
+            self.gain = next((2**bits for bits in _SPARE_BITS if 0 < peak * 2**bits <= 1), 1)
+            whole = whole * self.gain
+        # Sharpened stars or beads can be many times brighter than any pixel of the input.
+        self.ceiling = self.gain if sample[0].span == (0, 1) else math.inf
         self.box = find_picture(whole)
         self.frames = whole[(..., *self.box)]
         self.barred = self.frames.shape != whole.shape
@@ -41,6 +55,14 @@ class Survey:
     def can_move(self) -> bool:
         several = self.source.length > 1 and self.source.related
         return several and min(self.frames.shape[-2:]) >= SMALLEST
+
+    def is_album(self) -> bool:
+        """Whether this is a folder of pictures of which neighbours show different scenes."""
+        source = self.source
+        if not (self.can_move and source.path.is_dir()):
+            return False
+        pairs = source.runs([min(t, source.length - 2) for t in moments(source.length)], 2)
+        return not any(is_one_scene(self._stacked(pair, True)[(..., *self.box)]) for pair in pairs)
 
     def camera(self, shutter: float | None, gamma: float | str | None) -> Camera:
         """The arguments are the user's, if any."""
@@ -68,4 +90,4 @@ class Survey:
         video = torch.stack(torch.broadcast_tensors(*pixels)).to(self.device)
         if not video.sum().isfinite():
             raise ValueError(f"{self.source.path} holds NaN or infinity")
-        return video
+        return video if self.gain == 1 else video * self.gain

@@ -9,11 +9,20 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd._devices import CPU, download, upload
+from torch_fsd._tensors import launches_count
+
 # Red and blue luma weights by ITU-T H.273 matrix number. Untagged video is BT.601, as in FFmpeg.
 _WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
 _WEIGHTS[10] = _WEIGHTS[9]
 _BT601 = (0.299, 0.114)
 LIMITED, FULL = 1, 2
+_CUBIC = (
+    -0.10546875,
+    0.87890625,
+    0.26171875,
+    -0.03515625,
+)  # torch's bicubic, a quarter past a pixel
 
 
 @dataclass(frozen=True)
@@ -52,8 +61,8 @@ def planar_name(family: str, depth: int) -> str:
     return family if depth == 8 else f"{family}{depth}le"
 
 
-def to_rgb(frame: Any) -> tuple[Tensor, Tensor | None]:
-    """`(1 or 3, H, W)` pixels, and alpha if the frame has it."""
+def to_rgb(frame: Any, device: torch.device = CPU) -> tuple[Tensor, Tensor | None]:
+    """`(1 or 3, H, W)` pixels, converted on `device`; and any alpha, which stays on the CPU."""
     layout, colour = frame.format, Colour.of(frame)
     depth, grey, rgb = depth_of(layout), is_grey(layout), is_rgb(layout)
     alpha = has_alpha(layout) or layout.has_palette
@@ -69,8 +78,9 @@ def to_rgb(frame: Any) -> tuple[Tensor, Tensor | None]:
         frame = frame.reformat(format=planar_name(family, depth))
         rgb = is_rgb(frame.format)
     peak = 2**depth - 1
-    planes = [torch.from_numpy(_view(plane, depth).astype(np.float32)) for plane in frame.planes]
-    opacity = planes.pop()[None] / peak if alpha else None
+    samples = [torch.from_numpy(_view(plane, depth).copy()) for plane in frame.planes]
+    opacity = samples.pop()[None].float() / peak if alpha else None
+    planes = [upload(plane, device).float() for plane in samples]
     if layout.has_palette and opacity is not None and opacity.min() == 1:
         opacity = None
     if rgb:
@@ -82,13 +92,31 @@ def to_rgb(frame: Any) -> tuple[Tensor, Tensor | None]:
         return luma[None], opacity
     chroma = torch.stack(planes[1:]).sub_(2 ** (depth - 1)).div_(chroma_span)
     if chroma.shape[1:] != luma.shape:
-        factors = _subsampling(frame.format)
-        chroma = F.interpolate(chroma[None], scale_factor=factors, mode="bicubic")[0]
+        chroma = _enlarged(chroma, _subsampling(frame.format))
     u, v = chroma[:, : luma.shape[0], : luma.shape[1]]
     kr, kb = _WEIGHTS.get(colour.matrix, _BT601)
-    red, blue = luma.add(v, alpha=2 - 2 * kr), luma.add(u, alpha=2 - 2 * kb)
-    green = luma.sub(red, alpha=kr).sub_(blue, alpha=kb).div_(1 - kr - kb)
-    return torch.stack([red, green, blue]), opacity
+    pixels = luma.new_empty(3, *luma.shape)
+    red, green, blue = pixels
+    torch.add(luma, v, alpha=2 - 2 * kr, out=red)
+    torch.add(luma, u, alpha=2 - 2 * kb, out=blue)
+    torch.sub(luma, red, alpha=kr, out=green).sub_(blue, alpha=kb).div_(1 - kr - kb)
+    return pixels, opacity
+
+
+def _enlarged(chroma: Tensor, factors: tuple[int, int]) -> Tensor:
+    """Bicubic. For the usual factor of 2, sums of shifted views are five times quicker on a CPU."""
+    if launches_count(chroma) or max(factors) > 2:
+        return F.interpolate(chroma[None], scale_factor=factors, mode="bicubic")[0]
+    for axis in [axis for axis in (2, 1) if factors[axis - 1] == 2]:
+        padded = F.pad(chroma, (2, 2, 0, 0) if axis == 2 else (0, 0, 2, 2), mode="replicate")
+        near = [padded.narrow(axis, k, chroma.shape[axis]) for k in range(5)]
+        halves = []
+        for views in (near[3::-1], near[1:]):
+            halves.append(views[0] * _CUBIC[0])
+            for view, weight in zip(views[1:], _CUBIC[1:], strict=True):
+                halves[-1].add_(view, alpha=weight)
+        chroma = torch.stack(halves, axis + 1).flatten(axis, axis + 1)
+    return chroma
 
 
 def from_rgb(pixels: Tensor, alpha: Tensor | None, name: str, colour: Colour) -> Any:
@@ -109,8 +137,9 @@ def from_rgb(pixels: Tensor, alpha: Tensor | None, name: str, colour: Colour) ->
             planes.append(chroma * (chroma_span / (2 - 2 * weight)) + 2 ** (depth - 1))
     if has_alpha(layout):
         planes.append(torch.full_like(red, peak) if alpha is None else alpha[0] * peak)
+    whole = torch.uint8 if depth == 8 else torch.int16 if depth < 16 else torch.int32
     for plane, values in zip(frame.planes, planes, strict=True):
-        _view(plane, depth)[...] = values.round_().clamp_(0, peak).numpy()
+        _view(plane, depth)[...] = download(values.round_().clamp_(0, peak).to(whole)).numpy()
     frame.colorspace, frame.color_range = colour.matrix, colour.range
     frame.color_primaries, frame.color_trc = colour.primaries, colour.transfer
     return frame

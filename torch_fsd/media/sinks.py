@@ -4,14 +4,18 @@ import contextlib
 import os
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 
+from torch_fsd._files import moved_into_place
 from torch_fsd.media import images, tiff
 from torch_fsd.media.images import Frame
 
 
 class Sink(ABC):
     """`open` sees one frame like those to come, and fails before any is solved."""
+
+    any_device = False  # whether `write` takes pixels that are not on the CPU
 
     @abstractmethod
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None: ...
@@ -22,8 +26,8 @@ class Sink(ABC):
     def keep(self, count: int) -> None:  # noqa: B027
         """Make the first `count` frames outlast this process."""
 
-    def finish(self) -> None:  # noqa: B027
-        """Flush, after the last frame."""
+    def finish(self, others: Sequence[Path] = ()) -> None:  # noqa: B027
+        """Flush, after the last frame. `others` are the paths of sinks that kept later frames."""
 
 
 def tell(notes: list[str]) -> None:
@@ -56,6 +60,10 @@ class PictureSink(Sink):
             with self.unsaved.pop().open("rb+") as written:
                 os.fsync(written.fileno())
 
+    def finish(self, others: Sequence[Path] = ()) -> None:
+        for other in others:
+            moved_into_place(other, self.path)
+
     def _name(self, frame: Frame) -> Path:
         name = frame.name or f"{self.number:06d}{'.tif' if 'tiff' in frame.tags else '.png'}"
         known = Path(name).suffix.lower() in images.SUFFIXES
@@ -81,5 +89,5 @@ class StackSink(Sink):
     def write(self, frame: Frame) -> None:
         self.writer.write(frame)
 
-    def finish(self) -> None:
+    def finish(self, others: Sequence[Path] = ()) -> None:
         self.writer.close()

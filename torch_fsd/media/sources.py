@@ -25,6 +25,7 @@ class Source(ABC):
     length: int  # for some codecs, a few more than there are
 
     transfer: float | str | None = None  # the gamma or HDR curve that the file names
+    device = torch.device("cpu")  # where a decoder's planes become pixels
     related = True  # whether neighbouring frames show one scene
     mixed: str | None = None  # says so, if the frames differ in size
     notes: list[str]  # what was wrong with it or is left out, as far as it has been read

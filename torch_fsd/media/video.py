@@ -165,7 +165,7 @@ class Video(Source):
                 planes = F.interpolate(planes[None], size, mode="bicubic", antialias=True)[0]
             return upright(planes, self.swap, self.flips)
 
-        pixels, alpha = colour.to_rgb(frame)
+        pixels, alpha = colour.to_rgb(frame, self.device)
         alpha, depth = None if alpha is None else shown(alpha), colour.depth_of(frame.format)
         return Frame(shown(pixels), alpha, depth, pts=pts, duration=duration)
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import tempfile
+from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ class VideoSink(Sink):
     Frames are encoded into segments in `folder`, of which those before frame `done` are already
     there. `finish` joins them.
     """
+
+    any_device = True
 
     def __init__(
         self,
@@ -130,12 +133,14 @@ class VideoSink(Sink):
             self.segment.finish()
             self.encoder = None
 
-    def finish(self) -> None:
+    def finish(self, others: Sequence[Path] = ()) -> None:
         assert self.folder is not None
         self.keep(self.count)
         tick, end = self.stream.codec_context.time_base, Fraction(0)
         shift, start = (0, self.shift * self.time_base) if self.even else (self.shift, 0)
-        for packet in segments.joined(sorted(self.folder.glob("*.packets"))):
+        folders = [self.folder, *(other.parent for other in others)]
+        paths = [path for folder in folders for path in sorted(folder.glob("*.packets"))]
+        for packet in segments.joined(paths):
             end = max(end, start + (packet.pts + packet.duration) * tick)
             if self.tracks:
                 self.tracks.copy_until(start + packet.dts * tick)

@@ -23,9 +23,11 @@ def fast_size(least: int) -> int:
 def roughness(image: Tensor) -> Tensor:
     """The squared response of a first difference, on the half spectrum of `image`."""
     H, W = image.shape[-2:]
-    rows = torch.arange(H, dtype=image.dtype, device=image.device) * (math.pi / H)
-    columns = torch.arange(W // 2 + 1, dtype=image.dtype, device=image.device) * (math.pi / W)
-    return 4 * rows.sin().square()[:, None] + 4 * columns.sin().square()
+    rows, columns = (
+        torch.linspace(0, math.pi * (count - 1) / n, count, dtype=image.dtype, device=image.device)
+        for n, count in ((H, H), (W, W // 2 + 1))
+    )
+    return 4 * (rows.sin().square()[:, None] + columns.sin().square())
 
 
 def on_torus(kernel: Tensor, size: tuple[int, int]) -> Tensor:

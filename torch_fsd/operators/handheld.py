@@ -51,7 +51,7 @@ class Take:
         movers: tuple[tuple[Tensor, Wander], ...] = (),
     ) -> None:
         self.camera, self.radius = camera, math.hypot(*size) / 2
-        rows, columns = (torch.arange(n).to(scene) - (n - 1) / 2 for n in size)
+        rows, columns = (torch.arange(n, device="cpu").to(scene) - (n - 1) / 2 for n in size)
         self.points = torch.stack(torch.meshgrid(columns, rows, indexing="xy"), -1)
         self.scene, self.movers = _doubled(scene), [(_doubled(m), own) for m, own in movers]
         self.parallax = None

@@ -5,6 +5,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torch_fsd.estimation.flow import enlarge, local_mean, shrink
+from torch_fsd.operators.convolution import power
+from torch_fsd.restoration.memo import recalled
 from torch_fsd.restoration.shot import Shot
 
 _CELL, _REACH = 4, 5  # pixels to a cell, and the cells that doubt is averaged over, twice
@@ -37,9 +39,13 @@ class Caution(nn.Module):
 
     def withheld(self, stage: int, shot: Shot) -> Tensor:
         """The share of each frequency that `stage` does not restore in full doubt."""
-        rough, flat = (0.06 * (_PACE * self.damping[stage]).exp()).to(shot.y.dtype)
-        damping = torch.addcmul(0.05 * flat, rough, shot.roughness)
-        return damping / (shot.A.real.square() + shot.A.imag.square() + damping)
+
+        def share() -> Tensor:
+            rough, flat = (0.06 * (_PACE * self.damping[stage]).exp()).to(shot.y.dtype)
+            damping = torch.addcmul(0.05 * flat, rough, shot.roughness)
+            return damping / (power(shot.A) + damping)
+
+        return recalled(share, "withheld", stage, shot.canvas.size)
 
     def cue(self, prior: int, doubt: Tensor) -> tuple[Tensor, Tensor]:
         """Factors for a network's scale and for its features, at half resolution."""

@@ -9,12 +9,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
+from torch_fsd._devices import pixels_at_once
 from torch_fsd._tensors import check_count, eager, empty_result, full_precision, unless_empty, wide
-from torch_fsd.estimation.arguments import flatten_arguments, flatten_gamma
+from torch_fsd.estimation.arguments import flatten_arguments, flatten_gamma, frame_groups
 from torch_fsd.estimation.curves import Curve, Gamma
 from torch_fsd.estimation.flow import enlarge
 from torch_fsd.estimation.noise import noise_levels
-from torch_fsd.estimation.outliers import clipped, overlays, painted_over
+from torch_fsd.estimation.outliers import lower_bounds, overlays, painted_over
 from torch_fsd.nn.files import Kinds
 from torch_fsd.nn.unrolled import LAYER_KINDS, UnrolledFSD
 from torch_fsd.operators.varying import VaryingBlur
@@ -22,6 +23,7 @@ from torch_fsd.restoration import model_files
 from torch_fsd.restoration.canvas import in_tiles
 from torch_fsd.restoration.caution import Caution
 from torch_fsd.restoration.grids import as_grid, on_grid
+from torch_fsd.restoration.memo import ceiling, shared_level
 from torch_fsd.restoration.migration import migrate
 from torch_fsd.restoration.neighbours import CELL, Neighbours
 from torch_fsd.restoration.prior import BORDER, Prior
@@ -31,7 +33,6 @@ from torch_fsd.restoration.stage import Stage
 _ROUNDING = 0.0011  # the noise of rounding to 8 bits, which a stated level leaves out
 _PRIOR_MARGIN = 8
 _LINEAR_ERROR, _NETWORK_ERROR = 0.25, 0.08  # typical, as shares of the blurred light
-_GROUP_PIXELS = 1 << 19
 
 
 class Deblurrer(nn.Module):
@@ -164,10 +165,8 @@ class Deblurrer(nn.Module):
         shape = (*video.shape[:-4], len(wanted), *video.shape[-3:])
         if 0 in shape:
             return empty_result(shape, video, *self.parameters())
-        size = max(1, _GROUP_PIXELS // (clips.shape[0] * shape[-2] * shape[-1]))
-        groups = [
-            range(t, min(t + size, wanted.stop)) for t in range(wanted.start, wanted.stop, size)
-        ]
+        pixels = pixels_at_once(video.device, torch.is_grad_enabled())
+        groups = frame_groups(wanted, pixels // (len(clips) * shape[-2] * shape[-1]))
         # Recomputing keeps a long clip within memory when the caller forgot no_grad.
         if len(groups) > 1 and torch.is_grad_enabled() and eager():
             parts = [
@@ -196,6 +195,7 @@ class Deblurrer(nn.Module):
             noise = _take(levels, group).square() + _ROUNDING**2
         # Grey is restored as luma, where the noise of three equal channels adds up.
         noise = (noise * (3 / own.shape[2])).clamp(min=_ROUNDING**2).sqrt()
+        noise = shared_level(noise) if careful else noise
         y, share = self._merge(clips, kernels, noise, group, own)
         taps, noise = _per_frame(kernel, own), _per_frame(noise, own)
         curve = Curve(
@@ -212,7 +212,7 @@ class Deblurrer(nn.Module):
             part, cells = y[..., rows, columns], local
             if share is not None:
                 cells = local[..., rows.start // CELL :, columns.start // CELL :]
-            bounds = unless_empty(clipped(part).to(part.dtype)) if careful else None
+            bounds = lower_bounds(part) if careful else None
             holes = None if hidden is None else unless_empty(hidden[..., rows, columns])
             with full_precision(y.device):
                 shot = Shot(
@@ -228,7 +228,7 @@ class Deblurrer(nn.Module):
             x = torch.where(_take(levels, group)[..., None, None, None] == 0, own, x)
         # Input outside [0, 1] keeps its own range.
         low, high = own.amin((-3, -2, -1), True), own.amax((-3, -2, -1), True)
-        return x.clamp(low.clamp(max=0), high.clamp(min=1)).to(clips.dtype)
+        return x.clamp(low.clamp(max=0), high.clamp(min=ceiling())).to(clips.dtype)
 
     def _merge(
         self, clips: Tensor, kernels: Tensor, noise: Tensor, group: range, own: Tensor

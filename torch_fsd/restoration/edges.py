@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd.operators.convolution import fast_size, roughness, transfer
+from torch_fsd.operators.convolution import fast_size, power, roughness, transfer
 from torch_fsd.restoration.canvas import Canvas
+from torch_fsd.restoration.memo import recalled
 
 _FADE = 20
 
@@ -35,8 +36,9 @@ def extrapolate(y: Tensor, kernel: Tensor, noise: Tensor, iterations: int) -> Te
 
 def _shortened(y: Tensor, rows: int) -> Tensor:
     """The first and last rows, cross-faded into `rows` in all."""
-    position = torch.arange(rows, dtype=y.dtype, device=y.device) - rows / 2
-    fade = ((position / _FADE).clamp(-0.5, 0.5) * torch.pi).sin() / 2 + 0.5
+    first, last = -torch.pi * rows / 2 / _FADE, torch.pi * (rows / 2 - 1) / _FADE
+    phase = torch.linspace(first, last, rows, dtype=y.dtype, device=y.device)
+    fade = phase.clamp(-torch.pi / 2, torch.pi / 2).sin() / 2 + 0.5
     return y[..., :rows, :].lerp(y[..., -rows:, :], fade[:, None])
 
 
@@ -46,15 +48,18 @@ def _solve(
     z = F.pad(y, window, mode="replicate")
     size = z.shape[-2], z.shape[-1]
     outside = F.pad(torch.zeros_like(y[:1, :1]), window, value=1.0)
-    symbol = transfer(kernel.to(y.dtype).unsqueeze(-3), size)
-    weight = _smoothness(noise)
-    weights = torch.stack([weight, 8 * weight, 8 * weight], 1)  # chroma is far smoother than luma
-    return _likeliest(z, outside, symbol, weights, iterations)
+
+    def filters() -> tuple[Tensor, ...]:
+        weight = _smoothness(noise)
+        weights = torch.stack([weight, 8 * weight, 8 * weight], 1)  # chroma is far smoother
+        return _filters(z, transfer(kernel.to(y.dtype).unsqueeze(-3), size), weights)
+
+    return _likeliest(z, outside, recalled(filters, "edges", size, noise=noise), iterations)
 
 
 def inpaint(z: Tensor, unknown: Tensor, symbol: Tensor, noise: Tensor, iterations: int) -> Tensor:
     """What to add to the `unknown` pixels of a canvas `(N, C, H, W)`, by the same measure."""
-    return _likeliest(z, unknown, symbol, _smoothness(noise)[:, None], iterations) - z
+    return _likeliest(z, unknown, _filters(z, symbol, _smoothness(noise)[:, None]), iterations) - z
 
 
 def _smoothness(noise: Tensor) -> Tensor:
@@ -62,12 +67,15 @@ def _smoothness(noise: Tensor) -> Tensor:
     return (noise / 0.06).square() + 5e-4
 
 
-def _likeliest(
-    z: Tensor, outside: Tensor, symbol: Tensor, weights: Tensor, iterations: int
-) -> Tensor:
-    size, prior = z.shape[-2:], weights[..., None, None] * roughness(z)
-    misfit = prior / (symbol.real.square() + symbol.imag.square() + prior)
-    misfit, inverse = misfit.to(symbol.dtype), (misfit + 0.01).reciprocal().to(symbol.dtype)
+def _filters(z: Tensor, symbol: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+    """What a Wiener filter leaves unexplained, and a preconditioner for that."""
+    prior = weights[..., None, None] * roughness(z)
+    misfit = prior / (power(symbol) + prior)
+    return misfit.to(symbol.dtype), (misfit + 0.01).reciprocal().to(symbol.dtype)
+
+
+def _likeliest(z: Tensor, outside: Tensor, filters: tuple[Tensor, ...], iterations: int) -> Tensor:
+    size, (misfit, inverse) = z.shape[-2:], filters
 
     def filtered(image: Tensor, response: Tensor) -> Tensor:
         return torch.fft.irfft2(torch.fft.rfft2(image) * response, size) * outside

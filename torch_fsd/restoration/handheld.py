@@ -2,15 +2,30 @@
 
 import math
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_fsd._tensors import check_count, eager, empty_result, full_precision, wide
+from torch_fsd._devices import pixels_at_once
+from torch_fsd._tensors import (
+    check_count,
+    eager,
+    empty_result,
+    full_precision,
+    launches_count,
+    wide,
+)
 from torch_fsd.estimation import motion, paths, tiles
-from torch_fsd.estimation.arguments import check_video, frame_numbers, per_clip, timestamps
+from torch_fsd.estimation.arguments import (
+    check_video,
+    frame_groups,
+    frame_numbers,
+    per_clip,
+    timestamps,
+)
 from torch_fsd.estimation.curves import CAMERA_GAMMA, Gamma, checked_gamma, plausible
 from torch_fsd.estimation.exposure import look, moments
 from torch_fsd.estimation.shutter import check_shutter, find_shutter
@@ -20,6 +35,7 @@ from torch_fsd.restoration.deblurrer import Deblurrer
 from torch_fsd.restoration.tall import TallStage, TallSystem
 
 _WIDEST_KERNEL = 63
+_HEAVIER = 2  # the memory of a pixel here, against one of a Deblurrer
 
 
 class HandheldDeblurrer(nn.Module):
@@ -113,15 +129,19 @@ class HandheldDeblurrer(nn.Module):
             return empty_result(shape, video, *self.parameters())
         given = _arguments(video, shutter, gamma, times)
 
-        def restore(t: int) -> Tensor:
-            return self._restore(self._evidence(*given, t), tile).to(video.dtype)
+        def restore(group: range) -> Tensor:
+            restored = self._restore(self._evidence(*given, group), tile).to(video.dtype)
+            return restored.unflatten(0, (len(group), -1)).transpose(0, 1)
 
+        pixels = pixels_at_once(video.device, torch.is_grad_enabled()) // _HEAVIER
+        size = pixels // (len(given[0]) * shape[-2] * shape[-1]) if launches_count(video) else 1
+        groups = frame_groups(wanted, size)
         # Recomputing keeps a long clip within memory when the caller forgot no_grad.
-        if len(wanted) > 1 and torch.is_grad_enabled() and eager():
-            parts = [checkpoint(restore, t, use_reentrant=False) for t in wanted]
+        if len(groups) > 1 and torch.is_grad_enabled() and eager():
+            parts = [checkpoint(restore, group, use_reentrant=False) for group in groups]
         else:
-            parts = [restore(t) for t in wanted]
-        return torch.stack(parts, 1).reshape(shape)
+            parts = [restore(group) for group in groups]
+        return torch.cat(parts, 1).reshape(shape)
 
     def kernels(
         self,
@@ -137,15 +157,23 @@ class HandheldDeblurrer(nn.Module):
         if not -video.shape[-4] <= frame < video.shape[-4]:
             raise ValueError(f"video has {video.shape[-4]} frames, so no frame {frame}")
         given = _arguments(video, shutter, gamma, times)
-        found = self._evidence(*given, frame % video.shape[-4]).paths[:, 0]
+        found = self._evidence(*given, [frame % video.shape[-4]]).paths[:, 0]
         grid = paths.drawn(paths.in_cells(found, video.shape[-2:]), _WIDEST_KERNEL)
         return grid.reshape(*video.shape[:-4], *grid.shape[1:])
 
     def _evidence(
-        self, clips: Tensor, shutter: Tensor, gamma: Gamma, times: Tensor | None, t: int
+        self,
+        clips: Tensor,
+        shutter: Tensor,
+        gamma: Gamma,
+        times: Tensor | None,
+        group: Sequence[int],
     ) -> motion.Evidence:
+        """With a batch axis of the frames in `group`, and within each of the clips."""
+        gamma = gamma.repeat(len(group)) if isinstance(gamma, Tensor) else gamma
         with full_precision(clips.device):
-            return motion.gather(motion.window_at(clips, t, times), shutter, gamma, self.passes)
+            window = motion.Window.joined([motion.window_at(clips, t, times) for t in group])
+            return motion.gather(window, shutter.repeat(len(group)), gamma, self.passes)
 
     def _restore(self, evidence: motion.Evidence, tile: int) -> Tensor:
         def part(rows: slice, columns: slice) -> Tensor:

@@ -12,6 +12,7 @@ from torch_fsd.operators.blur import Blur
 from torch_fsd.operators.convolution import roughness, transfer
 from torch_fsd.restoration.canvas import Canvas
 from torch_fsd.restoration.edges import extrapolate, inpaint
+from torch_fsd.restoration.memo import recalled
 from torch_fsd.restoration.opponent import from_opponent, to_opponent
 
 _DARKEST = 1e-7  # about the rounding of an FFT
@@ -44,14 +45,15 @@ class Shot:
         self.y = to_opponent(self.light)
         self.canvas, self.clipped, self.hidden = Canvas(frame, kernel), clipped, hidden
         self.blur, self.channels = Blur(kernel, self.canvas.size), frame.shape[-3]
-        self.A = transfer(kernel.to(frame.dtype).unsqueeze(-3), self.canvas.size)
+        size = self.canvas.size
+        self.A = recalled(lambda: transfer(kernel.to(frame.dtype).unsqueeze(-3), size), "A", size)
         self.filled = extrapolate(self.y, kernel, noise, iterations)
         masks = [mask for mask in (clipped, hidden) if mask is not None]
         self.unseen = (
             F.pad(torch.maximum(masks[0], masks[-1]), self.canvas.window()) if masks else None
         )
         self.excess: Tensor | None = None
-        self.roughness = roughness(self.filled)
+        self.roughness = recalled(lambda: roughness(self.filled), "roughness", size)
 
     def response(self, layer: UnrolledFSD) -> Tensor:
         """The transfer function of `layer` on this blur, with the steps for this noise."""
@@ -86,9 +88,8 @@ class Shot:
         if self.curve.straight:
             return light
         above = torch.maximum(light, error * self.light).clamp(min=_DARKEST)
-        return self.curve.to_values(above) * (
-            1 + ((light / above).clamp(min=0) - 1) / self.curve.power
-        )
+        values = self.curve.to_values(above)
+        return values.lerp(values * (light / above).clamp(min=0), 1 / self.curve.power)
 
     def guess_unseen(self, iterations: int) -> None:
         """Add to `filled` the light that the pixels around the unseen ones call for."""

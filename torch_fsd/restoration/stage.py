@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch_fsd._tensors import full_precision
 from torch_fsd.nn.schedules import interleave
 from torch_fsd.nn.unrolled import UnrolledFSD
+from torch_fsd.restoration.memo import recalled
 from torch_fsd.restoration.shot import Shot
 
 _KNOTS = (math.log(0.0005), math.log(0.08), 6)
@@ -27,12 +28,20 @@ class NoiseCurve(nn.Module):
         self.table = nn.Parameter(torch.zeros(_KNOTS[2], count))
 
     def forward(self, noise: Tensor) -> Tensor:
-        low, high, knots = _KNOTS
-        level = noise.log().clamp(low, high).unsqueeze(-1)
-        position = (level - low) * ((knots - 1) / (high - low))
-        hats = (1 - (position - torch.arange(knots, device=noise.device)).abs()).clamp(min=0)
-        learned = (hats.unsqueeze(-1) * self.table).sum(-2)
-        return self.offset + self.slope * level + self.pace * learned
+        return self.at(*_placed(noise))
+
+    def at(self, level: Tensor, hats: Tensor) -> Tensor:
+        learned = (hats * self.table).sum(-2)
+        return learned.mul(self.pace).add(level, alpha=self.slope) + self.offset
+
+
+def _placed(noise: Tensor) -> tuple[Tensor, Tensor]:
+    """log σ, and the weight of each knot."""
+    low, high, knots = _KNOTS
+    level = noise.log().clamp(low, high).unsqueeze(-1)
+    position = (level - low) * ((knots - 1) / (high - low))
+    hats = (1 - (position - torch.arange(knots, device=noise.device)).abs()).clamp(min=0)
+    return level, hats.unsqueeze(-1)
 
 
 class NoiseSteps(nn.Module):
@@ -55,8 +64,9 @@ class NoiseSteps(nn.Module):
         self.gain = NoiseCurve(iterations, pace=0.1 if one_block else 3.0)
 
     def forward(self, visits: list[int], noise: Tensor) -> Tensor:
-        lower = self.lower(noise).sigmoid()
-        gain = self.gain(noise).exp() * (-self.damping(noise)).sigmoid()
+        place = _placed(noise)
+        lower = self.lower.at(*place).sigmoid()
+        gain = self.gain.at(*place).exp() * (-self.damping.at(*place)).sigmoid()
         return (gain / (lower + (1 - lower) * self.roots)).movedim(-1, 0)
 
 
@@ -79,21 +89,34 @@ class Stage(nn.Module):
         `W` of `Caution`. Without `x` it starts from the blurred frame, guessed pixels included.
         """
         with full_precision(shot.y.device):
-            G = shot.response(self.fsd)
-            S = self.smoothing(shot.noise, shot.roughness).to(shot.y.dtype)
-            if x is None:
-                x = torch.fft.rfft2(shot.filled)
+            if x is None:  # where the residual is (1 - A) x, and one filter does all the rest
+                x, (whole, kept) = torch.fft.rfft2(shot.filled), self._from_frame(shot, held)
                 if held is None:
-                    return x * (1 + G * (1 - shot.A)) * S
-                r = x * (1 - shot.A)
-                picture = torch.fft.irfft2(r, shot.canvas.size)
-            else:
-                picture = shot.residual(x)
-                r = torch.fft.rfft2(picture)
+                    return x * whole
+                picture = torch.fft.irfft2(x * (1 - shot.A), shot.canvas.size)
+                return torch.addcmul(x * whole, kept, torch.fft.rfft2(held[0] * picture), value=-1)
+            picture = shot.residual(x)
+            r = torch.fft.rfft2(picture)
             if held is not None:
                 d, W = held
                 r = r - W * torch.fft.rfft2(d * picture)
+            G, S = self._filters(shot)
             return torch.addcmul(x, G, r) * S
+
+    def _filters(self, shot: Shot) -> tuple[Tensor, Tensor]:
+        return shot.response(self.fsd), self.smoothing(shot.noise, shot.roughness).to(shot.y.dtype)
+
+    def _from_frame(self, shot: Shot, held: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
+        """`S(1 + G(1 - A))`, and with `held` also `S G W`."""
+
+        def make() -> tuple[Tensor, ...]:
+            G, S = self._filters(shot)
+            whole = (1 + G * (1 - shot.A)) * S
+            return (whole,) if held is None else (whole, G * held[1] * S)
+
+        key = self, shot.canvas.size, held is None
+        filters = recalled(make, "from frame", key, noise=shot.noise)
+        return filters[0], filters[-1]
 
     def smoothing(self, noise: Tensor, roughness: Tensor) -> Tensor:
         """The prox of a penalty on first and second differences, for luma and two chromas."""

@@ -18,6 +18,7 @@ from torch_fsd.solvers.system import System
 _TRIAL = 3  # sweeps; the first may raise the residual
 _FADED = 0.25  # a rival's pace against that of CGLS, which would itself have fallen by then
 _CRAWL = 0.01  # the least pace of a sweep that is worth keeping
+_FLAT = 0.999  # a residual that keeps this much over a quarter of the run is at its least
 _PATIENCE = 24  # iterations, within which CGLS solves a well-conditioned system
 # Measured on a CPU: one slice's overhead against that of a CGLS iteration, and the size of a
 # product whose arithmetic takes as long as that iteration's overhead.
@@ -46,6 +47,8 @@ class Chooser:
         if method.name != "cgls":
             return self._watch(method, recent)
         if len(recent) < _PATIENCE or not self.costs or method.levelled:
+            return method
+        if recent[-1] > _FLAT * recent[3 * len(recent) // 4]:
             return method
         if self.waiting is None:
             self.waiting = sorted(self.costs, key=self._imbalance, reverse=True)

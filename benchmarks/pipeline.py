@@ -1,0 +1,100 @@
+"""A job from file to file against PyAV's transcoding, and the operators that a GPU would launch.
+
+The clip is the built-in footage, or the first frames of `--clip`, at 720p under `disk:4` in light.
+"""
+
+import tempfile
+from pathlib import Path
+
+import av
+import torch
+from common import best_times, parser, table, verdict
+from torch.nn import functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_fsd as fsd
+from torch_fsd.media import encoding
+from torch_fsd.media.frames import Frame
+
+SIZE, KERNEL, RATIO = (720, 1280), "disk:4", 2.5
+OPERATORS = {"fast": 100, "quality": 600}
+
+
+def write_clip(path, scenes, frames):
+    """The scenes play forwards and backwards."""
+    with av.open(path, "w") as container:
+        stream = container.add_stream("ffv1", 25, height=SIZE[0], width=SIZE[1], pix_fmt="yuv420p")
+        for t in range(frames):
+            scene = scenes[abs((t + len(scenes)) % (2 * len(scenes) - 1) - len(scenes) + 1)]
+            scene = F.interpolate(scene.expand(1, 3, -1, -1), SIZE, mode="bicubic")[0].clamp(0, 1)
+            pixels = (scene * 255).byte().permute(1, 2, 0).contiguous().numpy()
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")))
+        container.mux(stream.encode(None))
+
+
+def transcode(source, output):
+    plan = encoding.choose(".mp4", None, None, Frame(torch.empty(3, *SIZE)), None)
+    with av.open(source) as reader, av.open(output, "w") as writer:
+        stream = writer.add_stream(plan.encoder, 25, plan.options, height=SIZE[0], width=SIZE[1])
+        stream.thread_type = reader.streams.video[0].thread_type = "AUTO"
+        for frame in reader.decode(video=0):
+            frame.pict_type = 0  # or the encoder would be told to copy the source's choices
+            writer.mux(stream.encode(frame))
+        writer.mux(stream.encode(None))
+
+
+def against_transcoding(folder, scenes, frames, device):
+    sharp, blurred, output = (str(folder / name) for name in ("a.mkv", "b.mp4", "c.mp4"))
+    write_clip(sharp, scenes, frames)
+    fsd.blur_file(sharp, blurred, KERNEL, 0.003, gamma=2.2, overwrite=True)
+    options = {"model": "fast", "device": device, "overwrite": True}
+    ours, peer = best_times(
+        device,
+        lambda: fsd.deblur_file(blurred, output, KERNEL, **options),
+        lambda: transcode(blurred, output),
+        repeats=2,
+    )
+    times = (f"{1e3 * seconds / frames:.0f}" for seconds in (ours, peer))
+    return [*times, f"{ours / peer:.2f}", f"{RATIO}: {verdict(ours <= RATIO * peer)}"]
+
+
+class Counter(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.count += not func.is_view
+        return func(*args, **(kwargs or {}))
+
+
+@torch.no_grad()
+def operators(name):
+    model, kernel = fsd.Deblurrer.pretrained(name).to("meta"), fsd.load_kernel(KERNEL).to("meta")
+    video = torch.empty(8, 3, *SIZE, device="meta")
+    with Counter() as counter:
+        model(video, kernel, gamma=2.2)
+    each, most = counter.count / len(video), OPERATORS[name]
+    return [f"`{name}`", f"{each:.0f}", f"{most}: {verdict(each <= most)}"]
+
+
+def main():
+    options = parser(__doc__)
+    options.add_argument("--clip", type=Path)
+    options.add_argument("--frames", type=int, default=240)
+    args = options.parse_args()
+    rows = [operators(name) for name in OPERATORS]
+    table("Operators that are not views, for each of eight frames", ["", "count", "target"], rows)
+    built_in = fsd.demo_footage(48, (360, 640))
+    clips = {"built-in, with clipped highlights": built_in, "the same, dimmed": 0.85 * built_in}
+    if args.clip:
+        clips[args.clip.name] = fsd.read_video(args.clip, slice(48))
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [
+            [name, *against_transcoding(Path(folder), scenes, args.frames, args.device)]
+            for name, scenes in clips.items()
+        ]
+    header = ["clip", "`fast`", "transcoding", "ratio", "target"]
+    table("Milliseconds a frame, H.264 to H.264, with the look at the clip", header, rows)
+
+
+if __name__ == "__main__":
+    main()

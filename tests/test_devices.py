@@ -1,0 +1,238 @@
+"""What a GPU needs, as far as `meta`, fake tensors and stand-ins for CUDA can show it."""
+
+import contextlib
+import re
+
+import numpy as np
+import pytest
+import torch
+from reference import psnr, same
+from samples import decode, handheld, pixels, scene, write_video
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torch_fsd as fsd
+from torch_fsd import _devices
+from torch_fsd.cli import main
+from torch_fsd.jobs.fitting import Fitting
+from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.media import colour
+from torch_fsd.media.reading import open_source
+
+aten = torch.ops.aten
+PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.addmm_}
+
+
+class Watch(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if not func.is_view:
+            self.calls.append((func, args, result, torch.backends.cuda.matmul.fp32_precision))
+        return result
+
+
+@pytest.fixture
+def _plain_products():
+    yield
+    torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.usefixtures("_plain_products")
+@pytest.mark.parametrize("by_name", [True, False])
+def test_products_keep_full_precision_whatever_the_setting(by_name):
+    A = torch.randn(20, 4, 5, requires_grad=True)
+    B = fsd.tprod(A, torch.randn(4, 2, 5)).detach()
+    if by_name:
+        torch.set_float32_matmul_precision("high")
+    else:
+        torch.backends.cuda.matmul.fp32_precision = "tf32"
+    with Watch() as watch:
+        for method in ("fsd", "cgls", "trk"):
+            fsd.solve(A, B, method)
+        fsd.UnrolledFSD(3)(A, B), fsd.ImplicitSolve()(A, B), fsd.tprod(A, A[:4, :2])
+    assert {call[3] for call in watch.calls if call[0].overloadpacket in PRODUCTS} == {"ieee"}
+    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    assert not by_name or torch.get_float32_matmul_precision() == "high"
+
+
+def test_another_default_device_is_not_met_by_a_cpu_generator(tmp_path):
+    A, X = torch.randn(30, 4, 5), torch.randn(4, 2, 5)
+    B = fsd.tprod(A, X)
+    with torch.device("meta"):
+        for options in ({}, {"order": "leverage"}, {"method": "trk", "order": "shuffled"}):
+            same(fsd.solve(A, B, **options).x, X, 1e-3)
+        fsd.check_adjoint(fsd.Dense(A))
+        assert fsd.kernels.shake(9, generator=torch.Generator()).is_meta
+        assert fsd.load_kernel("shake:9,1").shape == (9, 9)
+        assert fsd.demo_footage(2, (16, 16)).is_meta
+        layer = fsd.UnrolledFSD(4, order="uniform")
+        assert layer(A.to("meta"), B.to("meta")).is_meta
+
+
+def test_deterministic_mode_takes_no_median_along_an_axis():
+    video, kernel = torch.rand(2, 3, 40, 50), fsd.kernels.disk(2)
+    expected = fsd.estimate_noise(video, kernel)
+    torch.use_deterministic_algorithms(True)
+    try:
+        with Watch() as watch:
+            same(fsd.estimate_noise(video, kernel), expected, 0)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert aten.median.dim not in [call[0] for call in watch.calls]
+
+
+def test_a_mac_uses_its_cpu_and_says_so(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: torch.device("mps"))
+    with pytest.warns(UserWarning, match="MPS .* the CPU is used"):
+        assert _devices.best_device(None).type == "cpu"
+    monkeypatch.undo()
+    available = "pytorch_lightning.accelerators.MPSAccelerator.is_available"
+    monkeypatch.setattr(available, staticmethod(lambda: True))
+    words = ["--trainer.max_steps=1", "--data.batches=1", "--data.crop=32", "--model=fast"]
+    assert main(["train", *words, f"--trainer.default_root_dir={tmp_path}"]) == 0
+    assert "the CPU is used" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("yuv420p", torch.uint8), ("yuv422p10le", torch.uint16)]
+)
+def test_frames_go_up_once_as_integer_planes(tmp_path, name, kind):
+    source = open_source(write_video(tmp_path / "in.mkv", scene(3), "ffv1", name))
+    source.device = torch.device("meta")
+    with Watch() as watch:
+        assert all(frame.pixels.is_meta for frame in source.frames())
+    copies = [call[1:3] for call in watch.calls if call[0] is aten._to_copy.default]
+    uploads = [args[0] for args, result in copies if result.is_meta and args[0].is_cpu]
+    assert [plane.dtype for plane in uploads] == [kind] * 9
+
+
+@pytest.mark.parametrize("name", ["yuv420p", "yuv422p", "yuv440p"])
+def test_chroma_is_enlarged_alike_on_any_device(tmp_path, monkeypatch, name):
+    noise = np.random.default_rng(0).integers(0, 255, (1, 19, 23, 3), np.uint8)
+    (frame,) = decode(write_video(tmp_path / "in.mkv", noise, "ffv1", name))
+    ours = colour.to_rgb(frame)[0]
+    monkeypatch.setattr(colour, "launches_count", lambda _: True)  # torch's own bicubic
+    same(ours, colour.to_rgb(frame)[0], 1e-5)
+
+
+def test_copies_are_pinned_and_wait_only_for_their_own_stream(monkeypatch):
+    log = []
+
+    class Stream:
+        def synchronize(self):
+            log.append("wait for the copy")
+
+        def wait_stream(self, other):
+            log.append(f"queue behind {other}")
+
+    class Planes:
+        is_cpu = is_cuda = True
+        device = torch.device("cuda")
+
+        def copy_(self, other, non_blocking=False):
+            log.append(f"copy, {non_blocking=}")
+            return self
+
+        def to(self, device, non_blocking=False):
+            log.append(f"send, {non_blocking=}")
+            return self
+
+        def record_stream(self, stream):
+            log.append(f"lend to {stream}")
+
+    @contextlib.contextmanager
+    def using(stream):
+        log.append("side stream")
+        yield
+
+    monkeypatch.setattr(_devices, "_pinned_like", lambda _: log.append("pin") or Planes())
+    monkeypatch.setattr(_devices, "_copier", lambda *_: Stream())
+    monkeypatch.setattr(torch.cuda, "stream", using)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: "the solve")
+    _devices.upload(Planes(), torch.device("cuda"))
+    _devices.download(Planes())
+    assert log == [
+        *("pin", "copy, non_blocking=False", "side stream", "send, non_blocking=True"),
+        *("wait for the copy", "lend to the solve"),
+        *("pin", "queue behind the solve", "side stream", "copy, non_blocking=True"),
+        "wait for the copy",
+    ]
+
+
+@torch.no_grad()
+def test_the_operators_that_other_devices_use_give_the_same(monkeypatch):
+    video, kernel = handheld()[1], fsd.kernels.disk(3)
+    video = video.clone().index_fill_(-1, torch.arange(40, 90, 4), 1.0)  # lettering, and clipped
+    steady, moving = fsd.Deblurrer.pretrained(), fsd.HandheldDeblurrer.pretrained("fast")
+    clips, shutters = torch.stack([video, video.flip(0)]), torch.tensor([0.8, 0.5])
+
+    def both():
+        return steady(video[:2], kernel), moving(clips, shutters, frames=slice(1, 3))
+
+    expected = both()
+    for module in ("estimation.flow", "estimation.outliers", "restoration.handheld"):
+        monkeypatch.setattr(f"torch_fsd.{module}.launches_count", lambda _: True)
+    for ours, theirs in zip(both(), expected, strict=True):
+        assert psnr(ours, theirs) > 60
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("kind", [fsd.Deblurrer, fsd.HandheldDeblurrer])
+def test_more_frames_cost_a_device_few_more_launches(kind):
+    model, counts = kind.pretrained("fast").to("meta"), []
+    second = torch.ones(5, 5, device="meta") if kind is fsd.Deblurrer else 0.5
+    for frames in (1, 4):
+        with Watch() as watch:
+            model(torch.empty(8, 3, 720, 1280, device="meta"), second, frames=slice(frames))
+        counts.append(len(watch.calls))
+    assert counts[1] < 1.2 * counts[0]
+
+
+def test_a_batch_suits_the_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    frames = []
+    for gigabytes in (2, 8, 80):
+        card = type("Card", (), {"total_memory": gigabytes << 30})
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _, card=card: card)
+        frames.append(_devices.pixels_at_once(torch.device("cuda")) // (720 * 1280))
+    assert frames == [1, 6, 9]
+
+
+@pytest.mark.parametrize(("room", "tiled"), [(2 * 300 * 400, False), (260 * 260, True)])
+def test_running_out_of_memory_shrinks_the_batch_and_then_the_tile(
+    tmp_path, monkeypatch, recwarn, room, tiled
+):
+    source = write_video(tmp_path / "in.mp4", scene(5, (300, 400)))
+    options = {"kernel": "disk:2", "model": "fast", "chunk": 5, "codec": "ffv1"}
+    fsd.deblur_file(source, tmp_path / "whole.mkv", **options)
+    real = fsd.Deblurrer._restore
+
+    def cramped(self, shot, local):
+        if shot.y[:, 0].numel() > room:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return real(self, shot, local)
+
+    monkeypatch.setattr(fsd.Deblurrer, "_restore", cramped)
+    assert fsd.deblur_file(source, tmp_path / "out.mkv", **options) == 5
+    assert np.abs(pixels(tmp_path / "out.mkv") - pixels(tmp_path / "whole.mkv")).mean() < 0.2
+    assert tiled == any(re.search("memory ran out", str(one.message)) for one in recwarn)
+
+
+def test_a_device_too_small_for_a_tile_gives_way_to_the_cpu(monkeypatch):
+    left = []
+
+    def restore(chunk, **tile):
+        if not left:
+            raise torch.OutOfMemoryError
+        return chunk.video[chunk.wanted] + 1
+
+    chunk = Chunk(torch.zeros(3, 1, 8, 8), slice(1, 3), torch.arange(3.0))
+    with pytest.raises(torch.OutOfMemoryError):  # the CPU has nothing to give way to
+        Fitting(restore, lambda: left.append(True))(chunk)
+    monkeypatch.setattr("torch_fsd.jobs.fitting.CPU", torch.device("cpu", 0))
+    with pytest.warns(UserWarning, match="goes on with the CPU"):
+        same(Fitting(restore, lambda: left.append(True))(chunk), torch.ones(2, 1, 8, 8), 0)

@@ -1,0 +1,56 @@
+"""Going on when memory runs out."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_fsd._devices import CPU, is_out_of_memory
+from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.media.sinks import tell
+
+_USUAL_TILE, _LEAST_TILE = 1280, 256  # under that, a tile is mostly overlap
+
+
+class Fitting:
+    """Calls `restore(chunk)`; if need be with fewer frames, a smaller `tile=`, or on the CPU.
+
+    `leave` moves all that `restore` needs to the CPU.
+    """
+
+    def __init__(self, restore: Callable[..., Tensor], leave: Callable[[], None]) -> None:
+        self.restore, self.leave, self.left = restore, leave, False
+        self.frames, self.tile = math.inf, dict[str, int]()
+
+    def __call__(self, chunk: Chunk) -> Tensor:
+        video, wanted, times = chunk
+        parts, start = [], wanted.start
+        while start < wanted.stop:
+            run = slice(start, int(min(start + self.frames, wanted.stop)))
+            part = (
+                Chunk(video.to(CPU), run, times.to(CPU)) if self.left else Chunk(video, run, times)
+            )
+            try:
+                parts.append(self.restore(part, **self.tile).to(video.device))
+                start = run.stop
+            except (RuntimeError, MemoryError) as error:
+                if not (is_out_of_memory(error) and self._shrink(part)):
+                    raise
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def _shrink(self, part: Chunk) -> bool:
+        count, device = part.wanted.stop - part.wanted.start, part.video.device
+        side = min(self.tile.get("tile", _USUAL_TILE), max(part.video.shape[-2:]))
+        if count > 1:
+            self.frames = count // 2
+        elif side > _LEAST_TILE:
+            self.tile = {"tile": max(side // 2, _LEAST_TILE)}
+            tell([f"memory ran out, so frames are solved in tiles of {self.tile['tile']} pixels"])
+        elif device != CPU:
+            self.left, self.tile = True, {}
+            self.leave()
+            tell([f"memory ran out on {device}, so the job goes on with the CPU"])
+        else:
+            return False
+        return True

@@ -1,0 +1,73 @@
+"""What holds for a whole clip, computed once. A model keeps nothing; a job lends it this."""
+
+import contextlib
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_fsd._tensors import eager
+
+Value = TypeVar("Value", Tensor, tuple[Tensor, ...])
+_BYTES = 1 << 27
+_LEVELS = 16  # to a factor of 2, so that rounding moves a noise level by 2% at most
+_lent: ContextVar["Memo | None"] = ContextVar("memo", default=None)
+
+
+class Memo:
+    """For one model and one kernel, without gradients.
+
+    Args:
+        by_noise: Also keep what depends on the noise level.
+        rounds: Round that level, so that frames share it.
+        ceiling: The brightest value that the file can hold, with white as 1.
+    """
+
+    def __init__(self, by_noise: bool, rounds: bool, ceiling: float = 1.0) -> None:
+        self.by_noise, self.rounds, self.ceiling = by_noise, rounds, ceiling
+        self.kept: OrderedDict[Hashable, Tensor | tuple[Tensor, ...]] = OrderedDict()
+
+    @contextlib.contextmanager
+    def lent(self) -> Iterator[None]:
+        token = _lent.set(self)
+        try:
+            yield
+        finally:
+            _lent.reset(token)
+
+    def trim(self) -> None:
+        def size(value: Tensor | tuple[Tensor, ...]) -> int:
+            return value.nbytes if isinstance(value, Tensor) else sum(one.nbytes for one in value)
+
+        while sum(map(size, self.kept.values())) > _BYTES:
+            self.kept.popitem(last=False)
+
+
+def recalled(make: Callable[[], Value], *key: Hashable, noise: Tensor | None = None) -> Value:
+    """`make()`, which depends only on the kernel, on `key` and on `noise`. Never change it."""
+    memo = _lent.get() if eager() else None
+    if memo is None:
+        return make()
+    if noise is not None:
+        # Reading the level would stall any other device, which makes these for a whole batch.
+        if not (memo.by_noise and noise.is_cpu and noise.numel() == 1):
+            return make()
+        key = (*key, float(noise))
+    value = memo.kept[key] = memo.kept.pop(key) if key in memo.kept else make()
+    memo.trim()
+    return value  # type: ignore[return-value]
+
+
+def ceiling() -> float:
+    memo = _lent.get() if eager() else None
+    return 1.0 if memo is None else memo.ceiling
+
+
+def shared_level(noise: Tensor) -> Tensor:
+    memo = _lent.get() if eager() else None
+    if memo is None or not memo.rounds:
+        return noise
+    return torch.exp2((noise.log2() * _LEVELS).round() / _LEVELS)
