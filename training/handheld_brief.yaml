@@ -1,4 +1,4 @@
-# The shipped hand-held `quality` model, going on from handheld_pairs.yaml with short shutters too.
+# Goes on from handheld_pairs.yaml with short shutters too. The shipped weights have not had it.
 format_version: 1
 seed_everything: 0
 model:

@@ -134,3 +134,8 @@ def test_auto_tries_no_rival_once_only_noise_is_left():
     B = fsd.tprod(A, torch.randn(20, 10, 10).double()) + 0.1 * torch.randn(100, 10, 10)
     run = fsd.solve(A, B, "auto")
     assert (run.status, run.methods, run.tuning_iterations) == ("least_squares", ("cgls",), 0)
+
+
+def test_a_tensor_that_is_transformed_in_bands_is_solved_as_a_whole():
+    A, X = randn(2, 1301, 90, 5), randn(90, 2, 5)
+    same(fsd.solve(A, fsd.tprod(A, X), "cgls", rtol=1e-11).x, X.expand(2, -1, -1, -1), 1e-9)

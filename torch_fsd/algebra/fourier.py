@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torch_fsd._tensors import eager, empty_result, wide
 
+_BAND = 1 << 17  # entries whose spectrum stays in a CPU's cache until it is reordered
+
 
 def to_slices(A: Tensor) -> Tensor:
     """`(..., n1, n2, n)` to `(..., frequencies, n1, n2)`."""
@@ -18,6 +20,18 @@ def to_slices(A: Tensor) -> Tensor:
     spectrum = torch.fft.fft(A) if A.is_complex() else torch.fft.rfft(A)
     # Batched GEMMs fall back to a slow path on strided matrices.
     return spectrum.movedim(-1, -3).contiguous()
+
+
+def to_slices_in_bands(A: Tensor) -> Tensor:
+    """The same without a gradient, in half the time and memory for a large `A` on the CPU."""
+    if A.numel() < 8 * _BAND or not A.is_cpu or A.requires_grad:
+        return to_slices(A)
+    rows = max(1, _BAND * A.shape[-3] // A.numel())
+    first = to_slices(A[..., :1, :, :])
+    slices = first.new_empty(*first.shape[:-2], *A.shape[-3:-1])
+    for band, place in zip(A.split(rows, -3), slices.split(rows, -2), strict=True):
+        place.copy_(to_slices(band))
+    return slices
 
 
 def from_slices(slices: Tensor, n: int, dtype: torch.dtype) -> Tensor:

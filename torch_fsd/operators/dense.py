@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_tensor, wide
-from torch_fsd.algebra.fourier import to_slices
+from torch_fsd._tensors import check_tensor, eager, wide
+from torch_fsd.algebra.fourier import to_slices, to_slices_in_bands
 from torch_fsd.algebra.product import teye
 from torch_fsd.operators.checks import check_t_product
 from torch_fsd.operators.held import HeldOperator
@@ -75,7 +75,8 @@ class Dense(HeldOperator):
         # A block's spectrum costs two slices' arithmetic, but as much memory as all of A.
         fits = len(blocks) <= 4 or len(blocks) * A.numel() * dtype.itemsize <= _SPECTRA_BYTES
         if blocks[0].stop - blocks[0].start > 2 and fits:
-            return FourierSplitting([to_slices(only(A, block)) for block in blocks], A.shape[-1])
+            transform = to_slices if grad or not eager() else to_slices_in_bands
+            return FourierSplitting([transform(only(A, block)) for block in blocks], A.shape[-1])
         matrices = A.movedim(-1, 0).contiguous().unbind()
         return GemmSplitting(matrices, blocks, A.shape, not grad and A.ndim == 3)
 

@@ -141,7 +141,11 @@ def _add_rolled(out: Tensor, rows: Tensor, matrix: Tensor, shift: int, sign: int
 
 
 class FourierSplitting(Splitting):
-    """Wide blocks: one complex matrix for each frequency, transformed once."""
+    """Wide blocks: one complex matrix for each frequency, transformed once.
+
+    Packed matrices lie in memory column by column, where BLAS multiplies narrow ones up to three
+    times as fast.
+    """
 
     def __init__(self, slices: Sequence[Tensor], n: int) -> None:
         self.slices, self.tensors, self.n = slices, slices, n
@@ -151,17 +155,23 @@ class FourierSplitting(Splitting):
         return values[..., None, None, :]
 
     def pack(self, tensor: Tensor) -> Tensor:
-        return to_slices(tensor) * self.weight
+        return (to_slices(tensor.transpose(-3, -2)) * self.weight).mT
 
     def unpack(self, packed: Tensor) -> Tensor:
         return from_slices(packed / self.weight, self.n, self.weight.dtype)
 
     def apply(self, i: int, x: Tensor) -> Tensor:
-        return self.slices[i] @ x
+        return (x.mT @ self.slices[i].mT).mT
 
     def adjoint(self, i: int, r: Tensor) -> Tensor:
-        # Transposing `r` instead spares a copy of `A`.
+        # Conjugating `r` instead spares a copy of `A`.
         return (r.mH.resolve_conj() @ self.slices[i]).mH.resolve_conj()
+
+    def norm(self, packed: Tensor) -> Tensor:
+        return super().norm(packed.mT)
+
+    def dot(self, first: Tensor, second: Tensor) -> Tensor:
+        return super().dot(first.mT, second.mT)
 
 
 class DiagonalSplitting(Splitting):
