@@ -47,7 +47,7 @@ def main():
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore", fsd.ConvergenceWarning)
-    rows, worst = [], 0
+    rows, worst, worst_mixed = [], 0, 0
     for name, A, B, rtol in systems(device):
         auto = fsd.solve(A, B, rtol=rtol)
         assert auto.status == "converged", name
@@ -60,9 +60,11 @@ def main():
         (total,) = best_times(device, lambda A=A, B=B, r=rtol: fsd.solve(A, B, rtol=r), repeats=1)
         worst = max(worst, auto.iterations / best)
         cost = f"{auto.tuning_iterations}, {(whole - given) / total:.0%}"
-        rows.append(
-            [name, f"{rtol:g}", auto.iterations, best, f"{auto.iterations / best:.2f}", cost]
-        )
+        mixed = fsd.solve(A, B, rtol=rtol, accelerate=True)
+        assert mixed.status == "converged", name
+        worst_mixed = max(worst_mixed, mixed.iterations / auto.iterations)
+        ratio = f"{auto.iterations / best:.2f}"
+        rows.append([name, f"{rtol:g}", auto.iterations, best, ratio, cost, mixed.iterations])
     header = [
         "system",
         "residual",
@@ -70,8 +72,10 @@ def main():
         "best constant",
         "ratio",
         "choice: iterations, time",
+        "accelerated",
     ]
     table(f"Worst ratio {worst:.2f}; target 2: {verdict(worst <= 2)}", header, rows)
+    print(f"\nAccelerated / plain: at most {worst_mixed:.2f}; 1.1: {verdict(worst_mixed <= 1.1)}")
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def against_deepinv(device):
             f"{b / a:.0f}",
             f"{goal}: {verdict(b / a >= goal)}",
         ]
-        for name, (a, b, *_), goal in [("forward", forward, 60), ("training step", train, 30)]
+        for name, (a, b, *_), goal in [("forward", forward, 200), ("training step", train, 100)]
     ]
     title = f"50 iterations on 8x3x256x256; one FFT pair takes {forward[2] * 1e3:.1f} ms"
     table(title, ["", "torch-fsd (ms)", "deepinv (ms)", "speed-up", "target"], rows)
@@ -68,12 +68,18 @@ def against_gemms(device, shape, iterations, goal):
     forward, backward = torch.empty_like(r), torch.empty_like(x)
     layer = fsd.UnrolledFSD(iterations, 0.01 / (n1 * n)).to(device)
 
-    def gemms():
+    def by_rows():
         for _ in range(iterations):
             torch.mm(x, matrix.T, out=forward)
             torch.mm(r, matrix, out=backward)
 
-    ours, floor = (t / iterations * 1e6 for t in best_times(device, lambda: layer(A, B), gemms))
+    def by_columns():
+        for _ in range(iterations):
+            torch.mm(matrix, x.view(n2, -1), out=forward.view(n1, -1))
+            torch.mm(matrix.T, r.view(n1, -1), out=backward.view(n2, -1))
+
+    times = best_times(device, lambda: layer(A, B), by_rows, by_columns, repeats=3)
+    ours, floor = (t / iterations * 1e6 for t in (times[0], min(times[1:])))
     size, ratio = "x".join(map(str, shape)), ours / floor
     return [
         size,
