@@ -25,6 +25,7 @@ _HOMES = {
     "restoration.from_layer": ["restoration.deblurrer"],
     "restoration.noise": ["estimation.noise"],
     "restoration.storage": ["restoration.model_files", "nn.files", "restoration.deblurrer"],
+    "solvers.methods": ["solvers.iterative", "solvers.descent", "solvers.cgls", "solvers.kaczmarz"],
 }
 
 

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from reference import Rolled, circulant, fsd_iterates, randn, ridge, same, system
 
 import torch_fsd as fsd
+from torch_fsd.operators.dense import as_tensor
+from torch_fsd.operators.protocol import rough_norm
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -147,3 +149,17 @@ def test_a_mask_that_does_not_fit_is_named():
     for call in (lambda: masked(X), lambda: fsd.solve(masked, B)):
         with pytest.raises(ValueError, match="mask is for n3=2"):
             call()
+
+
+def test_the_unit_of_old_steps_bounds_a_kernel_with_negative_taps():
+    blur = fsd.Blur(torch.tensor([[-1.0, 3, -1]], dtype=torch.float64), (4, 8))
+    exact = np.linalg.norm(circulant(as_tensor(blur)), 2)
+    assert float(rough_norm(blur)) == pytest.approx(exact)
+
+
+def test_a_blur_weighs_its_blocks_as_its_dense_tensor_does():
+    blur, blocks = fsd.Blur(randn(3, 5), (6, 8)), [range(j, j + 2) for j in range(0, 8, 2)]
+    A = as_tensor(blur)
+    expected = torch.stack([A[..., list(block)].norm() for block in blocks])
+    weights = blur.block_norms(blocks)
+    same(weights / weights.sum(), expected / expected.sum())

@@ -139,3 +139,12 @@ def test_auto_tries_no_rival_once_only_noise_is_left():
 def test_a_tensor_that_is_transformed_in_bands_is_solved_as_a_whole():
     A, X = randn(2, 1301, 90, 5), randn(90, 2, 5)
     same(fsd.solve(A, fsd.tprod(A, X), "cgls", rtol=1e-11).x, X.expand(2, -1, -1, -1), 1e-9)
+
+
+@pytest.mark.parametrize("damp", [0.0, 0.7])
+def test_cgls_takes_the_same_steps_alone_as_in_a_batch(damp):
+    A, B = randn(2, 12, 7, 5), randn(2, 12, 3, 5)
+    options = {"damp": damp, "callback": lambda done, *_: done == 4}
+    together = fsd.solve(A, B, "cgls", **options).x
+    for a, b, x in zip(A, B, together, strict=True):
+        same(fsd.solve(a, b, "cgls", **options).x, x)

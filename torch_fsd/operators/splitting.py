@@ -168,7 +168,8 @@ class FourierSplitting(Splitting):
         return (r.mH.resolve_conj() @ self.slices[i]).mH.resolve_conj()
 
     def norm(self, packed: Tensor) -> Tensor:
-        return super().norm(packed.mT)
+        parts = torch.view_as_real(packed.resolve_conj())
+        return torch.linalg.vector_norm(parts, dim=(-4, -3, -2, -1), keepdim=True).squeeze(-1)
 
     def dot(self, first: Tensor, second: Tensor) -> Tensor:
         return super().dot(first.mT, second.mT)

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_fsd.operators.dense import Dense
-from torch_fsd.solvers.methods import Cgls, Kaczmarz, Method
+from torch_fsd.solvers.cgls import Cgls
+from torch_fsd.solvers.iterative import Method
+from torch_fsd.solvers.kaczmarz import Kaczmarz
 from torch_fsd.solvers.options import Options
 from torch_fsd.solvers.system import System
 

@@ -9,7 +9,8 @@ from tqdm import tqdm
 
 from torch_fsd._tensors import nonzero
 from torch_fsd.solvers.auto import Chooser
-from torch_fsd.solvers.methods import Descent, Method
+from torch_fsd.solvers.descent import Descent
+from torch_fsd.solvers.iterative import Method
 from torch_fsd.solvers.options import Options
 from torch_fsd.solvers.solution import DivergenceError, Status
 from torch_fsd.solvers.tuning import stalled

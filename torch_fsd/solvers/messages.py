@@ -4,7 +4,8 @@ import math
 
 import torch
 
-from torch_fsd.solvers.methods import Descent, Method
+from torch_fsd.solvers.descent import Descent
+from torch_fsd.solvers.iterative import Method
 from torch_fsd.solvers.options import Options
 from torch_fsd.solvers.solution import Solution
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_fsd._tensors import nonzero
-from torch_fsd.solvers.methods import Sweeping, Updating, moved, repack, scaled
+from torch_fsd.solvers.descent import Sweeping
+from torch_fsd.solvers.iterative import Updating, moved, repack, scaled
 from torch_fsd.solvers.options import Options
 from torch_fsd.solvers.recurrence import State, advance
 from torch_fsd.solvers.system import System

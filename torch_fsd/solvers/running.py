@@ -8,8 +8,11 @@ from torch import Tensor
 
 from torch_fsd._tensors import full_precision
 from torch_fsd.solvers import messages
+from torch_fsd.solvers.cgls import Cgls
+from torch_fsd.solvers.descent import Descent, Sweeping
+from torch_fsd.solvers.iterative import Method
+from torch_fsd.solvers.kaczmarz import Kaczmarz
 from torch_fsd.solvers.loop import Loop
-from torch_fsd.solvers.methods import Cgls, Descent, Kaczmarz, Method, Sweeping
 from torch_fsd.solvers.mixing import Mixing
 from torch_fsd.solvers.options import Options
 from torch_fsd.solvers.solution import DivergenceError, Solution

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_fsd.operators.checks import acts_as_t_product
-from torch_fsd.solvers.methods import Descent
+from torch_fsd.solvers.descent import Descent
 from torch_fsd.solvers.recurrence import State, advance
 
 _SWEEPS = 10

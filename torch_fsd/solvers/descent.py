@@ -1,0 +1,78 @@
+"""FSD as a solver."""
+
+import torch
+from torch import Tensor
+
+from torch_fsd.operators.protocol import blocks_of
+from torch_fsd.solvers.iterative import Method, repack
+from torch_fsd.solvers.options import Options
+from torch_fsd.solvers.orders import RANDOM, Visits
+from torch_fsd.solvers.recurrence import State, advance, check_history
+from torch_fsd.solvers.system import System
+
+
+class Sweeping(Method):
+    """A method that visits blocks of frontal slices. `step` has the batch shape."""
+
+    step: Tensor
+
+    def __init__(self, system: System, options: Options, damped: bool) -> None:
+        operator, self.name = system.operator, options.method
+        self.blocks = blocks = blocks_of(operator, options.block_size)
+        check_history(operator, system.x0.shape, system.b, len(blocks), damped)
+        super().__init__(system, system.whole)
+        order = options.order if options.method == "fsd" else "cyclic"
+        self.visits = Visits(
+            order, len(blocks), lambda: operator.block_norms(blocks), options.generator
+        )
+        if not isinstance(order, str) and len(set(order)) < len(blocks):
+            raise ValueError(f"order must visit all {len(blocks)} blocks to solve the system")
+        self.random = order in RANDOM and len(blocks) > 1
+        if len(blocks) > 1:
+            self.split = operator.splitting(blocks, system.b.dtype, False)
+        steps = torch.zeros(1, device="cpu") if options.steps is None else options.steps
+        self.steps = (steps * system.a_scale**2).to(system.b)
+        self.step = self.steps[0]
+
+    def shaped(self, step: Tensor) -> Tensor:
+        return self.split.per_system(step) if step.ndim else step
+
+
+class Descent(Sweeping):
+    """FSD, and with one block gradient descent."""
+
+    def __init__(self, system: System, options: Options) -> None:
+        super().__init__(system, options, system.damp is not None)
+        self.damping = None if system.damp is None else self.shaped(system.damp**2)
+        self.exact, self.taken = len(self.blocks) == 1 or system.damp is not None, 0
+        self.restart(self.split.pack(system.x0))
+
+    def restart(self, x: Tensor) -> None:
+        """Forget the history, and with it the delay and the rounding in the residual."""
+        self.x, self.r, count = x, self.true_residual(x, self.b), len(self.blocks)
+        r, pulls = repack(self.r, self.whole, self.split), []
+        if self.damping is not None and count > 1:
+            pulls = [self.split.adjoint(i, r) for i in range(count)]
+            pulls.append(sum(pulls[1:], pulls[0]))
+        self.state = State(x, r, (x,) * count, tuple(pulls))
+
+    def sweep(self, most: int) -> int:
+        visits = [0] if len(self.blocks) == 1 else self.visits.sweep()[:most]
+        steps = self._next_steps(len(visits))
+        if len(self.blocks) == 1:  # the true residual is at hand, and is the one that it needs
+            x = self.x if self.damping is None else self.x * (1 - steps[0] * self.damping)
+            self.x = self.split.descend(0, x, self.r, steps[0])
+        else:
+            self.state = advance(self.split, self.state, visits, steps, damping=self.damping)
+            self.x = self.state.x
+        self.r = self.true_residual(self.x, self.b)
+        return len(visits)
+
+    def _next_steps(self, count: int) -> list[Tensor]:
+        period = len(self.steps)
+        if period == 1:
+            return [self.shaped(self.step)] * count
+        steps = [self.steps[(self.taken + k) % period] for k in range(count)]
+        self.step, self.taken = steps[-1], self.taken + count
+        self.in_phase = self.taken % period < count
+        return [self.shaped(step) for step in steps]

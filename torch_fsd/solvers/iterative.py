@@ -1,0 +1,95 @@
+"""What the iterations behind `solve` share. Each does one sweep at a time, on packed tensors."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torch_fsd.operators.splitting import Splitting
+from torch_fsd.solvers.system import System
+
+
+class Method(ABC):
+    """Holds the iterate `x`, packed by `split`, and its residual `r`, packed by `whole`.
+
+    Norms are returned with one entry for each batch item.
+    """
+
+    name: str
+    split: Splitting
+    x: Tensor
+    r: Tensor
+    random = False  # whether the order differs from sweep to sweep
+    exact = True  # whether it tends to the least-squares solution when no exact one exists
+    in_phase = True  # False within a schedule, where the residual may rise for a while
+    levelled = False  # whether it knows that the residual has stopped falling
+
+    def __init__(self, system: System, whole: Splitting) -> None:
+        self.system, self.whole, self.split, self.b = system, whole, whole, whole.pack(system.b)
+        self.damp = None if system.damp is None else whole.per_system(system.damp)
+
+    @abstractmethod
+    def sweep(self, most: int) -> int:
+        """Take one sweep of at most `most` iterations, and return how many it was."""
+
+    def iterate(self) -> Tensor:
+        return self.split.unpack(self.x)
+
+    def true_residual(self, x: Tensor, b: Tensor) -> Tensor:
+        return b - self.whole.apply(0, repack(x, self.split, self.whole))
+
+    def residual(self) -> Tensor:
+        return self.whole.norm(self.r).flatten()
+
+    def length(self) -> Tensor:
+        return self.split.norm(self.x).flatten()
+
+    def slope(self) -> Tensor:
+        """The norm of `Aᵀ * R - λ² X`, which is zero at the least-squares solution."""
+        gradient = self.whole.adjoint(0, self.r)
+        if self.damp is not None:
+            gradient = gradient - self.damp**2 * repack(self.x, self.split, self.whole)
+        return self.whole.norm(gradient).flatten()
+
+    def norm(self) -> Tensor:
+        """Roughly that of `A`, with its damping."""
+        return self.system.norm.expand(self.system.b.shape[:-3]).flatten()
+
+
+class Updating(Method):
+    """A method that updates its residual, which saves a pass over `A` but lets rounding in."""
+
+    _TRUSTED = 1e3  # epsilons of `B`, above which the update is as good as a measurement
+
+    def start(self, x: Tensor | None, rtol: float) -> None:
+        """From `x`, packed, or else from the system's start."""
+        zero = x is None and self.system.from_zero
+        self.x = self.split.pack(self.system.x0) if x is None else x
+        self.r = self.b.clone() if zero else self.true_residual(self.x, self.b)
+        least = max(1.01 * rtol, self._TRUSTED * torch.finfo(self.system.b.dtype).eps)
+        self.size = self.whole.norm(self.r)
+        self.doubtful = least * torch.maximum(self.whole.norm(self.b), self.size)
+
+    def residual(self) -> Tensor:
+        if (self.size < self.doubtful).any():
+            return self.whole.norm(self.true_residual(self.x, self.b)).flatten()
+        return self.size.flatten()
+
+
+def repack(packed: Tensor, source: Splitting, target: Splitting) -> Tensor:
+    return packed if type(source) is type(target) else target.pack(source.unpack(packed))
+
+
+def scaled(packed: Tensor, factor: Tensor) -> Tensor:
+    """Times a real factor. On real views, since mixing dtypes is several times slower."""
+    if not packed.is_complex():
+        return packed * factor
+    return torch.view_as_complex(torch.view_as_real(packed) * factor.unsqueeze(-1))
+
+
+def moved(packed: Tensor, factor: Tensor, direction: Tensor) -> Tensor:
+    """`packed + factor · direction`, in the same way."""
+    if not packed.is_complex():
+        return torch.addcmul(packed, factor, direction)
+    start, way = torch.view_as_real(packed), torch.view_as_real(direction)
+    return torch.view_as_complex(torch.addcmul(start, factor.unsqueeze(-1), way))
