@@ -87,6 +87,11 @@ def test_mixing_solves_a_hard_system_in_few_sweeps(options):
         fsd.solve(A, B, max_iter=5 * run.iterations, **options)
 
 
+def test_mixing_remembers_sweeps_so_that_uneven_columns_cost_few():
+    A, X = randn(30, 3, 4) * torch.tensor([1, 0.1, 0.02])[:, None], randn(3, 1, 4)
+    same(fsd.solve(A, fsd.tprod(A, X), accelerate=True, max_iter=400).x, X, 1e-3)
+
+
 def test_mixing_reads_one_slice_at_a_time_and_twice_a_sweep():
     A, B, X = system()
     read = []
