@@ -20,6 +20,7 @@ import torch_fsd as fsd
 from torch_fsd.data.footage import photograph
 from torch_fsd.estimation import motion, paths, tiles
 from torch_fsd.estimation.exposure import find_camera, moments
+from torch_fsd.estimation.windows import window_at
 from torch_fsd.media.images import Frame, write_image
 from torch_fsd.operators.convolution import power, roughness
 
@@ -34,10 +35,10 @@ def gains(restored, blurred, sharp):
 
 def wiener_gain(blurred, sharp):
     """Its balance and gamma are tuned on the truth of the middle frame."""
-    camera = find_camera(motion.window_at(blurred[None], t) for t in moments(len(blurred)))
+    camera = find_camera(window_at(blurred[None], t) for t in moments(len(blurred)))
 
     def filters(t):
-        window, shutter = motion.window_at(blurred[None], t), torch.tensor([camera.shutter])
+        window, shutter = window_at(blurred[None], t), torch.tensor([camera.shutter])
         K = paths.symbols(motion.gather(window, shutter, camera.gamma, 2).paths[:, :1])
         frame, rough = blurred[t : t + 1], roughness(tiles.taper(blurred)) + 1e-3
 

@@ -1,23 +1,39 @@
 """Time and memory at ten times the frames, pixels and iterations, each in a fresh process."""
 
+import itertools
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import av
+import numpy as np
 import torch
 from common import best_times, in_fresh_process, parser, table, verdict
 
 import torch_fsd as fsd
+from torch_fsd.data.footage import photograph
+from torch_fsd.media.images import Frame, write_image
 
-# Name, model, frames and frame size.
+# Blur, model, frames and frame size. No job is told its blur. A segment of 4K has 12 frames, and
+# nothing is held from one to the next but the neighbours, so 14 frames peak as a long clip does.
 JOBS = [
-    ("300 frames of 160x120", "fast", 300, (120, 160)),
-    ("3,000 frames of 160x120", "fast", 3000, (120, 160)),
-    ("6 frames of 1216x684", "quality", 6, (684, 1216)),
-    ("6 frames of 3840x2160", "quality", 6, (2160, 3840)),
+    ("hand-held", "fast", 100, (120, 160)),
+    ("hand-held", "fast", 1000, (120, 160)),
+    ("hand-held", "quality", 14, (684, 1216)),
+    ("hand-held", "quality", 14, (2160, 3840)),
+    ("defocus", "quality", 14, (684, 1216)),
+    ("defocus", "quality", 14, (2160, 3840)),
 ]
+BLURS = {"hand-held": "motion blur", "defocus": "defocus"}  # and what a job must say it found
+JOB = """
+import contextlib, io
+said = io.StringIO()
+def job():
+    with contextlib.redirect_stdout(said), contextlib.redirect_stderr(io.StringIO()):
+        fsd.deblur_file(*{paths}, model={model!r}, device=device, overwrite=True, progress=True)
+    assert "found " + {words!r} in said.getvalue(), said.getvalue()
+"""
 LAYER = """
 layer = fsd.UnrolledFSD({iterations}, 1e-4).to(device).requires_grad_(False)
 A, B = {operator}, torch.rand({shape}, device=device)
@@ -31,12 +47,27 @@ OPERATORS = {
 }
 
 
-def write_clip(path, frames, size):
+def scenes_with(blur, folder):
+    photo, sharp, clip = (folder / name for name in ("photo.png", "sharp.mkv", "scenes.mkv"))
+    write_image(photo, Frame(photograph()))
+    options = {"gamma": 2.2, "codec": "ffv1", "frames": slice(24), "overwrite": True}
+    if blur == "hand-held":
+        fsd.blur_file(photo, clip, "handheld:12", 0.003, shutter=0.8, **options)
+    else:
+        fsd.blur_file(photo, sharp, "handheld:2", shutter=0, **options)
+        fsd.blur_file(sharp, clip, "disk:4", 0.003, **options)
+    return (fsd.read_video(clip).clamp(0, 1) * 255).round().byte().permute(0, 2, 3, 1).numpy()
+
+
+def write_clip(path, scenes, frames, size):
+    """The scenes play forwards and backwards, mirrored to fill the frame."""
+    order = itertools.cycle([*range(len(scenes)), *range(len(scenes) - 2, 0, -1)])
     with av.open(path, "w") as container:
-        stream = container.add_stream("libx264", 25, height=size[0], width=size[1])
-        scenes = (fsd.demo_footage(min(frames, 50), size) * 255).byte().permute(0, 2, 3, 1)
-        for t in range(frames):
-            pixels = scenes[t % len(scenes)].contiguous().numpy()
+        options = {"crf": "14", "preset": "veryfast"}
+        stream = container.add_stream("libx264", 25, options, height=size[0], width=size[1])
+        for t in itertools.islice(order, frames):
+            pixels = np.pad(scenes[t], [(0, size[0]), (0, size[1]), (0, 0)], "symmetric")
+            pixels = np.ascontiguousarray(pixels[: size[0], : size[1]])
             container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")))
         container.mux(stream.encode(None))
 
@@ -45,13 +76,13 @@ def main():
     device = parser(__doc__).parse_args().device
     runs = {}
     with tempfile.TemporaryDirectory() as scratch:
-        source, output = str(Path(scratch) / "in.mp4"), str(Path(scratch) / "out.mp4")
-        for name, model, frames, size in JOBS:
-            write_clip(source, frames, size)
-            call = f"job{(source, output, 'disk:4', None, model)}"
-            setup = "from functools import partial\n"
-            setup += "job = partial(fsd.deblur_file, device=device, overwrite=True)"
-            runs[f"{name}, `{model}`"] = in_fresh_process(device, setup, call)
+        paths = tuple(str(Path(scratch) / name) for name in ("in.mp4", "out.mp4"))
+        scenes = {blur: scenes_with(blur, Path(scratch)) for blur in BLURS}
+        for blur, model, frames, (height, width) in JOBS:
+            write_clip(paths[0], scenes[blur], frames, (height, width))
+            setup = JOB.format(paths=paths, model=model, words=BLURS[blur])
+            name = f"{blur}, `{model}`, {frames:,} frames of {width}x{height}"
+            runs[name] = in_fresh_process(device, setup, "job()")
     peaks = [run[2] for run in runs.values()]
     for name, (operator, shape) in OPERATORS.items():
         for iterations in (100, 1000):
@@ -61,7 +92,7 @@ def main():
             )
     title = (
         f"Growth. Long clip within 15%: {verdict(peaks[1] <= 1.15 * peaks[0])}; "
-        f"4K in 4 GB: {verdict(peaks[3] <= 4000)}"
+        f"4K in 4 GB: {verdict(max(peaks) <= 4000)}"
     )
     rows = [[name, f"{seconds:.2f}", f"{peak:.0f}"] for name, (seconds, _, peak) in runs.items()]
     table(title, ["job", "seconds", "peak MB"], rows)

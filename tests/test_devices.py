@@ -1,6 +1,7 @@
 """What a GPU needs, as far as `meta`, fake tensors and stand-ins for CUDA can show it."""
 
 import contextlib
+import itertools
 import re
 
 import numpy as np
@@ -14,8 +15,9 @@ import torch_fsd as fsd
 from torch_fsd import _devices
 from torch_fsd.cli import main
 from torch_fsd.jobs.fitting import Fitting
-from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.jobs.streaming import Chunk, process_chunks
 from torch_fsd.media import colour
+from torch_fsd.media.images import Frame
 from torch_fsd.media.reading import open_source
 
 aten = torch.ops.aten
@@ -220,6 +222,28 @@ def test_running_out_of_memory_shrinks_the_batch_and_then_the_tile(
     assert fsd.deblur_file(source, tmp_path / "out.mkv", **options) == 5
     assert np.abs(pixels(tmp_path / "out.mkv") - pixels(tmp_path / "whole.mkv")).mean() < 0.2
     assert tiled == any(re.search("memory ran out", str(one.message)) for one in recwarn)
+
+
+@pytest.mark.parametrize(("size", "smaller"), [((1080, 1920), False), ((2160, 3840), True)])
+def test_large_frames_get_smaller_tiles(size, smaller):
+    asked = {}
+    chunk = Chunk(torch.zeros(1, 1, *size), slice(0, 1), torch.zeros(1))
+    Fitting(lambda part, **tile: asked.update(tile) or part.video, None)(chunk)
+    assert (asked.get("tile", 1280) < 1280) == smaller
+
+
+@pytest.mark.parametrize("sizes", [[1], [2, 5], [7, 1, 3]])
+def test_a_sliding_window_holds_the_right_frames_and_results_outlive_it(sizes):
+    video = torch.rand(23, 3, 4, 5)
+
+    def process(chunk):
+        same(chunk.video, video[chunk.first :][: len(chunk.video)], 0)
+        return chunk.video[chunk.wanted]
+
+    options = {"lead": 1, "count": None, "radius": 2, "clock": len, "beside": None}
+    frames = (Frame(frame.clone()) for frame in video)
+    results = list(process_chunks(frames, process, sizes=itertools.cycle(sizes), **options))
+    same(torch.stack([frame.pixels for frame in results]), video[1:], 0)
 
 
 def test_a_device_too_small_for_a_tile_gives_way_to_the_cpu(monkeypatch):

@@ -1,6 +1,8 @@
 """Choosing a device, fitting work to its memory, and copies that do not hold it up."""
 
+import ctypes
 import functools
+import sys
 import warnings
 
 import torch
@@ -48,6 +50,12 @@ def is_out_of_memory(error: BaseException) -> bool:
     signs = ("out of memory", "can't allocate memory", "not enough memory", "ALLOC_FAILED")
     named = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
     return named or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+def give_back() -> None:
+    """Return freed memory to the system. glibc keeps it, and takes large blocks from elsewhere."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:

@@ -1,4 +1,5 @@
 import re
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from torch.nn import functional as F
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
+from torch_fsd.estimation import motion, windows
 from torch_fsd.media.reading import open_source
 
 
@@ -32,6 +34,20 @@ def test_motion_is_chosen_and_any_chunk_or_preview_gives_the_same(tmp_path, caps
     assert "k.npy is not written" in printed.err
     same(deblur("in part --chunk 1 --frames 4:"), restored[4:], 1.01 / 255)
     assert psnr(deblur("in short --shutter 0.3 --frames 3"), sharp[3]) < psnr(restored[3], sharp[3])
+
+
+def test_a_job_reduces_and_measures_each_frame_once(tmp_path, monkeypatch):
+    blurred = handheld(times=tuple(range(-5, 6)))[1][..., :64, :96]
+    write_frames(tmp_path / "in", as_bytes(blurred))
+    with torch.no_grad():
+        expected = fsd.HandheldDeblurrer.pretrained("fast")(blurred, 0.8, gamma=2.2)
+    reduce, measure = Mock(wraps=windows.reduced), Mock(wraps=motion.measure)
+    monkeypatch.setattr(windows, "reduced", reduce)
+    monkeypatch.setattr(motion, "measure", measure)
+    restored = deblur("in out --shutter 0.8 --gamma 2.2 --chunk 1 --draw-kernels")
+    same(restored[..., 96:], expected, 1.01 / 255)
+    assert sum(call.args[0].shape[1] for call in reduce.call_args_list) == len(blurred)
+    assert measure.call_count == len(blurred)
 
 
 def test_moving_footage_that_is_sharp_or_defocused_goes_elsewhere(tmp_path, capsys):
@@ -119,7 +135,7 @@ def test_runs_of_a_long_video_are_consecutive(tmp_path, spacing):
     stripes = 255 * np.eye(200, dtype=np.uint8)[:, None, :, None]
     write_video(tmp_path / "in.mp4", np.tile(stripes, (1, 16, 1, 3)), tweak=keyframes)
     source = open_source("in.mp4")
-    for start, run in zip((25, 150), source.runs([25, 150], 9), strict=True):
+    for start, run in zip((25, 150), map(list, source.runs([25, 150], 9)), strict=True):
         places = [int(frame.pixels.mean((0, 1)).argmax()) for frame in run]
         assert places == list(range(start, start + 9))
         same(source.times(run), torch.arange(9.0), 1e-2)

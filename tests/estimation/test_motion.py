@@ -10,10 +10,11 @@ from torch_fsd.data.camera import h264
 from torch_fsd.estimation import motion, paths, tiles
 from torch_fsd.estimation.exposure import find_camera
 from torch_fsd.estimation.flow import warp
+from torch_fsd.estimation.windows import window_at
 
 
 def window(video, t=2):
-    return motion.window_at(video[None], t)
+    return window_at(video[None], t)
 
 
 @pytest.mark.parametrize("size", [(1, 1), (64, 128), (70, 131)])
@@ -71,7 +72,16 @@ def test_a_window_passes_over_repeats_and_stops_at_the_ends():
     doubled = h264(blurred.repeat_interleave(2, 0), 20)
     for t in (4, 5):
         found = window(doubled, t)
-        assert (found.frames[0] - blurred[[2, 0, 1, 3, 4]]).abs().mean((1, 2, 3)).max() < 0.02
+        misses = found.picked(found.clips)[0] - blurred[[2, 0, 1, 3, 4]]
+        assert misses.abs().mean((1, 2, 3)).max() < 0.02
         assert found.times.tolist() == [[0, -2, -1, 1, 2]]
     assert window(blurred, 0).present.tolist() == [[1, 0, 0, 1, 1]]
     assert window(blurred, 3).present.tolist() == [[1, 1, 1, 1, 0]]
+
+
+@pytest.mark.parametrize("part", [np.s_[0:64, 64:192], np.s_[64:128, 128:171]])
+def test_a_part_is_aligned_as_it_is_in_the_whole(part):
+    seen, shutter = window(handheld()[1]), torch.tensor([0.8])
+    found = motion.Motion(seen, motion.measure(seen, shutter, 2.2, 1), 2.2)
+    whole = motion.gather(seen, shutter, 2.2, 1)
+    same(found.evidence(*part).frames, whole.frames[(..., *part)], 1e-4)

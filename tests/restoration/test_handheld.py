@@ -110,3 +110,10 @@ def test_every_weight_trains():
 def test_bad_arguments_are_named(change, words):
     with pytest.raises(ValueError, match=words):
         fsd.HandheldDeblurrer()(leaves((8, 8)).repeat(2, 1, 1, 1), **change)
+
+
+def test_large_frames_taken_in_turn_give_what_a_batch_gives(model, monkeypatch):
+    blurred = handheld()[1]
+    batched = model(blurred, 0.8, frames=MIDDLE)
+    monkeypatch.setattr("torch_fsd.estimation.tiles._MANY_PIXELS", 0)
+    same(model(blurred, 0.8, frames=MIDDLE), batched, 1e-3)

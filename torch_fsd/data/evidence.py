@@ -17,6 +17,7 @@ from torch_fsd.data.windows import OPEN_CLIPS, Windows, evenly_spaced, shrunk
 from torch_fsd.estimation import motion
 from torch_fsd.estimation.exposure import Camera, find_camera, moments
 from torch_fsd.estimation.tiles import STRIDE
+from torch_fsd.estimation.windows import OFFSETS, RADIUS, window_at
 
 _USES = 2  # how often its area is cropped, on average, before another window is measured
 _FIRST = 8  # windows to start from
@@ -35,7 +36,7 @@ class _Reader:
         """The blurred frames near `t`, and its place among them."""
         assert clip.blurred is not None
         windows = self.windows(clip.blurred)
-        numbers = range(max(t - motion.RADIUS, 0), min(t + motion.RADIUS + 1, len(windows)))
+        numbers = range(max(t - RADIUS, 0), min(t + RADIUS + 1, len(windows)))
         return shrunk(windows.read(numbers), self.shrink), t - numbers.start
 
     def sharp(self, clip: Clip, t: int) -> Tensor:
@@ -43,7 +44,7 @@ class _Reader:
 
     def _camera(self, clip: Clip) -> Camera:
         near = (self.around(clip, t) for t in moments(len(self.windows(clip.sharp))))
-        return find_camera(motion.window_at(frames[None], t) for frames, t in near)
+        return find_camera(window_at(frames[None], t) for frames, t in near)
 
 
 @dataclass
@@ -116,7 +117,7 @@ class EvidenceSamples(IterableDataset[dict[str, Any]]):
         margins = 0, max(self.side - W, 0), 0, max(self.side - H, 0)
         frames, sharp = (F.pad(x, margins, "replicate") for x in (frames, reader.sharp(clip, t)))
         shutter, gamma = torch.tensor([camera.shutter]), torch.tensor([float(camera.gamma)])
-        evidence = motion.gather(motion.window_at(frames[None], own), shutter, gamma, self.passes)
+        evidence = motion.gather(window_at(frames[None], own), shutter, gamma, self.passes)
         floor = _FLOOR[0] * float((frames[own] - sharp).square().mean()) + _FLOOR[1]
         evidence = replace(evidence, frames=_as_bytes(evidence.frames))
         return _Kept(evidence, _as_bytes(sharp), floor, sharp[0, 0].numel() / self.side**2)
@@ -140,7 +141,7 @@ class EvidenceSamples(IterableDataset[dict[str, Any]]):
             if axis == 0 or uniform() < 0.5:
                 maps, paths = [one.mT for one in maps], paths.transpose(1, 2).flip(-1)
         if uniform() < 0.5:  # run time backwards
-            order = [motion.OFFSETS.index(-offset) for offset in motion.OFFSETS]
+            order = [OFFSETS.index(-offset) for offset in OFFSETS]
             maps[0] = maps[0][[0] + [k + 1 for k in order]]
             maps[1], paths = maps[1][order], paths[order]
         assert isinstance(part.gamma, Tensor)

@@ -1,7 +1,7 @@
 """What holds for a whole hand-held clip: its shutter and its gamma."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,8 +10,9 @@ from torch_fsd._tensors import full_precision
 from torch_fsd.estimation import paths, tiles
 from torch_fsd.estimation.curves import CAMERA_GAMMA, UNDECIDED_GAMMA, Curve
 from torch_fsd.estimation.jerks import explained, lowest, tile_spectra
-from torch_fsd.estimation.motion import Sighting, Window
+from torch_fsd.estimation.motion import Sighting
 from torch_fsd.estimation.shutter import find_shutter, top_speed
+from torch_fsd.estimation.windows import Window
 from torch_fsd.operators.convolution import power
 
 _WINDOWS = 4
@@ -41,9 +42,10 @@ def moments(length: int) -> list[int]:
 
 def look(window: Window) -> Sighting:
     """A window's flow, before its shutter is known."""
-    sides = zip(window.frames.shape[-2:], _LARGEST, strict=True)
+    sides = zip(window.clips.shape[-2:], _LARGEST, strict=True)
     rows, columns = (slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in sides)
-    rough = Sighting.of(Window(window.frames[..., rows, columns], window.times, window.present))
+    middle = window.clips[..., rows, columns].detach().mean(2, keepdim=True)
+    rough = Sighting.of(replace(window, clips=middle))
     return rough.polished(rough.paths(torch.full_like(window.times[:, 0], _USUAL_SHUTTER)))
 
 
@@ -57,9 +59,8 @@ def find_camera(
     """From windows of one clip. `shutter` and `gamma` are the user's, and `tagged` the file's."""
     sightings = []
     for window in windows:
-        with full_precision(window.frames.device):  # lumas are all that is needed, and are smaller
-            lumas = Window(window.frames.mean(2, keepdim=True), window.times, window.present)
-            sightings.append(look(lumas))
+        with full_precision(window.clips.device):
+            sightings.append(look(window))
     usual, blurred = gamma or tagged or CAMERA_GAMMA, bool(shutter)
     with full_precision(sightings[0].half.device):
         if shutter is None:

@@ -32,10 +32,18 @@ def gradients(image: Tensor) -> tuple[Tensor, Tensor]:
     return (p[..., 1:-1, 2:] - p[..., 1:-1, :-2]) / 2, (p[..., 2:, 1:-1] - p[..., :-2, 1:-1]) / 2
 
 
-def warp(image: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
-    """Sample `(N, C, H, W)` at each pixel plus its `(N, 2, H, W)` flow, x first."""
+def warp(
+    image: Tensor, flow: Tensor, mode: str = "bilinear", corner: tuple[int, int] = (0, 0)
+) -> Tensor:
+    """Sample `(N, C, H, W)` at each pixel plus its `(N, 2, h, w)` flow, x first.
+
+    The flow's first pixel is the image's at `corner`.
+    """
     H, W = image.shape[-2:]
-    columns, rows = (torch.arange(n, dtype=flow.dtype, device=flow.device) for n in (W, H))
+    rows, columns = (
+        torch.arange(start, start + n, dtype=flow.dtype, device=flow.device)
+        for start, n in zip(corner, flow.shape[-2:], strict=True)
+    )
     if not torch._C._are_functorch_transforms_active():
         x = torch.add((2 * columns + 1) / W - 1, flow[:, 0], alpha=2 / W)
         y = torch.add((2 * rows[:, None] + 1) / H - 1, flow[:, 1], alpha=2 / H)
@@ -43,11 +51,11 @@ def warp(image: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
         return F.grid_sample(image, grid, mode, "border", align_corners=False)
 
     # grid_sample has no forward-mode derivative.
-    total = torch.zeros_like(image)
+    total = image.new_zeros(*image.shape[:2], *flow.shape[-2:])
     for row, down in _taps(flow[:, 1:] + rows[:, None], H, mode):
         for column, across in _taps(flow[:, :1] + columns, W, mode):
-            index = (row * W + column).expand_as(image).flatten(2)
-            total = total + down * across * image.flatten(2).gather(2, index).view_as(image)
+            index = (row * W + column).expand_as(total).flatten(2)
+            total = total + down * across * image.flatten(2).gather(2, index).view_as(total)
     return total
 
 

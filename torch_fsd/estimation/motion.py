@@ -7,53 +7,9 @@ from torch import Tensor
 
 from torch_fsd.estimation import paths, tiles, tracking
 from torch_fsd.estimation.curves import Curve
-from torch_fsd.estimation.flow import local_mean, shrink
 from torch_fsd.estimation.jerks import find_jerks
 from torch_fsd.estimation.tracking import CELL
-
-OFFSETS = (0, -2, -1, 1, 2)  # the frames of a window, in their order
-RADIUS = 4  # how far they are looked for, since each may be shown twice
-_REPEAT = 0.004  # the most that any part of a repeated frame differs, after compression
-
-
-@dataclass(frozen=True)
-class Window:
-    """`frames` is `(N, F, C, H, W)`. `times` and `present`, 0 past a clip's end, are `(N, F)`."""
-
-    frames: Tensor
-    times: Tensor
-    present: Tensor
-
-    @staticmethod
-    def joined(windows: "list[Window]") -> "Window":
-        """Along the batch axis."""
-        if len(windows) == 1:
-            return windows[0]
-        fields = zip(*((one.frames, one.times, one.present) for one in windows), strict=True)
-        return Window(*(torch.cat(field) for field in fields))
-
-
-def window_at(clips: Tensor, t: int, times: Tensor | None = None) -> Window:
-    """Frame `t` of `(N, T, C, H, W)`, and the nearest frames that are not repeats.
-
-    Repeats take no time, as in footage that was converted to a higher rate.
-    """
-    start, stop = max(t - RADIUS, 0), min(t + RADIUS + 1, clips.shape[1])
-    near, own = clips[:, start:stop], t - start
-    cells = shrink(near.detach().mean(2), 4)
-    change = local_mean(shrink(cells.diff(dim=1).abs(), 2), 3) if stop - start > 1 else cells[:, :0]
-    new = (change.flatten(2).amax(2) > _REPEAT).to(cells.dtype)
-    gaps = new if times is None else new * times[:, start:stop].diff()
-    ranks, clock = (torch.cat([cells[:, :1, 0, 0] * 0, step.cumsum(1)], 1) for step in (new, gaps))
-    wanted = torch.stack([ranks[:, own] + offset for offset in OFFSETS], 1)
-    distance = (torch.arange(start, stop, device=clips.device) - t).abs()
-    miss = (ranks[:, None] - wanted[..., None]).abs()
-    chosen = (miss * 2 * RADIUS + distance).argmin(-1)
-    present = (miss.amin(-1) == 0).to(cells.dtype)
-    usual = wanted - wanted[:, :1]
-    stamps = (clock.gather(1, chosen) - clock[:, own, None]).lerp(usual, 1 - present)
-    frames = near.gather(1, chosen[..., None, None, None].expand(-1, -1, *near.shape[2:]))
-    return Window(frames, stamps, present)
+from torch_fsd.estimation.windows import Window
 
 
 @dataclass(frozen=True)
@@ -70,7 +26,7 @@ class Sighting:
 
     @staticmethod
     def of(window: Window, half: Tensor | None = None, flow: Tensor | None = None) -> "Sighting":
-        half = tracking.halved(window.frames.detach().mean(2)) if half is None else half
+        half = tracking.halved(window.lumas()) if half is None else half
         flow = tracking.track(half) if flow is None else flow
         match, texture = tracking.matches(half, flow)
         match = match * window.present[:, 1:, None, None]
@@ -80,12 +36,12 @@ class Sighting:
         return paths.likeliest(self.shifts, self.trust, self.window.times, shutter)
 
     def polished(self, found: Tensor) -> "Sighting":
-        flow = tracking.polished(self.half, self.flow, paths.symbols(found, 2))
+        flow = tracking.polished(self.half, self.flow, lambda f: paths.symbols(found[:, f], 2))
         return Sighting.of(self.window, self.half, flow)
 
     def light(self, curve: Curve) -> Tensor:
         """The aligned lumas, at half size."""
-        return curve.to_light(tracking.aligned(self.half.unsqueeze(2), self.flow, 2).squeeze(2))
+        return curve.to_light(tracking.aligned_lumas(self.half, self.flow, 2))
 
     def jerks(self, found: Tensor, shutter: Tensor, curve: Curve) -> Tensor:
         seen = self.shifts, self.trust, self.texture
@@ -114,7 +70,10 @@ class Evidence:
 
     def part(self, rows: slice, columns: slice) -> "Evidence":
         """A crop in pixels, which starts on a tile's centre."""
-        frames = self.frames[..., rows, columns]
+        return self.under(self.frames[..., rows, columns], rows, columns)
+
+    def under(self, frames: Tensor, rows: slice, columns: slice) -> "Evidence":
+        """`frames`, which are such a crop, with their part of all else."""
         (H, W), (down, across) = frames.shape[-2:], tiles.grid_size(frames)
         top, left = rows.start // tiles.STRIDE, columns.start // tiles.STRIDE
 
@@ -126,14 +85,45 @@ class Evidence:
         return Evidence(frames, grid, cells(self.match), cells(self.streaks), self.gamma)
 
 
+@dataclass(frozen=True)
+class Motion:
+    """A window as `measure` found it. Frames are aligned only for the part that is asked for."""
+
+    window: Window
+    measured: tuple[Tensor, ...]
+    gamma: Tensor | float | str
+
+    @property
+    def paths(self) -> Tensor:
+        return self.measured[1]
+
+    def evidence(self, rows: slice, columns: slice) -> Evidence:
+        flow, found, match, streaks = self.measured
+        frames = tracking.aligned(self.window.frame, flow, rows, columns)
+        return Evidence(frames, found, match, streaks, self.gamma).under(frames, rows, columns)
+
+
 def gather(window: Window, shutter: Tensor, gamma: Tensor | float | str, passes: int) -> Evidence:
-    """Measure a window's motion. Flow and paths improve each other, `passes` times."""
+    """For whole frames."""
+    rows, columns = (slice(0, side) for side in window.clips.shape[-2:])
+    return Motion(window, measure(window, shutter, gamma, passes), gamma).evidence(rows, columns)
+
+
+def measure(
+    window: Window,
+    shutter: Tensor,
+    gamma: Tensor | float | str,
+    passes: int,
+    half: Tensor | None = None,
+) -> tuple[Tensor, ...]:
+    """A window's flow, and its paths, match and streaks as in `Evidence`.
+
+    Flow and paths improve each other, `passes` times. `half` is the window's lumas, if at hand.
+    """
     curve = Curve(gamma.detach().reshape(-1, 1, 1, 1) if isinstance(gamma, Tensor) else gamma)
     with torch.no_grad():
-        sighting, shutter = (
-            Sighting.of(replace(window, times=window.times.detach())),
-            shutter.detach(),
-        )
+        shutter = shutter.detach()
+        sighting = Sighting.of(replace(window, times=window.times.detach()), half)
         sighting = sighting.polished(sighting.paths(shutter))
         found = sighting.paths(shutter)
         jerks = sighting.jerks(found, shutter, curve)
@@ -146,7 +136,7 @@ def gather(window: Window, shutter: Tensor, gamma: Tensor | float | str, passes:
         trust = tiles.spread(sighting.trust, tiles.STRIDE // CELL, sighting.match)
         match = torch.cat([torch.ones_like(trust[:, :1]), sighting.match * trust], 1)
         streaks = _streaks(sighting, shutter)
-    return Evidence(tracking.aligned(window.frames, sighting.flow), found, match, streaks, gamma)
+    return sighting.flow, found, match, streaks
 
 
 def _moving(found: Tensor) -> Tensor:

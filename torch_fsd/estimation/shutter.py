@@ -74,8 +74,8 @@ def top_speed(sightings: Sequence[Sighting]) -> Tensor:
 def _measured(sighting: Sighting) -> Tensor:
     """The inner products of the two correlations, `(N, tries, 2, 3)`."""
     numbers = paths.telling(sighting.texture, sighting.trust, _TILES)
-    lumas = tracking.aligned(sighting.window.frames.detach().mean(2, keepdim=True), sighting.flow)
-    powers = power(tile_spectra(Curve(_GAMMA).to_light(lumas[:, :, 0]), numbers, tiles.STRIDE))
+    lumas = tracking.aligned_lumas(sighting.window.lumas(), sighting.flow)
+    powers = power(tile_spectra(Curve(_GAMMA).to_light(lumas), numbers, tiles.STRIDE))
     noise = powers[..., 48:80, 40:].mean((-2, -1)).amin(-1)[..., None, None] + 1e-9
     seen = (_binned(lowest(powers, _REACH)) + 1e-9).log()
     shifts, trust = (tiles.picked(part, numbers) for part in (sighting.shifts, sighting.trust))

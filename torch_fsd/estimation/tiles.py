@@ -4,15 +4,28 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd._tensors import launches_count
 from torch_fsd.algebra.fourier import rfft2
 
 STRIDE = 64  # tiles are centred on multiples of this, from the frame's corner
 SIDE = 2 * STRIDE  # room for a streak of 50 pixels
+_MANY_PIXELS = 1 << 18  # a training batch has fewer, and gains nothing
 
 
 def grid_size(image: Tensor, stride: int = STRIDE) -> tuple[int, int]:
     H, W = image.shape[-2:]
     return -(-H // stride) + 1, -(-W // stride) + 1
+
+
+def in_turn(frames: Tensor, start: int = 0) -> list[slice]:
+    """Parts of `(N, F, H, W)` from frame `start`, to be transformed one after another.
+
+    Tiles hold each pixel four times, so a CPU is quicker and needs less memory with one large
+    frame at a time.
+    """
+    if launches_count(frames) or frames[:, 0].numel() < _MANY_PIXELS:
+        return [slice(start, None)]
+    return [slice(k, k + 1) for k in range(start, frames.shape[1])]
 
 
 def taper(like: Tensor, side: int = SIDE) -> Tensor:

@@ -1,5 +1,7 @@
 """Large motion between frames that are blurred in different ways."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -49,17 +51,24 @@ def track(half: Tensor) -> Tensor:
     return flow.unflatten(0, (len(half), -1))
 
 
-def polished(half: Tensor, flow: Tensor, symbols: Tensor) -> Tensor:
+def polished(half: Tensor, flow: Tensor, symbols: Callable[[slice], Tensor]) -> Tensor:
     """Better flow, from pairs in which each frame has been given the other's blur too."""
-    spectra = tiles.spectra(half, "replicate", tiles.STRIDE // 2)
-    crossed = symbols[:, 1:] * spectra[:, :1], symbols[:, :1] * spectra[:, 1:]
-    levels = {2: torch.stack([tiles.merged(side, half).flatten(0, 1) for side in crossed], 1)}
-    levels[4], cells = halved(levels[2]), flow.flatten(0, 1)
-    for factor, cell, iterations in _FINE:
-        own, other = _detail(levels[factor]).split(1, 1)
-        for _ in range(iterations):
-            cells = factor * _refine(own, other, cells / factor, cell)
-    return cells.view_as(flow)
+    own = tiles.spectra(half[:, :1], "replicate", tiles.STRIDE // 2)
+    its_blur = symbols(slice(0, 1))
+
+    def pairs(part: slice) -> Tensor:
+        others = tiles.spectra(half[:, part], "replicate", tiles.STRIDE // 2)
+        crossed = symbols(part) * own, its_blur * others
+        levels = {2: torch.stack([tiles.merged(side, half).flatten(0, 1) for side in crossed], 1)}
+        levels[4] = halved(levels[2])
+        cells = flow[:, part.start - 1 :][:, : others.shape[1]].flatten(0, 1)
+        for factor, cell, iterations in _FINE:
+            first, second = _detail(levels[factor]).split(1, 1)
+            for _ in range(iterations):
+                cells = factor * _refine(first, second, cells / factor, cell)
+        return cells.unflatten(0, (len(half), -1))
+
+    return torch.cat([pairs(part) for part in tiles.in_turn(half, 1)], 1)
 
 
 def matches(half: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,13 +82,27 @@ def matches(half: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     return match[:, 0].unflatten(0, flow.shape[:2]), shrink(dx * dx + dy * dy, 2).sqrt()
 
 
-def aligned(frames: Tensor, flow: Tensor, shrunk: int = 1) -> Tensor:
-    """`(N, F, C, H, W)` frames, all moved onto the first."""
-    moved = [  # one at a time, since the dense flows and their grids would outweigh the frames
-        warp(frame, enlarge(cells / shrunk, CELL // shrunk, frame), "bicubic")
-        for frame, cells in zip(frames.unbind(1)[1:], flow.unbind(1), strict=True)
-    ]
-    return torch.stack([frames[:, 0], *moved], 1)
+def aligned(
+    frame: Callable[[int], Tensor], flow: Tensor, rows: slice, columns: slice, shrunk: int = 1
+) -> Tensor:
+    """That part of `frame(0)`, `(N, C, H, W)`, with the other frames moved onto it."""
+    own, cell = frame(0)[..., rows, columns], CELL // shrunk
+    top, left = (max(side.start // cell - 1, 0) for side in (rows, columns))
+    flow = flow[..., top : rows.stop // cell + 2, left : columns.stop // cell + 2]
+
+    def moved(k: int) -> Tensor:  # one at a time, since dense flows and grids outweigh the frames
+        dense = F.interpolate(flow[:, k - 1] / shrunk, scale_factor=cell, mode="bilinear")
+        dense = dense[..., rows.start - top * cell :, columns.start - left * cell :]
+        dense = dense[..., : own.shape[-2], : own.shape[-1]]
+        return warp(frame(k), dense, "bicubic", (rows.start, columns.start))
+
+    return torch.stack([own, *map(moved, range(1, flow.shape[1] + 1))], 1)
+
+
+def aligned_lumas(lumas: Tensor, flow: Tensor, shrunk: int = 1) -> Tensor:
+    """`(N, F, H, W)`, all moved onto the first."""
+    rows, columns = (slice(0, side) for side in lumas.shape[-2:])
+    return aligned(lambda k: lumas[:, k, None], flow, rows, columns, shrunk).squeeze(2)
 
 
 def _pairs(image: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,11 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_fsd._devices import CPU, is_out_of_memory
+from torch_fsd._devices import CPU, give_back, is_out_of_memory
 from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.media.sinks import tell
 
 _USUAL_TILE, _LEAST_TILE = 1280, 256  # under that, a tile is mostly overlap
+# A window of 4K frames and the codecs take over 2 GB. With these tiles the job stays under 4.
+_LARGE_FRAME, _TILE_IN_LARGE = 1 << 22, 768
 
 
 class Fitting:
@@ -24,13 +26,16 @@ class Fitting:
         self.frames, self.tile = math.inf, dict[str, int]()
 
     def __call__(self, chunk: Chunk) -> Tensor:
-        video, wanted, times = chunk
+        video, wanted = chunk.video, chunk.wanted
         parts, start = [], wanted.start
+        if math.prod(video.shape[-2:]) > _LARGE_FRAME:
+            self.tile = self.tile or {"tile": _TILE_IN_LARGE}
+            give_back()
         while start < wanted.stop:
             run = slice(start, int(min(start + self.frames, wanted.stop)))
-            part = (
-                Chunk(video.to(CPU), run, times.to(CPU)) if self.left else Chunk(video, run, times)
-            )
+            part = chunk._replace(wanted=run)
+            if self.left:
+                part = part._replace(video=video.to(CPU), times=chunk.times.to(CPU))
             try:
                 parts.append(self.restore(part, **self.tile).to(video.device))
                 start = run.stop

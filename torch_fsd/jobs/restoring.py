@@ -34,6 +34,7 @@ class Restoration(ABC):
     radius = skipped = 0
     idle = False
     model: Deblurrer | HandheldDeblurrer
+    memo: Memo
 
     def __init__(self, survey: Survey, words: str, gamma: float | str, level: float) -> None:
         self.box, self.barred, self.gain = survey.box, survey.barred, survey.gain
@@ -74,6 +75,7 @@ class Restoration(ABC):
 
     def _leave_device(self) -> None:
         self.model.to(CPU)
+        self.memo.clear()
 
     def _box(self, frame: Tensor) -> Box | None:
         """The part of a frame to restore, if any."""
@@ -93,7 +95,7 @@ class Restoration(ABC):
         numbers = range(len(video))[chunk.wanted]
         boxes = [self._box(video[t]) for t in numbers]
         if not self.barred and None not in boxes:
-            return process(Chunk(video, chunk.wanted, times)), 0
+            return process(chunk._replace(times=times)), 0
         result, start = video[chunk.wanted].clone(), 0
         for stop, box in enumerate(boxes, 1):
             if stop < len(boxes) and boxes[stop] == box:
@@ -101,7 +103,7 @@ class Restoration(ABC):
             if box is not None:
                 run = slice(numbers[start], numbers[stop - 1] + 1)
                 result[(slice(start, stop), ..., *box)] = process(
-                    Chunk(video[(..., *box)], run, times)
+                    Chunk(video[(..., *box)], run, times, chunk.first)
                 )
             start = stop
         return result, boxes.count(None)
@@ -127,7 +129,6 @@ class SteadyRestoration(Restoration):
     def _leave_device(self) -> None:
         super()._leave_device()
         self.found = self.found.to(CPU)
-        self.memo.kept.clear()
 
     def _box(self, frame: Tensor) -> Box | None:
         """None for a frame that is sharper than the clip's blur allows."""
@@ -150,7 +151,7 @@ class SteadyRestoration(Restoration):
         return (levels.square() + floor**2).sqrt()
 
     def _restored(self, chunk: Chunk, **tile: int) -> Tensor:
-        video, wanted, _ = chunk
+        video, wanted = chunk.video, chunk.wanted
         noise: float | Tensor | None = self.noise
         if noise is None and self.found.family:
             noise = video.new_zeros(len(video))
@@ -177,19 +178,22 @@ class HandheldRestoration(Restoration):
 
     def __init__(self, survey: Survey, model: HandheldDeblurrer, camera: Camera) -> None:
         self.model, self.shutter, self.idle = model, camera.shutter, camera.shutter == 0
-        self.radius = 0 if self.idle else model.radius
+        self.radius, self.memo = 0 if self.idle else model.radius, Memo()
         words = f"motion blur (shutter {camera.shutter:g}, streaks of about {camera.streak:.0f} px)"
         level = float(estimate_noise(survey.frames, survey.frames.new_ones(1, 1)).median())
         super().__init__(survey, words, camera.gamma, level)
 
     def _restored(self, chunk: Chunk, **tile: int) -> Tensor:
-        video, wanted, times = chunk
-        restored: Tensor = self.model(
-            video, self.shutter, gamma=self.gamma, times=times, frames=wanted, **tile
-        )
+        video, wanted, times, first = chunk
+        with self.memo.lent(first):
+            restored: Tensor = self.model(
+                video, self.shutter, gamma=self.gamma, times=times, frames=wanted, **tile
+            )
         if not restored.sum().isfinite():
             raise ValueError("the hand-held model gave values that are not finite")
         return restored
 
     def _kernels(self, chunk: Chunk, t: int) -> Tensor:
-        return self.model.kernels(chunk.video, t, self.shutter, gamma=self.gamma, times=chunk.times)
+        video, _, times, first = chunk
+        with self.memo.lent(first):
+            return self.model.kernels(video, t, self.shutter, gamma=self.gamma, times=times)

@@ -14,14 +14,38 @@ from torch_fsd.media.images import Frame
 
 
 class Chunk(NamedTuple):
-    """`(T, C, H, W)` frames, the slice of them to return, and their times in frames."""
+    """`(T, C, H, W)` frames, the slice to return, their times, and the number of the first."""
 
     video: Tensor
     wanted: slice
     times: Tensor
+    first: int = 0
 
 
 Process = Callable[[Chunk], Tensor]
+
+
+class Room:
+    """One block for a sliding window. Stacking it anew would hold every frame twice."""
+
+    block: Tensor | None = None
+
+    def stacked(self, window: list[Frame], most: int) -> Tensor:
+        """The frames' pixels become views of the result, which the next call overwrites."""
+        shape = torch.broadcast_shapes(*(frame.pixels.shape for frame in window))
+        if self.block is None or self.block.shape[1:] != shape or len(self.block) < len(window):
+            self.block = window[0].pixels.new_empty(most, *shape)
+        for frame, place in zip(window, self.block, strict=False):
+            if frame.pixels.data_ptr() != place.data_ptr():
+                frame.pixels = place.copy_(frame.pixels)[: len(frame.pixels)]
+        return self.block[: len(window)]
+
+
+def _stacked(window: list[Frame]) -> Tensor:
+    video = torch.stack(torch.broadcast_tensors(*(frame.pixels for frame in window)))
+    for frame, pixels in zip(window, video, strict=True):  # one copy of each, not two
+        frame.pixels = pixels[: len(frame.pixels)]
+    return video
 
 
 def read_ahead(frames: Iterator[Frame], pool: ThreadPoolExecutor, count: int) -> Iterator[Frame]:
@@ -66,23 +90,24 @@ def process_chunks(
     `sizes` gives each chunk's length. What `beside` returns goes to the left of each result.
     """
     window: list[Frame] = []
+    first, room = 0, Room()
     while count is None or count > 0:
         size = next(sizes) if count is None else min(next(sizes), count)
         window += itertools.islice(frames, lead + size + radius - len(window))
         wanted = slice(lead, min(lead + size, len(window)))
         if not window[wanted]:
             return
-        video = torch.stack(torch.broadcast_tensors(*(frame.pixels for frame in window)))
-        for frame, pixels in zip(window, video, strict=True):  # one copy of each, not two
-            frame.pixels = pixels[: len(frame.pixels)]
-        part = Chunk(video, wanted, clock(window))
+        video = room.stacked(window, size + 2 * radius) if radius else _stacked(window)
+        part = Chunk(video, wanted, clock(window), first)
         results = process(part) if beside is None else torch.cat([beside(part), process(part)], -1)
+        if radius and results.untyped_storage().data_ptr() == video.untyped_storage().data_ptr():
+            results = results.clone()  # the room moves on while the encoder still reads
         for frame, pixels in zip(window[wanted], results, strict=True):
             if len(frame.pixels) < len(pixels):  # a grey picture in a folder of colour ones
                 pixels = pixels.mean(0, keepdim=True)
             yield finished(frame, pixels)
         lead = min(radius, wanted.stop)
-        window = window[wanted.stop - lead :]
+        window, first = window[wanted.stop - lead :], first + wanted.stop - lead
         count = None if count is None else count - len(results)
 
 

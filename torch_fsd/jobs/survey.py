@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torch_fsd.estimation import motion
 from torch_fsd.estimation.bars import find_picture
 from torch_fsd.estimation.blind import SMALLEST, Finding, find_blur, gamma_under, spread
 from torch_fsd.estimation.exposure import Camera, find_camera, moments
 from torch_fsd.estimation.shake import extent
 from torch_fsd.estimation.tracking import is_one_scene
+from torch_fsd.estimation.windows import RADIUS, Window, window_at
 from torch_fsd.media.images import Frame, stated_gamma
 from torch_fsd.media.reading import Source
 
@@ -62,7 +63,7 @@ class Survey:
         if not (self.can_move and source.path.is_dir()):
             return False
         pairs = source.runs([min(t, source.length - 2) for t in moments(source.length)], 2)
-        return not any(is_one_scene(self._stacked(pair, True)[(..., *self.box)]) for pair in pairs)
+        return not any(is_one_scene(self._lumas(pair)[0]) for pair in pairs)
 
     def camera(self, shutter: float | None, gamma: float | str | None) -> Camera:
         """The arguments are the user's, if any."""
@@ -75,19 +76,21 @@ class Survey:
         gamma = gamma or gamma_under(self.frames, kernel, self.source.transfer)
         return Finding(kernel, gamma, "the given kernel ({} x {} px)".format(*extent(kernel)))
 
-    def _windows(self) -> Iterator[motion.Window]:
+    def _windows(self) -> Iterator[Window]:
         centres = moments(self.source.length)
-        starts = [max(centre - motion.RADIUS, 0) for centre in centres]
-        runs = self.source.runs(starts, 2 * motion.RADIUS + 1)
+        starts = [max(centre - RADIUS, 0) for centre in centres]
+        runs = self.source.runs(starts, 2 * RADIUS + 1)
         for start, centre, run in zip(starts, centres, runs, strict=False):
-            times = self.source.times(run).to(self.device)
-            lumas = self._stacked(run, luma=True)[(..., *self.box)]
-            del run
-            yield motion.window_at(lumas[None], min(centre - start, len(lumas) - 1), times[None])
+            lumas, times = self._lumas(run)
+            yield window_at(lumas[None], min(centre - start, len(lumas) - 1), times[None])
 
-    def _stacked(self, frames: list[Frame], luma: bool = False) -> Tensor:
-        pixels = [f.pixels.mean(0, keepdim=True) if luma else f.pixels for f in frames]
-        video = torch.stack(torch.broadcast_tensors(*pixels)).to(self.device)
+    def _lumas(self, run: Iterator[Frame]) -> tuple[Tensor, Tensor]:
+        """Inside the bars, and with their times."""
+        grey = [replace(frame, pixels=frame.pixels.mean(0, keepdim=True)) for frame in run]
+        return self._stacked(grey)[(..., *self.box)], self.source.times(grey).to(self.device)
+
+    def _stacked(self, frames: list[Frame]) -> Tensor:
+        video = torch.stack(torch.broadcast_tensors(*(f.pixels for f in frames))).to(self.device)
         if not video.sum().isfinite():
             raise ValueError(f"{self.source.path} holds NaN or infinity")
         return video if self.gain == 1 else video * self.gain

@@ -33,12 +33,15 @@ class Source(ABC):
     @abstractmethod
     def frames(self, start: int = 0) -> Generator[Frame, None, None]: ...
 
-    def runs(self, starts: list[int], count: int) -> Iterator[list[Frame]]:
-        """Up to `count` frames from each rising start, or from one that is quicker to reach."""
-        return (list(itertools.islice(self.frames(start), count)) for start in starts)
+    def runs(self, starts: list[int], count: int) -> Iterator[Iterator[Frame]]:
+        """Up to `count` frames from each rising start, or from one that is quicker to reach.
+
+        Each frame is made when it is asked for, since a whole run of 4K takes a gigabyte.
+        """
+        return (itertools.islice(self.frames(start), count) for start in starts)
 
     def sample(self, numbers: list[int]) -> list[Frame]:
-        return [run[0] for run in self.runs(numbers, 1)]
+        return [next(run) for run in self.runs(numbers, 1)]
 
     def times(self, frames: list[Frame]) -> Tensor:
         """When each of these consecutive frames was taken, in mean frame times from the first."""

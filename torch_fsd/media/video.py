@@ -88,7 +88,7 @@ class Video(Source):
         with contextlib.closing(self.lazy_frames()) as stream:
             yield from (convert() for convert in itertools.islice(stream, start, None))
 
-    def runs(self, starts: list[int], count: int) -> Iterator[list[Frame]]:
+    def runs(self, starts: list[int], count: int) -> Iterator[Iterator[Frame]]:
         found = False
         if self.length > _SHORT and len(self.keyframes) >= len(starts):
             nearest = {min(self.keyframes, key=lambda key: abs(key - n)) for n in starts}
@@ -104,13 +104,13 @@ class Video(Source):
             for end in ends:  # a stream can end before its packet count
                 recent += itertools.islice(stream, end - position)
                 position = end
-                yield [convert() for convert in recent]
+                yield (convert() for convert in list(recent))
 
     def times(self, frames: list[Frame]) -> Tensor:
         ticks = [(frame.pts or 0) - (frames[0].pts or 0) for frame in frames]
         return torch.tensor(ticks, device="cpu") * float(self.time_base * self.rate)
 
-    def _from_keyframes(self, numbers: set[int], count: int) -> Iterator[list[Frame]]:
+    def _from_keyframes(self, numbers: set[int], count: int) -> Iterator[Iterator[Frame]]:
         """Decoding can start at each, so the rest of the file is only read past."""
         with open_container(self.path) as container:
             stream = video_stream(container, self.path)
@@ -135,7 +135,7 @@ class Video(Source):
                 if None in stamps or stamps != sorted(set(stamps)):
                     stamps = [k * self._usual for k in range(len(frames))]
                 if frames and all((f.width, f.height) == self.stored_size for f in frames):
-                    yield [self._convert(f, t, 1) for f, t in zip(frames, stamps, strict=True)]
+                    yield (self._convert(f, t, 1) for f, t in zip(frames, stamps, strict=True))
 
     @property
     def _usual(self) -> int:

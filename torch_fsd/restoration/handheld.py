@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -18,7 +17,7 @@ from torch_fsd._tensors import (
     launches_count,
     wide,
 )
-from torch_fsd.estimation import motion, paths, tiles
+from torch_fsd.estimation import motion, paths, tiles, windows
 from torch_fsd.estimation.arguments import (
     check_video,
     frame_groups,
@@ -32,6 +31,7 @@ from torch_fsd.estimation.shutter import check_shutter, find_shutter
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.canvas import in_tiles
 from torch_fsd.restoration.deblurrer import Deblurrer
+from torch_fsd.restoration.memo import for_frames, recalled_at
 from torch_fsd.restoration.tall import TallStage, TallSystem
 
 _WIDEST_KERNEL = 63
@@ -60,7 +60,7 @@ class HandheldDeblurrer(nn.Module):
     """
 
     _KIND = "HandheldDeblurrer"
-    radius = motion.RADIUS
+    radius = windows.RADIUS
 
     def __init__(
         self,
@@ -130,7 +130,7 @@ class HandheldDeblurrer(nn.Module):
         given = _arguments(video, shutter, gamma, times)
 
         def restore(group: range) -> Tensor:
-            restored = self._restore(self._evidence(*given, group), tile).to(video.dtype)
+            restored = self._restore(self._motion(*given, group), tile).to(video.dtype)
             return restored.unflatten(0, (len(group), -1)).transpose(0, 1)
 
         pixels = pixels_at_once(video.device, torch.is_grad_enabled()) // _HEAVIER
@@ -141,7 +141,7 @@ class HandheldDeblurrer(nn.Module):
             parts = [checkpoint(restore, group, use_reentrant=False) for group in groups]
         else:
             parts = [restore(group) for group in groups]
-        return torch.cat(parts, 1).reshape(shape)
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, 1)).reshape(shape)
 
     def kernels(
         self,
@@ -157,29 +157,34 @@ class HandheldDeblurrer(nn.Module):
         if not -video.shape[-4] <= frame < video.shape[-4]:
             raise ValueError(f"video has {video.shape[-4]} frames, so no frame {frame}")
         given = _arguments(video, shutter, gamma, times)
-        found = self._evidence(*given, [frame % video.shape[-4]]).paths[:, 0]
+        frame %= video.shape[-4]
+        found = self._motion(*given, range(frame, frame + 1)).paths[:, 0]
         grid = paths.drawn(paths.in_cells(found, video.shape[-2:]), _WIDEST_KERNEL)
         return grid.reshape(*video.shape[:-4], *grid.shape[1:])
 
-    def _evidence(
-        self,
-        clips: Tensor,
-        shutter: Tensor,
-        gamma: Gamma,
-        times: Tensor | None,
-        group: Sequence[int],
-    ) -> motion.Evidence:
+    def _motion(
+        self, clips: Tensor, shutter: Tensor, gamma: Gamma, times: Tensor | None, group: range
+    ) -> motion.Motion:
         """With a batch axis of the frames in `group`, and within each of the clips."""
+        shutter = shutter.repeat(len(group))
         gamma = gamma.repeat(len(group)) if isinstance(gamma, Tensor) else gamma
         with full_precision(clips.device):
-            window = motion.Window.joined([motion.window_at(clips, t, times) for t in group])
-            return motion.gather(window, shutter.repeat(len(group)), gamma, self.passes)
+            cells, half = for_frames(windows.reduced, clips, windows.around(group, clips.shape[1]))
+            window = windows.windows_at(clips, group, times, cells)
+            measured = recalled_at(
+                group.start,
+                lambda: motion.measure(window, shutter, gamma, self.passes, window.picked(half)),
+                (len(group), clips.shape[2:]),
+            )
+        return motion.Motion(window, measured, gamma)
 
-    def _restore(self, evidence: motion.Evidence, tile: int) -> Tensor:
+    def _restore(self, found: motion.Motion, tile: int) -> Tensor:
         def part(rows: slice, columns: slice) -> Tensor:
-            return run_stages(self, evidence.part(rows, columns))
+            with full_precision(own.device):
+                evidence = found.evidence(rows, columns)
+            return run_stages(self, evidence)
 
-        own = evidence.frames[:, 0]
+        own = found.window.frame(0)
         x = in_tiles(part, own, tile, overlap=tiles.SIDE, multiple=tiles.STRIDE)
         # Input outside [0, 1] keeps its own range.
         low, high = own.amin((-3, -2, -1), True), own.amax((-3, -2, -1), True)
@@ -217,7 +222,7 @@ def _arguments(
         shutter = clips.new_ones(len(clips)) * check_shutter(shutter)
     else:
         with torch.no_grad(), full_precision(video.device):
-            windows = (motion.window_at(clips, t, times) for t in moments(clips.shape[1]))
-            found = find_shutter([look(window) for window in windows])
+            seen = (windows.window_at(clips, t, times) for t in moments(clips.shape[1]))
+            found = find_shutter([look(window) for window in seen])
         shutter = found.shutter * found.blurred
     return clips, shutter, gamma, times

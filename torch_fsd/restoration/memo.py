@@ -1,6 +1,7 @@
-"""What holds for a whole clip, computed once. A model keeps nothing; a job lends it this."""
+"""What holds for a clip or a frame, computed once. A model keeps nothing; a job lends this."""
 
 import contextlib
+import functools
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
@@ -26,17 +27,25 @@ class Memo:
         ceiling: The brightest value that the file can hold, with white as 1.
     """
 
-    def __init__(self, by_noise: bool, rounds: bool, ceiling: float = 1.0) -> None:
+    def __init__(self, by_noise: bool = False, rounds: bool = False, ceiling: float = 1.0) -> None:
         self.by_noise, self.rounds, self.ceiling = by_noise, rounds, ceiling
         self.kept: OrderedDict[Hashable, Tensor | tuple[Tensor, ...]] = OrderedDict()
+        self.first, self.of_frames = 0, dict[tuple[int, Hashable], tuple[Tensor, ...]]()
 
     @contextlib.contextmanager
-    def lent(self) -> Iterator[None]:
+    def lent(self, first: int = 0) -> Iterator[None]:
+        """`first` is where the model's video starts in the clip. Earlier frames are forgotten."""
+        self.first = first
+        self.of_frames = {key: value for key, value in self.of_frames.items() if key[0] >= first}
         token = _lent.set(self)
         try:
             yield
         finally:
             _lent.reset(token)
+
+    def clear(self) -> None:
+        self.kept.clear()
+        self.of_frames.clear()
 
     def trim(self) -> None:
         def size(value: Tensor | tuple[Tensor, ...]) -> int:
@@ -59,6 +68,31 @@ def recalled(make: Callable[[], Value], *key: Hashable, noise: Tensor | None = N
     value = memo.kept[key] = memo.kept.pop(key) if key in memo.kept else make()
     memo.trim()
     return value  # type: ignore[return-value]
+
+
+def recalled_at(
+    t: int, make: Callable[[], tuple[Tensor, ...]], key: Hashable
+) -> tuple[Tensor, ...]:
+    """`make()`, which depends only on `key` and on which of the clip's frames `t` is."""
+    memo = _lent.get() if eager() else None
+    if memo is None:
+        return make()
+    if (place := (memo.first + t, key)) not in memo.of_frames:
+        memo.of_frames[place] = make()
+    return memo.of_frames[place]
+
+
+def for_frames(
+    make: Callable[[Tensor], tuple[Tensor, ...]], clips: Tensor, frames: slice
+) -> tuple[Tensor, ...]:
+    """`make(clips[:, frames])`, where each frame's part depends on that frame alone."""
+    if not eager() or _lent.get() is None:
+        return make(clips[:, frames])
+    each = [
+        recalled_at(t, functools.partial(make, clips[:, t : t + 1]), (make, clips.shape[2:]))
+        for t in range(frames.start, frames.stop)
+    ]
+    return tuple(torch.cat(parts, 1) for parts in zip(*each, strict=True))
 
 
 def ceiling() -> float:

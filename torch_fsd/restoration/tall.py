@@ -1,5 +1,8 @@
 """The tall system that a frame and its neighbours pose, and the stage that descends on it."""
 
+import functools
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -30,10 +33,10 @@ class TallSystem:
         gamma, frames = evidence.gamma, evidence.frames
         self.curve = Curve(gamma.reshape(-1, 1, 1, 1) if isinstance(gamma, Tensor) else gamma)
         self.frame, self.match = frames[:, 0].expand(-1, 3, -1, -1), evidence.match
-        self.y = self.curve.to_light(frames.flatten(1, 2)).view_as(frames).mean(2)
         self.lumas = frames.mean(2)
+        self.y = self._each(lambda f: self._light(frames[:, f]))
         self.K = paths.symbols(evidence.paths)
-        self.passed, self.adjoint = power(self.K), self.K.conj().resolve_conj()
+        self.passed = self._each(lambda f: power(self.K[:, f]))
         brightness = shrink(self.lumas[:, :1], CELL)
         self.slope = local_mean(self.curve.slope(brightness).square(), 3) + 0.02
         lengths = tiles.spread(paths.lengths(evidence.paths), _CELLS, self.match)
@@ -45,13 +48,21 @@ class TallSystem:
         contrast = _level(self.energy(dx) + self.energy(dy))
         self.cues = torch.cat([sizes, contrast, brightness, inside], 1)
         self.lengths = lengths.log1p() / 2
-        Y = tiles.spectra(self.y, "replicate")
-        self.first_residual = self.y - tiles.merged(self.K * Y[:, :1], self.y)
-        # Each frame under the other's blur: the two agree wherever both blurs are right.
-        crossed = tiles.merged(self.K[:, :1] * Y[:, 1:], self.y) - self.y[:, 1:]
-        crossed = self.energy(crossed + self.first_residual[:, 1:])
+        self.first_residual = self.residual(self.y[:, :1])
+        crossed = self._each(self._crossed, 1)
         best = (crossed + (_MISFIT * (1 - self.match[:, 1:])) ** 2).amin(1, keepdim=True)
         self.misfit = torch.cat([best, crossed], 1)
+
+    def _each(self, part: Callable[[slice], Tensor], start: int = 0) -> Tensor:
+        return torch.cat([part(f) for f in tiles.in_turn(self.lumas, start)], 1)
+
+    def _light(self, frames: Tensor) -> Tensor:
+        return self.curve.to_light(frames.flatten(1, 2)).view_as(frames).mean(2)
+
+    def _crossed(self, f: slice) -> Tensor:
+        """Each frame under the other's blur: the two agree wherever both blurs are right."""
+        twice = tiles.merged(self.K[:, :1] * tiles.spectra(self.y[:, f], "replicate"), self.y)
+        return self.energy(twice - self.y[:, f] + self.first_residual[:, f])
 
     def energy(self, light: Tensor) -> Tensor:
         """The mean square of each cell, as the file's values would show it."""
@@ -61,7 +72,13 @@ class TallSystem:
         return self.curve.to_light(x).mean(1, keepdim=True)
 
     def residual(self, luma: Tensor) -> Tensor:
-        return self.y - tiles.merged(self.K * tiles.spectra(luma, "replicate"), self.y)
+        X = tiles.spectra(luma, "replicate")
+        return self._each(lambda f: self.y[:, f] - tiles.merged(self.K[:, f] * X, self.y))
+
+    def pulled(self, r: Tensor) -> Tensor:
+        """The spectra of `Aᵀ r`."""
+        parts = ((self.K[:, f].conj() * tiles.spectra(r[:, f])).sum(1) for f in tiles.in_turn(r))
+        return functools.reduce(torch.add, parts)
 
     def coded(self, luma: Tensor, change: Tensor) -> Tensor:
         """What a change of light does to the file's values."""
@@ -127,8 +144,7 @@ class TallStage(nn.Module):
         gram = (say[..., None, None] * system.passed).sum(1) * scale
         steps = self.steps([], noise).to(r.dtype)
         gain = one_block_gain(Plan([0] * len(steps), steps), gram.unsqueeze(-3)).squeeze(-3) * scale
-        pulled = (system.adjoint * tiles.spectra(r)).sum(1)
-        return tiles.merged((pulled * gain)[:, None], r)
+        return tiles.merged((system.pulled(r) * gain)[:, None], r)
 
     def _colour(self, system: TallSystem, noise: Tensor) -> Tensor:
         """Video keeps little chroma, so the frame's own is enough, through a Wiener filter."""
@@ -138,7 +154,7 @@ class TallStage(nn.Module):
             noise[..., None, None] / _NOISE
         ).sqrt()
         K, ends = system.K[:, 0], system.frame[:, ::2] - system.lumas[:, :1]
-        gain = system.adjoint[:, 0] * (1 - K) / (system.passed[:, 0] + damping)
+        gain = K.conj() * (1 - K) / (system.passed[:, 0] + damping)
         red, blue = tiles.merged(gain[:, None] * tiles.spectra(ends, "replicate"), ends).unbind(1)
         return torch.stack([red, -red - blue, blue], 1)
 
