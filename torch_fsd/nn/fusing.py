@@ -3,22 +3,24 @@
 import torch
 from torch import Tensor
 
+from torch_fsd._tensors import eager, launches_count
 from torch_fsd.nn.plan import Plan
 from torch_fsd.operators.convolution import power
 from torch_fsd.operators.splitting import DiagonalSplitting
 
+# Numbers that a CPU filters at once. More leave its cache, and each result costs fresh pages.
+_AT_ONCE = 1 << 19
+
 
 def fused(plan: Plan, spectra: list[Tensor], residual: Tensor, x0: Tensor | None) -> Tensor:
     """The layer's output, from that of `x0` and its residual."""
-    spectrum = _spectrum(residual) * response(plan, spectra)
-    # Plain FSD only adds to its start. Damping and rules also act on it.
-    kept = x0 is not None and plan.hook is None and plan.damping is None
-    if x0 is not None and not kept:
-        zeros, ones = _constants(spectra[0])
-        spectrum = spectrum + _spectrum(x0) * plan.run(_splitting(spectra), ones, zeros)
-    size = residual.shape[-3], residual.shape[-1]
-    x: Tensor = torch.fft.irfft2(spectrum, size).transpose(-3, -2)
-    return x0 + x if x0 is not None and kept else x
+    x = _filtered(residual, response(plan, spectra))
+    if x0 is None:
+        return x
+    if plan.hook is None and plan.damping is None:  # plain FSD only adds to its start
+        return x0 + x
+    zeros, ones = _constants(spectra[0])
+    return x + _filtered(x0, plan.run(_splitting(spectra), ones, zeros))
 
 
 def response(plan: Plan, spectra: list[Tensor]) -> Tensor:
@@ -46,6 +48,18 @@ def _constants(like: Tensor) -> tuple[Tensor, Tensor]:
     return torch.complex(zeros, zeros), torch.complex(zeros + 1, zeros)
 
 
-def _spectrum(tensor: Tensor) -> Tensor:
-    spectrum: Tensor = torch.fft.rfft2(tensor.transpose(-3, -2))
-    return spectrum
+def _filtered(tensor: Tensor, gain: Tensor) -> Tensor:
+    """`(..., H, frames, W)`, with its spectrum multiplied by `gain`."""
+    images = tensor.transpose(-3, -2)
+
+    def whole(part: Tensor) -> Tensor:
+        result: Tensor = torch.fft.irfft2(torch.fft.rfft2(part) * gain, images.shape[-2:])
+        return result
+
+    if not eager() or launches_count(images) or images.numel() <= _AT_ONCE:
+        return whole(images).transpose(-3, -2)
+    # A gain serves all frames, and often the whole batch.
+    shared = [k for k in range(-images.ndim, -2) if k < -gain.ndim or gain.shape[k] == 1]
+    axis = max(shared, key=images.size)
+    parts = images.split(max(1, _AT_ONCE * images.shape[axis] // images.numel()), axis)
+    return torch.cat([whole(part) for part in parts], axis).transpose(-3, -2)
