@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_fsd as fsd
 from torch_fsd import _devices
 from torch_fsd.cli import main
+from torch_fsd.jobs import survey
 from torch_fsd.jobs.fitting import Fitting
 from torch_fsd.jobs.streaming import Chunk, process_chunks
 from torch_fsd.media import colour
@@ -222,6 +223,26 @@ def test_running_out_of_memory_shrinks_the_batch_and_then_the_tile(
     assert fsd.deblur_file(source, tmp_path / "out.mkv", **options) == 5
     assert np.abs(pixels(tmp_path / "out.mkv") - pixels(tmp_path / "whole.mkv")).mean() < 0.2
     assert tiled == any(re.search("memory ran out", str(one.message)) for one in recwarn)
+
+
+@pytest.mark.parametrize("step", ["find_picture", "find_camera", "find_blur"])
+def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatch, step):
+    source = write_video(tmp_path / "in.mp4", scene(2, (96, 96)))
+    fsd.deblur_file(source, tmp_path / "plain.mkv", model="fast")
+    real, failures = getattr(survey, step), [torch.OutOfMemoryError] * 2
+
+    def cramped(*arguments):
+        if failures:
+            raise failures.pop()
+        return real(*arguments)
+
+    monkeypatch.setattr(survey, step, cramped)
+    with pytest.raises(torch.OutOfMemoryError):  # the CPU has nothing to give way to
+        fsd.deblur_file(source, tmp_path / "out.mkv", model="fast", device="cpu")
+    monkeypatch.setattr(survey, "CPU", torch.device("cpu", 0))
+    with pytest.warns(UserWarning, match="looked for on the CPU"):
+        fsd.deblur_file(source, tmp_path / "out.mkv", model="fast", device="cpu")
+    assert np.array_equal(pixels(tmp_path / "out.mkv"), pixels(tmp_path / "plain.mkv"))
 
 
 @pytest.mark.parametrize(("size", "smaller"), [((1080, 1920), False), ((2160, 3840), True)])

@@ -146,7 +146,7 @@ class SteadyRestoration(Restoration):
         found = self.found
         if found.kernel is None:
             return estimate_noise(frames, frames.new_ones(1, 1))
-        levels = estimate_noise(frames, found.kernel, gamma=found.gamma)
+        levels = estimate_noise(frames, found.kernel.to(frames.device), gamma=found.gamma)
         floor = {None: 0.0, "shake": ESTIMATE_NOISE}.get(found.family, _FITTED_NOISE)
         return (levels.square() + floor**2).sqrt()
 
