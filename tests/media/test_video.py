@@ -41,6 +41,18 @@ def test_audio_is_copied_and_the_video_does_not_move(tmp_path, suffix):
     assert decode(output)[0].time == 0
 
 
+@pytest.mark.parametrize(("codec", "setting"), [("h264", b"rc_lookahead=4"), ("hevc", b"ref=1")])
+def test_the_lean_settings_for_large_frames_join_into_one_video(
+    tmp_path, monkeypatch, codec, setting
+):
+    monkeypatch.setattr("torch_fsd.media.encoding._LARGE_FRAME", 0)
+    monkeypatch.setattr("torch_fsd.jobs.job._SEGMENT_PIXELS", 0)
+    source = write_video(tmp_path / "in.mp4", scene(15, (144, 64)))
+    output = copy(source, tmp_path / "out.mp4", codec=codec)
+    close(pixels(output), pixels(source))
+    assert setting in output.read_bytes()  # both encoders write their settings into the stream
+
+
 def test_tags_in_a_legacy_code_page_do_not_stop_a_job(tmp_path):
     source = write_video(
         tmp_path / "in.mkv", scene(), tweak=lambda file, _: file.metadata.update(title="cafXe")

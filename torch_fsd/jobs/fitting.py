@@ -26,11 +26,17 @@ class Fitting:
         self.frames, self.tile = math.inf, dict[str, int]()
 
     def __call__(self, chunk: Chunk) -> Tensor:
+        if math.prod(chunk.video.shape[-2:]) <= _LARGE_FRAME:
+            return self._fitted(chunk)
+        self.tile = self.tile or {"tile": _TILE_IN_LARGE}
+        give_back()  # what the codecs' threads freed is of no use to this one, nor ours to them
+        result = self._fitted(chunk)
+        give_back()
+        return result
+
+    def _fitted(self, chunk: Chunk) -> Tensor:
         video, wanted = chunk.video, chunk.wanted
         parts, start = [], wanted.start
-        if math.prod(video.shape[-2:]) > _LARGE_FRAME:
-            self.tile = self.tile or {"tile": _TILE_IN_LARGE}
-            give_back()
         while start < wanted.stop:
             run = slice(start, int(min(start + self.frames, wanted.stop)))
             part = chunk._replace(wanted=run)

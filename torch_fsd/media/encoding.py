@@ -18,15 +18,22 @@ CONTAINERS = {
     ".webm": ("webm", ("vp9", "av1")),
     ".avi": ("avi", ("h264", "ffv1")),
 }
-# Encoder, default CRF, highest CRF and other options. With B-frames, x265 gives clips of one or
-# two frames timestamps that no muxer takes.
+# With B-frames, x265 gives clips of one or two frames timestamps that no muxer takes.
+_X265 = "log-level=none:bframes=0"
+# Encoder, default CRF, highest CRF and other options.
 _CODECS: dict[str, tuple[str, int, int, dict[str, str]]] = {
     "h264": ("libx264", 14, 51, {"preset": "fast", "rc-lookahead": "10"}),
-    "hevc": ("libx265", 14, 51, {"preset": "fast", "x265-params": "log-level=none:bframes=0"}),
+    "hevc": ("libx265", 14, 51, {"preset": "fast", "x265-params": _X265}),
     "vp9": ("libvpx-vp9", 15, 63, {"b": "0", "cpu-used": "4", "row-mt": "1", "lag-in-frames": "8"}),
     "av1": ("libsvtav1", 16, 63, {"preset": "8"}),
     "prores": ("prores_ks", 0, 0, {}),
     "ffv1": ("ffv1", 0, 0, {}),
+}
+# An encoder keeps some 80 MB for each 4K frame that it looks ahead, refers to or gives a thread.
+_LARGE_FRAME = 1 << 22
+_WHEN_LARGE = {
+    "h264": {"rc-lookahead": "4", "x264-params": "sliced-threads=1"},
+    "hevc": {"x265-params": f"{_X265}:rc-lookahead=2:frame-threads=1:ref=1"},
 }
 _SMALLEST_HEVC = 32  # on smaller frames x265 writes past its buffers, and can end the process
 
@@ -74,6 +81,8 @@ def choose(
         )
     if default_crf:
         options = options | {"crf": str(default_crf if crf is None else crf)}
+    if height * width > _LARGE_FRAME:
+        options = options | _WHEN_LARGE.get(codec, {})
     if suffix == ".avi" and codec == "h264":  # without timestamps, frames cannot be reordered
         options = options | {"bf": "0"}
     rgb = colour is None or colour.matrix == 0
