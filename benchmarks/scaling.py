@@ -16,14 +16,14 @@ from torch_fsd.data.footage import photograph
 from torch_fsd.media.images import Frame, write_image
 
 # Blur, model, frames and frame size. No job is told its blur. A segment of 4K has 12 frames, and
-# nothing is held from one to the next but the neighbours, so 14 frames peak as a long clip does.
+# nothing is held from one to the next but the neighbours, so 18 frames peak as a long clip does.
 JOBS = [
     ("hand-held", "fast", 100, (120, 160)),
     ("hand-held", "fast", 1000, (120, 160)),
-    ("hand-held", "quality", 14, (684, 1216)),
-    ("hand-held", "quality", 14, (2160, 3840)),
-    ("defocus", "quality", 14, (684, 1216)),
-    ("defocus", "quality", 14, (2160, 3840)),
+    ("hand-held", "quality", 18, (684, 1216)),
+    ("hand-held", "quality", 18, (2160, 3840)),
+    ("defocus", "quality", 18, (684, 1216)),
+    ("defocus", "quality", 18, (2160, 3840)),
 ]
 BLURS = {"hand-held": "motion blur", "defocus": "defocus"}  # and what a job must say it found
 JOB = """
