@@ -1,4 +1,4 @@
-# Goes on from handheld_pairs.yaml with short shutters too. The shipped weights have not had it.
+# The last phase of the shipped `handheld-quality`: on from handheld_pairs.yaml, with short shutters.
 format_version: 1
 seed_everything: 0
 model:
