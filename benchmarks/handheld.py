@@ -26,6 +26,7 @@ from torch_fsd.operators.convolution import power, roughness
 
 GAINS = {"video-reds-alley": 2.0, "video-gopro-car": 3.0}
 WORST, KEPT, CRF = -0.3, 2 / 3, 20
+CLIPS = 8  # simulated; the share of the gain that a short shutter keeps differs widely among them
 
 
 def gains(restored, blurred, sharp):
@@ -88,7 +89,7 @@ def simulated(results, models, device):
     write_image(photo, Frame(photograph()))
     options = {"gamma": 2.2, "frames": slice(8), "overwrite": True}
     scores = {model: np.zeros(len(shutters)) for model in models}
-    for seed in range(2):
+    for seed in range(CLIPS):
         fsd.blur_file(photo, results / "sharp", "handheld:16", 0, seed, shutter=0, **options)
         sharp = fsd.read_video(results / "sharp")
         for k, shutter in enumerate(shutters):
@@ -96,7 +97,7 @@ def simulated(results, models, device):
             fsd.blur_file(photo, source, "handheld:16", 0.002, seed, shutter=shutter, **options)
             for model in models:
                 each = restored_gains(source, sharp, results / "restored", model, device)
-                scores[model][k] += each.mean() / 2
+                scores[model][k] += each.mean() / CLIPS
     for model, row in scores.items():
         rows.append([f"`{model}`", *(f"{gain:.2f}" for gain in row)])
         rows[-1].append(f"two thirds: {verdict(row.min() >= KEPT * row[0])}")
