@@ -68,7 +68,7 @@ def make_cases(root):
     return root
 
 
-def quality(root, results, models, device):
+def quality(root, results, models, device, judged):
     groups = collections.defaultdict(list)
     for case in sorted(set(root.iterdir()) - set(root.glob("video-*"))):  # see handheld.py
         group, given = case.name.split("-")[0], case / "kernel.npy"
@@ -88,7 +88,7 @@ def quality(root, results, models, device):
     for group, cases in groups.items():
         scores = np.array(cases)
         gain, target = (scores[:, -1] - scores[:, 0]).min(), ""
-        if group in TARGETS:
+        if judged and group in TARGETS:
             reached = np.array([scores[:, -1].mean(), gain, scores[:, -1].min()])
             target = f"{TARGETS[group][0]}: {verdict((reached >= TARGETS[group]).all())}"
         rows.append(
@@ -131,7 +131,7 @@ def main():
                 args.results or Path(folder),
             )
             results.mkdir(exist_ok=True)
-            quality(cases, results, args.models, args.device)
+            quality(cases, results, args.models, args.device, bool(args.cases))
     if args.only != "quality":
         speed(args.device)
 
