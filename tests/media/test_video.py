@@ -45,7 +45,7 @@ def test_audio_is_copied_and_the_video_does_not_move(tmp_path, suffix):
 def test_the_lean_settings_for_large_frames_join_into_one_video(
     tmp_path, monkeypatch, codec, setting
 ):
-    monkeypatch.setattr("torch_fsd.media.encoding._LARGE_FRAME", 0)
+    monkeypatch.setattr("torch_fsd.media.encoding.LARGE_FRAME", 0)
     monkeypatch.setattr("torch_fsd.jobs.job._SEGMENT_PIXELS", 0)
     source = write_video(tmp_path / "in.mp4", scene(15, (144, 64)))
     output = copy(source, tmp_path / "out.mp4", codec=codec)

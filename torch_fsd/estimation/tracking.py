@@ -86,16 +86,17 @@ def aligned(
     frame: Callable[[int], Tensor], flow: Tensor, rows: slice, columns: slice, shrunk: int = 1
 ) -> Tensor:
     """That part of `frame(0)`, `(N, C, H, W)`, with the other frames moved onto it."""
-    own, cell = frame(0)[..., rows, columns], CELL // shrunk
+    first, cell = frame(0), CELL // shrunk
     top, left = (max(side.start // cell - 1, 0) for side in (rows, columns))
     flow = flow[..., top : rows.stop // cell + 2, left : columns.stop // cell + 2]
+    covered = first[..., top * cell : rows.stop, left * cell : columns.stop]
 
     def moved(k: int) -> Tensor:  # one at a time, since dense flows and grids outweigh the frames
-        dense = F.interpolate(flow[:, k - 1] / shrunk, scale_factor=cell, mode="bilinear")
+        dense = enlarge(flow[:, k - 1] / shrunk, cell, covered)
         dense = dense[..., rows.start - top * cell :, columns.start - left * cell :]
-        dense = dense[..., : own.shape[-2], : own.shape[-1]]
         return warp(frame(k), dense, "bicubic", (rows.start, columns.start))
 
+    own = first[..., rows, columns]
     return torch.stack([own, *map(moved, range(1, flow.shape[1] + 1))], 1)
 
 

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torch_fsd._devices import CPU, give_back, is_out_of_memory
 from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.media.encoding import LARGE_FRAME
 from torch_fsd.media.sinks import tell
 
 _USUAL_TILE, _LEAST_TILE = 1280, 256  # under that, a tile is mostly overlap
 # A window of 4K frames and the codecs take over 2 GB. With these tiles the job stays under 4.
-_LARGE_FRAME, _TILE_IN_LARGE = 1 << 22, 768
+_TILE_IN_LARGE = 768
 
 
 class Fitting:
@@ -26,7 +27,7 @@ class Fitting:
         self.frames, self.tile = math.inf, dict[str, int]()
 
     def __call__(self, chunk: Chunk) -> Tensor:
-        if math.prod(chunk.video.shape[-2:]) <= _LARGE_FRAME:
+        if math.prod(chunk.video.shape[-2:]) <= LARGE_FRAME:
             return self._fitted(chunk)
         self.tile = self.tile or {"tile": _TILE_IN_LARGE}
         give_back()  # what the codecs' threads freed is of no use to this one, nor ours to them

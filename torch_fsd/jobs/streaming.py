@@ -41,13 +41,6 @@ class Room:
         return self.block[: len(window)]
 
 
-def _stacked(window: list[Frame]) -> Tensor:
-    video = torch.stack(torch.broadcast_tensors(*(frame.pixels for frame in window)))
-    for frame, pixels in zip(window, video, strict=True):  # one copy of each, not two
-        frame.pixels = pixels[: len(frame.pixels)]
-    return video
-
-
 def read_ahead(frames: Iterator[Frame], pool: ThreadPoolExecutor, count: int) -> Iterator[Frame]:
     """`pool` has one thread, so its calls to `next` run in order."""
     pending: deque[Future[Frame | None]] = deque()
@@ -97,7 +90,8 @@ def process_chunks(
         wanted = slice(lead, min(lead + size, len(window)))
         if not window[wanted]:
             return
-        video = room.stacked(window, size + 2 * radius) if radius else _stacked(window)
+        room = room if radius else Room()  # without neighbours nothing carries over
+        video = room.stacked(window, size + 2 * radius)
         part = Chunk(video, wanted, clock(window), first)
         results = process(part) if beside is None else torch.cat([beside(part), process(part)], -1)
         if radius and results.untyped_storage().data_ptr() == video.untyped_storage().data_ptr():

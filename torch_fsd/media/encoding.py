@@ -29,8 +29,8 @@ _CODECS: dict[str, tuple[str, int, int, dict[str, str]]] = {
     "prores": ("prores_ks", 0, 0, {}),
     "ffv1": ("ffv1", 0, 0, {}),
 }
+LARGE_FRAME = 1 << 22  # pixels, past which a job spares memory
 # An encoder keeps some 80 MB for each 4K frame that it looks ahead, refers to or gives a thread.
-_LARGE_FRAME = 1 << 22
 _WHEN_LARGE = {
     "h264": {"rc-lookahead": "4", "x264-params": "sliced-threads=1"},
     "hevc": {"x265-params": f"{_X265}:rc-lookahead=2:frame-threads=1:ref=1"},
@@ -81,7 +81,7 @@ def choose(
         )
     if default_crf:
         options = options | {"crf": str(default_crf if crf is None else crf)}
-    if height * width > _LARGE_FRAME:
+    if height * width > LARGE_FRAME:
         options = options | _WHEN_LARGE.get(codec, {})
     if suffix == ".avi" and codec == "h264":  # without timestamps, frames cannot be reordered
         options = options | {"bf": "0"}
