@@ -118,7 +118,7 @@ def test_chroma_is_enlarged_alike_on_any_device(tmp_path, monkeypatch, name):
     noise = np.random.default_rng(0).integers(0, 255, (1, 19, 23, 3), np.uint8)
     (frame,) = decode(write_video(tmp_path / "in.mkv", noise, "ffv1", name))
     ours = colour.to_rgb(frame)[0]
-    monkeypatch.setattr(colour, "launches_count", lambda _: True)  # torch's own bicubic
+    monkeypatch.setattr(colour, "prefers_fewer_launches", lambda _: True)  # torch's own bicubic
     same(ours, colour.to_rgb(frame)[0], 1e-5)
 
 
@@ -153,7 +153,7 @@ def test_copies_are_pinned_and_wait_only_for_their_own_stream(monkeypatch):
         yield
 
     monkeypatch.setattr(_devices, "_pinned_like", lambda _: log.append("pin") or Planes())
-    monkeypatch.setattr(_devices, "_copier", lambda *_: Stream())
+    monkeypatch.setattr(_devices, "_copy_stream", lambda *_: Stream())
     monkeypatch.setattr(torch.cuda, "stream", using)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda _: "the solve")
     _devices.upload(Planes(), torch.device("cuda"))
@@ -178,7 +178,7 @@ def test_the_operators_that_other_devices_use_give_the_same(monkeypatch):
 
     expected = both()
     for module in ("estimation.flow", "estimation.outliers", "restoration.handheld"):
-        monkeypatch.setattr(f"torch_fsd.{module}.launches_count", lambda _: True)
+        monkeypatch.setattr(f"torch_fsd.{module}.prefers_fewer_launches", lambda _: True)
     for ours, theirs in zip(both(), expected, strict=True):
         assert psnr(ours, theirs) > 60
 
@@ -201,7 +201,7 @@ def test_a_batch_suits_the_memory(monkeypatch):
     for gigabytes in (2, 8, 80):
         card = type("Card", (), {"total_memory": gigabytes << 30})
         monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _, card=card: card)
-        frames.append(_devices.pixels_at_once(torch.device("cuda")) // (720 * 1280))
+        frames.append(_devices.pixels_per_batch(torch.device("cuda")) // (720 * 1280))
     assert frames == [1, 6, 9]
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 
-def moved_into_place(temporary: Path, path: Path) -> None:
+def move_into_place(temporary: Path, path: Path) -> None:
     if temporary.is_dir() and path.is_dir():
         # Whatever else the folder holds is the user's, and stays.
         for file in temporary.iterdir():
@@ -29,7 +29,7 @@ def atomic(path: Path) -> Iterator[Path]:
     ) / f".partial-{secrets.token_hex(4)}{path.suffix}"
     try:
         yield temporary
-        moved_into_place(temporary, path)
+        move_into_place(temporary, path)
     finally:
         if temporary.is_dir():
             shutil.rmtree(temporary, ignore_errors=True)

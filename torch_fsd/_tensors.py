@@ -25,7 +25,8 @@ def check_tensor(name: str, value: object, axes: str, *, real: bool = True) -> N
     """Require a floating-point tensor that ends in the comma-separated `axes`."""
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, not {type(value).__name__}")
-    shape, rank = tuple(value.shape), axes.count(",") + 1
+    shape = tuple(value.shape)
+    rank = axes.count(",") + 1
     if not (value.is_floating_point() or (value.is_complex() and not real)):
         kind = "real floating-point" if real else "floating-point"
         raise TypeError(f"{name} of shape {shape} must have a {kind} dtype, not {value.dtype}")
@@ -44,7 +45,7 @@ def check_alike(names: tuple[str, str], a: Shaped, b: Shaped, *, dtype: bool = T
             f"{names[0]} is on device {a.device} but {names[1]} is on {b.device}; "
             + describe_pair(names, a, b)
         )
-    if dtype and a.dtype != b.dtype and not autocasting(a.device):
+    if dtype and a.dtype != b.dtype and not is_autocasting(a.device):
         raise TypeError(
             f"{names[0]} has dtype {a.dtype} but {names[1]} has {b.dtype}; "
             + describe_pair(names, a, b)
@@ -53,7 +54,8 @@ def check_alike(names: tuple[str, str], a: Shaped, b: Shaped, *, dtype: bool = T
 
 def batch_shape(names: tuple[str, str], a: Shaped, b: Shaped) -> tuple[int, ...]:
     """Broadcast all but the last three axes."""
-    left, right = tuple(a.shape[:-3]), tuple(b.shape[:-3])
+    left = tuple(a.shape[:-3])
+    right = tuple(b.shape[:-3])
     if any(i != j and i != 1 and j != 1 for i, j in zip(left[::-1], right[::-1], strict=False)):
         raise ValueError("the batch axes do not broadcast: " + describe_pair(names, a, b))
     return tuple(torch.broadcast_shapes(left, right))
@@ -65,88 +67,91 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
 
 
 def check_values(holds: Tensor, message: str) -> None:
-    """Raise unless `holds` everywhere. Only on the CPU, where looking stalls no device."""
-    if can_look(holds):
+    """Raise unless `holds` everywhere. Only on the CPU, where reading it stalls no device."""
+    if is_eager_cpu(holds):
         try:
             torch._assert_async(holds.all(), message)
         except RuntimeError:
             raise ValueError(message) from None
 
 
-def unless_empty(mask: Tensor) -> Tensor | None:
-    """None for a mask of zeros, to save the work on it. Only on the CPU, as in `check_values`."""
-    return None if can_look(mask) and not (mask.numel() and mask.amax()) else mask
+def none_if_all_zero(mask: Tensor) -> Tensor | None:
+    """None for a mask of zeros, so that callers skip it. Only where `is_eager_cpu` holds."""
+    return None if is_eager_cpu(mask) and not (mask.numel() and mask.amax()) else mask
 
 
-def can_look(tensor: Tensor) -> bool:
+def is_eager_cpu(tensor: Tensor) -> bool:
     """Whether reading a value costs nothing: it neither stalls a device nor breaks a graph."""
-    return tensor.device.type == "cpu" and eager()
+    return tensor.device.type == "cpu" and is_eager()
 
 
-def launches_count(tensor: Tensor) -> bool:
+def prefers_fewer_launches(tensor: Tensor) -> bool:
     """Whether one slow operator beats several quick ones, as anywhere but on a CPU."""
     return tensor.device.type != "cpu"
 
 
-def eager() -> bool:
+def is_eager() -> bool:
     """False under torch.compile, torch.export and torch.func."""
     return not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
 
 
-def autocasting(device: torch.device) -> bool:
+def is_autocasting(device: torch.device) -> bool:
     return device.type != "meta" and torch.is_autocast_enabled(device.type)
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Turn autocast and TF32 off: the recurrence accumulates, and half FFTs need powers of two."""
-    plain = torch.autocast(device.type, enabled=False) if autocasting(device) else None
+    plain = torch.autocast(device.type, enabled=False) if is_autocasting(device) else None
     if torch.compiler.is_compiling():
         return plain or contextlib.nullcontext()
-    return _exact_products(plain or contextlib.nullcontext())
+    return _ieee_matmul(plain or contextlib.nullcontext())
 
 
-_products = threading.Lock()
-_users = 0  # the setting is the process's, so the last thread to leave puts it back
-_usual: tuple[str | None, list[str]] | None = None
+_precision_lock = threading.Lock()
+_precision_users = 0  # the setting is the process's, so the last thread to leave puts it back
+_saved_precision: tuple[str | None, list[str]] | None = None
 
 
 @contextlib.contextmanager
-def _exact_products(inner: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
-    global _users, _usual
+def _ieee_matmul(inner: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
+    global _precision_users, _saved_precision
     backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    with _products:
-        _users += 1
-        if _users == 1 and {*(each := [b.fp32_precision for b in backends])} - {"ieee", "none"}:
-            try:
-                _usual = torch.get_float32_matmul_precision(), each
-            except RuntimeError:  # it was set for one backend, and has no name as a whole
-                _usual = None, each
-            torch.set_float32_matmul_precision("highest")
+    with _precision_lock:
+        _precision_users += 1
+        if _precision_users == 1:
+            each = [backend.fp32_precision for backend in backends]
+            if set(each) - {"ieee", "none"}:
+                try:
+                    _saved_precision = torch.get_float32_matmul_precision(), each
+                except RuntimeError:  # it was set for one backend, and has no name as a whole
+                    _saved_precision = None, each
+                torch.set_float32_matmul_precision("highest")
     try:
         with inner:
             yield
     finally:
-        with _products:
-            _users -= 1
-            if not _users and _usual is not None:
-                (name, each), _usual = _usual, None
+        with _precision_lock:
+            _precision_users -= 1
+            if not _precision_users and _saved_precision is not None:
+                name, each = _saved_precision
+                _saved_precision = None
                 if name is not None:
                     torch.set_float32_matmul_precision(name)
                 for backend, precision in zip(backends, each, strict=True):
                     backend.fp32_precision = precision
 
 
-def wide(dtype: torch.dtype) -> torch.dtype:
+def compute_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype to compute in: float32 or wider."""
     return torch.promote_types(dtype, torch.float32)
 
 
-def nonzero(divisor: Tensor) -> Tensor:
+def safe_divisor(divisor: Tensor) -> Tensor:
     """Replace zeros with ones, for quotients whose numerator vanishes with the divisor."""
     return torch.where(divisor == 0, 1, divisor)
 
 
-def hold(module: torch.nn.Module, name: str, tensor: Tensor | None) -> None:
+def register_tensor(module: torch.nn.Module, name: str, tensor: Tensor | None) -> None:
     """Keep an `nn.Parameter` as one, so that it trains, and any other tensor as a buffer."""
     if isinstance(tensor, torch.nn.Parameter):
         setattr(module, name, tensor)

@@ -23,7 +23,8 @@ from torch_fsd.restoration.deblurrer import Deblurrer
 from torch_fsd.restoration.edges import extrapolate
 
 __all__ = ["DeblurReconstructor", "TProductPhysics"]
-_EDGE_NOISE, _EDGE_ITERATIONS = 0.02, 16  # for the rim that no pixel of y is centred on
+_EDGE_NOISE = 0.02
+_EDGE_ITERATIONS = 16  # for the rim that no pixel of y is centred on
 
 
 class TProductPhysics(LinearPhysics):
@@ -85,7 +86,8 @@ class DeblurReconstructor(Reconstructor):
                 f"y must be (batch, C, H, W) or (batch, C, T, H, W), not {tuple(y.shape)}"
             )
         video = y.unsqueeze(1) if y.ndim == 4 else y.transpose(1, 2)
-        kernel, noise = _kernel(physics), None
+        kernel = _kernel(physics)
+        noise = None
         if type(physics.noise_model) is GaussianNoise:
             noise = torch.as_tensor(physics.noise_model.sigma).to(y.device).reshape(-1, 1, 1)
         if kernel.shape[1] > 1 and torch.equal(kernel[:, 1:], kernel[:, :-1]):
@@ -97,7 +99,8 @@ class DeblurReconstructor(Reconstructor):
         gain = kernel.sum((-2, -1)).flatten(2).mean(-1, keepdim=True)
         if not (gain > 0).all():
             raise ValueError("the filter must have a positive sum, or it is no blur")
-        clips, noise = clips / gain[..., None, None, None], None if noise is None else noise / gain
+        clips = clips / gain[..., None, None, None]
+        noise = None if noise is None else noise / gain
         if isinstance(physics, Blur) and physics.padding == "valid":
             clips = _widened(clips, kernel / gain[..., None, None])
         restored: Tensor = self.model(clips, kernel, noise)
@@ -107,7 +110,8 @@ class DeblurReconstructor(Reconstructor):
 
 def _widened(clips: Tensor, kernel: Tensor) -> Tensor:
     """`(batch, groups, T, C, H, W)`, with the blurred rim that a valid convolution leaves out."""
-    frames, (h, w) = clips.flatten(0, 2), kernel.shape[-2:]
+    frames = clips.flatten(0, 2)
+    h, w = kernel.shape[-2:]
     taps = kernel.expand(*clips.shape[:3], h, w).flatten(0, 2).to(frames)
     noise = frames.new_full((len(frames),), _EDGE_NOISE)
     canvas = extrapolate(frames.expand(-1, 3, -1, -1), taps, noise, _EDGE_ITERATIONS)

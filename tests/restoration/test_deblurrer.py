@@ -76,7 +76,7 @@ def test_tiles_leave_no_seams(model):
 def test_a_long_clip_is_solved_in_groups_with_the_same_gradients(model, monkeypatch):
     video, results = shoot(fsd.demo_footage(4, (40, 40)), KERNEL, 0.01)[1].double(), []
     for pixels in (1, 1 << 20):
-        monkeypatch.setattr("torch_fsd._devices._CACHE_PIXELS", pixels)
+        monkeypatch.setattr("torch_fsd._devices._CPU_BATCH_PIXELS", pixels)
         with torch.enable_grad():
             out = model.double()(video.requires_grad_(), KERNEL)
             results.append((out, *torch.autograd.grad(out.square().sum(), video)))

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import eager, empty_result, wide
+from torch_fsd._tensors import compute_dtype, empty_result, is_eager
 
 _BAND = 1 << 17  # entries whose spectrum stays in a CPU's cache until it is reordered
 
 
 def to_slices(A: Tensor) -> Tensor:
     """`(..., n1, n2, n)` to `(..., frequencies, n1, n2)`."""
-    A = A.to(wide(A.dtype))
+    A = A.to(compute_dtype(A.dtype))
     if A.numel() == 0:
         kept = A if A.is_complex() else A[..., : A.shape[-1] // 2 + 1]
         return kept.to(torch.promote_types(A.dtype, torch.complex64)).movedim(-1, -3)
@@ -46,7 +46,7 @@ def from_slices(slices: Tensor, n: int, dtype: torch.dtype) -> Tensor:
 
 def rfft2(image: Tensor) -> Tensor:
     """As torch's, whose gradient fills in the whole spectrum and takes three times as long."""
-    quick = image.requires_grad and eager() and not image.is_meta
+    quick = image.requires_grad and is_eager() and not image.is_meta
     spectrum: Tensor = _RealTransform.apply(image) if quick else torch.fft.rfft2(image)
     return spectrum
 

@@ -13,7 +13,7 @@ from torch_fsd._tensors import (
     check_tensor,
     describe_pair,
     full_precision,
-    nonzero,
+    safe_divisor,
 )
 from torch_fsd.algebra.fourier import from_slices, multiplicity, rounding, to_slices
 from torch_fsd.algebra.product import tprod
@@ -113,7 +113,8 @@ def spectral_norm(A: Tensor) -> Tensor:
 
 def nuclear_norm(A: Tensor) -> Tensor:
     """The sum of the singular values of `bcirc(A)`, divided by `n`."""
-    sums, n = torch.linalg.svdvals(_slices(A)).sum(-1), A.shape[-1]
+    sums = torch.linalg.svdvals(_slices(A)).sum(-1)
+    n = A.shape[-1]
     weighted = sums if A.is_complex() else sums * multiplicity(n, sums)
     return (weighted.sum(-1) / n).to(A.real.dtype)
 
@@ -127,7 +128,8 @@ def nuclear_prox(A: Tensor, tau: float | Tensor) -> Tensor:
     slices = _slices(A)
     if not isinstance(tau, Tensor) and not tau >= 0:
         raise ValueError(f"tau must not be negative, not {tau}")
-    level, batch = torch.as_tensor(tau, dtype=slices.real.dtype, device=A.device), A.shape[:-3]
+    level = torch.as_tensor(tau, dtype=slices.real.dtype, device=A.device)
+    batch = A.shape[:-3]
     level = level.reshape(()) if level.numel() == 1 else level
     pairs = zip(level.shape[::-1], batch[::-1], strict=False)
     if level.ndim > len(batch) or any(side not in (1, wanted) for side, wanted in pairs):
@@ -160,11 +162,14 @@ class _Shrink(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor, *unused: Tensor) -> tuple[Tensor, Tensor]:
         U, S, Vh, kept, active = ctx.saved_tensors
-        s, f, on = S.unsqueeze(-1), kept.unsqueeze(-1), active.unsqueeze(-1)
-        slope = torch.where(on == on.mT, on, (f - f.mT) / nonzero(s - s.mT))
-        mean = torch.where(s + s.mT == 0, on, (f + f.mT) / nonzero(s + s.mT))
-        ratio = torch.where(s == 0, on, f / nonzero(s))
-        left, right = U.mH @ grad, grad @ Vh.mH
+        s = S.unsqueeze(-1)
+        f = kept.unsqueeze(-1)
+        on = active.unsqueeze(-1)
+        slope = torch.where(on == on.mT, on, (f - f.mT) / safe_divisor(s - s.mT))
+        mean = torch.where(s + s.mT == 0, on, (f + f.mT) / safe_divisor(s + s.mT))
+        ratio = torch.where(s == 0, on, f / safe_divisor(s))
+        left = U.mH @ grad
+        right = grad @ Vh.mH
         core = left @ Vh.mH
         inner = (slope * (core + core.mH) + mean * (core - core.mH)) / 2
         result = (U @ inner + (right - U @ core) * ratio.mT) @ Vh + U @ (ratio * (left - core @ Vh))
@@ -195,7 +200,8 @@ def _cut(values: Tensor, A: Tensor, rtol: float | None) -> Tensor:
 
 def _factorise(A: Tensor, factor: Callable[[Tensor], Sequence[Tensor]]) -> list[Tensor]:
     """Factor each slice. The real slices need real factors, or `irfft` would drop a part."""
-    slices, n = _slices(A), A.shape[-1]
+    slices = _slices(A)
+    n = A.shape[-1]
     groups = [slices]
     if not A.is_complex():
         first, middle, last = slices.tensor_split((1, (n + 1) // 2), -3)

@@ -26,9 +26,14 @@ from torch_fsd.operators.handheld import Take, Wander
 from torch_fsd.restoration.deblurrer import LayerDeblurrer
 from torch_fsd.restoration.handheld import HandheldDeblurrer
 
-KERNEL, NOISE, ITERATIONS = "gaussian:1.6", 0.002, 45
+KERNEL = "gaussian:1.6"
+NOISE = 0.002
+ITERATIONS = 45
 FILES = ("restored.mp4", "before_after.png", "steps.png", "handheld.mp4", "handheld.png")
-_SIZE, _SPEED, _SHUTTER, _FRAMES = (300, 440), 13.0, 0.9, 12
+_SIZE = (300, 440)
+_SPEED = 13.0
+_SHUTTER = 0.9
+_FRAMES = 12
 
 
 def run_demo(folder: Path, overwrite: bool, progress: bool) -> dict[str, tuple[float, float]]:
@@ -36,9 +41,11 @@ def run_demo(folder: Path, overwrite: bool, progress: bool) -> dict[str, tuple[f
     if not overwrite and any((folder / name).exists() for name in FILES):
         raise FileExistsError(f"{folder} holds an earlier demo: pass --overwrite to replace it")
     folder.mkdir(parents=True, exist_ok=True)
-    layer, kernel = _train(progress), load_kernel(KERNEL)
+    layer = _train(progress)
+    kernel = load_kernel(KERNEL)
     scene = held_out(24)
-    sharp, blurred = inside(scene, kernel), blur_inside(scene, kernel)
+    sharp = inside(scene, kernel)
+    blurred = blur_inside(scene, kernel)
     noise = torch.randn(blurred.shape, generator=torch.Generator().manual_seed(0))
     blurred = ((blurred + NOISE * noise).clamp(0, 1) * 255).round() / 255
 
@@ -70,7 +77,8 @@ def run_demo(folder: Path, overwrite: bool, progress: bool) -> dict[str, tuple[f
 
 @torch.no_grad()
 def _handheld(video: Path, picture: Path) -> dict[str, tuple[Tensor, Tensor]]:
-    curve, generator = Curve(CAMERA_GAMMA), torch.Generator().manual_seed(0)
+    curve = Curve(CAMERA_GAMMA)
+    generator = torch.Generator().manual_seed(0)
     take = Take(curve.to_light(photograph()), _SIZE, Wander(_SPEED, 0.6, generator))
     times = range(-_FRAMES // 2, _FRAMES // 2)
     blurred, sharp = (
@@ -96,7 +104,8 @@ def _handheld(video: Path, picture: Path) -> dict[str, tuple[Tensor, Tensor]]:
 
 def _write_pairs(path: Path, before: Tensor, after: Tensor) -> None:
     with atomic(path) as temporary, contextlib.ExitStack() as stack:
-        sink, pairs = VideoSink(temporary), torch.cat([before, after], -1)
+        sink = VideoSink(temporary)
+        pairs = torch.cat([before, after], -1)
         sink.open(Frame(pairs[0]), stack)
         for pixels in pairs:
             sink.write(Frame(pixels))

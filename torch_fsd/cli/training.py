@@ -9,7 +9,7 @@ from typing import NoReturn
 from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
-from torch_fsd._devices import passed_over
+from torch_fsd._devices import warn_if_unsupported
 from torch_fsd.data.layouts import find_splits
 from torch_fsd.lightning import DeblurData, DeblurModule
 from torch_fsd.lightning.folders import fetched
@@ -38,14 +38,20 @@ class _Cli(LightningCLI):
     def before_instantiate_classes(self) -> None:
         check_version({"format_version": self.config.format_version}, "the recipe", newest=1)
         trainer = self.config.trainer
-        if trainer.accelerator == "auto" and MPSAccelerator.is_available() and passed_over("mps"):
+        if (
+            trainer.accelerator == "auto"
+            and MPSAccelerator.is_available()
+            and warn_if_unsupported("mps")
+        ):
             trainer.accelerator = "cpu"
         if self.config.model.restorer == "auto":
             self.config.model.restorer = "handheld-quality" if self._is_blind() else "quality"
 
     def _is_blind(self) -> bool:
         """Whether the data is paired, and no setting or earlier run calls for a kernel."""
-        data, model, resume = self.config.data, self.config.model, self.config.resume
+        data = self.config.data
+        model = self.config.model
+        resume = self.config.resume
         if data.root is None or not data.pairs or model.learn_kernel:
             return False
         if earlier := starting_point(str(self.config.trainer.default_root_dir), resume):
@@ -88,7 +94,8 @@ def run_trainer(command: str, words: list[str]) -> None:
     for k, word in enumerate(words[:-1]):
         if word in ("--config", "-c") and os.path.isfile(words[k + 1]):  # noqa: PTH113
             words[k + 1] = _recipe(Path(words[k + 1]))
-    argv, sys.argv = sys.argv, sys.argv[:1]  # LightningCLI warns of two sets of arguments
+    argv = sys.argv
+    sys.argv = sys.argv[:1]  # LightningCLI warns of two sets of arguments
     try:
         cli = _Cli(
             DeblurModule,

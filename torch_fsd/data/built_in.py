@@ -24,7 +24,8 @@ def built_in() -> Path:
     """Write the clips to a folder that lasts as long as this process."""
     root = Path(tempfile.mkdtemp(prefix="torch-fsd-"))
     atexit.register(shutil.rmtree, root, ignore_errors=True)
-    generator, left = torch.Generator().manual_seed(1), photograph()[..., :DIVIDE]
+    generator = torch.Generator().manual_seed(1)
+    left = photograph()[..., :DIVIDE]
     clips = {f"train/{k}": film(left, 6, (240, 240), generator, speed=4) for k in range(4)}
     for name, clip in (clips | {"val/0": held_out(6)}).items():
         (root / name).mkdir(parents=True)

@@ -33,7 +33,8 @@ def sensor_noise(light: Tensor, curve: Curve, level: float) -> Tensor:
 
     It is scaled to a root mean square of about `level` in those values.
     """
-    values, photons = curve.to_values(light), uniform()
+    values = curve.to_values(light)
+    photons = uniform()
     spread = (light.clamp(0, 1) + 0.01).sqrt() / curve.slope(values.clamp(0.1, 1))
     variance = 1 - photons + photons * spread.square() / spread.square().mean()
     return values + level * variance.sqrt() * torch.randn_like(values)
@@ -56,7 +57,9 @@ def h264(frames: Tensor, crf: int) -> Tensor:
     encoder: Any = av.CodecContext.create("libx264", "w")
     decoder: Any = av.CodecContext.create("h264", "r")
     encoder.height, encoder.width = frames.shape[-2:]
-    encoder.pix_fmt, encoder.time_base, encoder.framerate = "yuv420p", Fraction(1, 25), 25
+    encoder.pix_fmt = "yuv420p"
+    encoder.time_base = Fraction(1, 25)
+    encoder.framerate = 25
     encoder.options = {"crf": str(crf)}
     encoder.thread_count = decoder.thread_count = 1
     packets = []

@@ -28,7 +28,10 @@ _GAMMAS = (1.7, 2.6)
 _HIGHLIGHTS = 0.45  # the share of a camera's samples that have light past white
 # A real blur also changes across the frame, and a real curve is no power. The worst of that, in
 # scale, degrees and log gamma, and the noise that it counts as.
-_WORST_SQUEEZE, _WORST_TURN, _WORST_GAMMA, _WORST_NOISE = 0.2, 12.0, 0.3, 0.008
+_WORST_SQUEEZE = 0.2
+_WORST_TURN = 12.0
+_WORST_GAMMA = 0.3
+_WORST_NOISE = 0.008
 _ESTIMATED = 0.85  # the share of wrong kernels that are estimates, where there are any
 
 
@@ -73,7 +76,8 @@ class Degradation:
             sharp = light
             clean = Blur(kernel, scene.shape[-2:])(light.transpose(-3, -2)).transpose(-3, -2)
         else:
-            sharp, clean = inside(light, kernel), blur_inside(light, kernel)
+            sharp = inside(light, kernel)
+            clean = blur_inside(light, kernel)
         blurred, noise = self._record(clean, curve, filmed)
         if told is not None:
             noise = math.hypot(noise, ESTIMATE_NOISE + _WORST_NOISE * error)

@@ -74,8 +74,13 @@ class EvidenceSamples(IterableDataset[dict[str, Any]]):
         keys: tuple[int, ...],
     ) -> None:
         self.items = evenly_spaced(clips, None)
-        self.side, self.shrink, self.passes = crop + -crop % STRIDE, shrink, passes
-        self.memory, self.batch_size, self.batches, self.keys = memory, batch_size, batches, keys
+        self.side = crop + -crop % STRIDE
+        self.shrink = shrink
+        self.passes = passes
+        self.memory = memory
+        self.batch_size = batch_size
+        self.batches = batches
+        self.keys = keys
         self.step = self.drawn = 0
         self.reader: _Reader | None = None
         self.pool: dict[int, _Kept] = {}
@@ -88,7 +93,8 @@ class EvidenceSamples(IterableDataset[dict[str, Any]]):
         info = get_worker_info()
         worker, workers = (info.id, info.num_workers) if info else (0, 1)
         for _ in range(len(range(worker, self.batches, workers)) * self.batch_size):
-            self.drawn, self.owed = self.drawn + 1, self.owed - 1
+            self.drawn = self.drawn + 1
+            self.owed = self.owed - 1
             with seeded(*self.keys, self.step, worker, self.drawn):
                 while len(self.pool) < len(self.items) and (
                     self.owed < 0 or len(self.pool) < _FIRST
@@ -112,11 +118,13 @@ class EvidenceSamples(IterableDataset[dict[str, Any]]):
 
     def _measure(self, clip: Clip, t: int) -> _Kept:
         self.reader = reader = self.reader or _Reader(self.shrink)
-        camera, (frames, own) = reader.camera(clip), reader.around(clip, t)
+        camera = reader.camera(clip)
+        frames, own = reader.around(clip, t)
         H, W = frames.shape[-2:]
         margins = 0, max(self.side - W, 0), 0, max(self.side - H, 0)
         frames, sharp = (F.pad(x, margins, "replicate") for x in (frames, reader.sharp(clip, t)))
-        shutter, gamma = torch.tensor([camera.shutter]), torch.tensor([float(camera.gamma)])
+        shutter = torch.tensor([camera.shutter])
+        gamma = torch.tensor([float(camera.gamma)])
         evidence = motion.gather(window_at(frames[None], own), shutter, gamma, self.passes)
         floor = _FLOOR[0] * float((frames[own] - sharp).square().mean()) + _FLOOR[1]
         evidence = replace(evidence, frames=_as_bytes(evidence.frames))
@@ -133,17 +141,20 @@ class EvidenceSamples(IterableDataset[dict[str, Any]]):
             pixels = pixels[:, torch.randperm(3)]
         if uniform() < 0.3:
             pixels = pixels * uniform(0.5, 1)
-        maps, paths = [pixels, part.match[0], part.streaks[0]], part.paths[0]
+        maps = [pixels, part.match[0], part.streaks[0]]
+        paths = part.paths[0]
         for axis in (0, 1):  # mirror x, and then swap it with y
             if uniform() < 0.5:
                 maps = [one.flip(-1) for one in maps]
                 paths = paths.flip(2) * torch.tensor([-1.0, 1.0])
             if axis == 0 or uniform() < 0.5:
-                maps, paths = [one.mT for one in maps], paths.transpose(1, 2).flip(-1)
+                maps = [one.mT for one in maps]
+                paths = paths.transpose(1, 2).flip(-1)
         if uniform() < 0.5:  # run time backwards
             order = [OFFSETS.index(-offset) for offset in OFFSETS]
             maps[0] = maps[0][[0] + [k + 1 for k in order]]
-            maps[1], paths = maps[1][order], paths[order]
+            maps[1] = maps[1][order]
+            paths = paths[order]
         assert isinstance(part.gamma, Tensor)
         evidence = maps[0][1:], paths, maps[1], maps[2], part.gamma[0]
         return {"sharp": maps[0][:1], "evidence": evidence, "floor": torch.tensor(kept.floor)}
@@ -155,7 +166,8 @@ class WholeFrames(Dataset[dict[str, Any]]):
     def __init__(
         self, clips: Sequence[Clip], *, crop: int | None, shrink: float, per_clip: int | None
     ) -> None:
-        self.crop, self.shrink = crop, shrink
+        self.crop = crop
+        self.shrink = shrink
         self.reader: _Reader | None = None
         self.items = evenly_spaced(clips, per_clip)
 
@@ -168,7 +180,8 @@ class WholeFrames(Dataset[dict[str, Any]]):
     def __getitem__(self, index: int) -> dict[str, Any]:
         self.reader = reader = self.reader or _Reader(self.shrink)
         clip, t = self.items[index]
-        camera, (blurred, centre) = reader.camera(clip), reader.around(clip, t)
+        camera = reader.camera(clip)
+        blurred, centre = reader.around(clip, t)
         sharp = reader.sharp(clip, t)
         if self.crop is not None:
             size = [min(self.crop, side) for side in sharp.shape[-2:]]

@@ -39,14 +39,16 @@ def film(
     speed: float = 1.5,
 ) -> Tensor:
     """Pan and roll over a `(C, H, W)` picture, at about `speed` pixels a frame."""
-    (h, w), (H, W) = size, picture.shape[-2:]
+    h, w = size
+    H, W = picture.shape[-2:]
     zoom = min(1.0, 0.9 * H / h, 0.9 * W / w)
     room = torch.tensor([W - zoom * w, H - zoom * h], device=picture.device) * 0.4
     phase = 2 * math.pi * torch.rand(3, generator=generator, device="cpu").to(picture.device)
     time = speed * torch.arange(frames, device=picture.device)[:, None]
     centre = room * torch.sin(phase[:2] + time / room.clamp(min=8))
     roll = 0.02 * torch.sin(phase[2] + time[:, 0] / 30)
-    cos, sin = zoom * roll.cos(), zoom * roll.sin()
+    cos = zoom * roll.cos()
+    sin = zoom * roll.sin()
     across = torch.stack([cos * w, -sin * h, 2 * centre[:, 0]], -1) / W
     down = torch.stack([sin * w, cos * h, 2 * centre[:, 1]], -1) / H
     grid = F.affine_grid(torch.stack([across, down], 1), [frames, 1, h, w], align_corners=False)

@@ -60,7 +60,8 @@ def find_splits(
         if not any(leaf.role == role for _, leaf in leaves):
             raise ValueError(f"{root} has no clips under a folder named {name}")
     clips, ignored = _matched(leaves, gamma, trusted=bool(given))
-    found, outer = Splits(train=[], val=[], test=[]), _outer_split(root.resolve())
+    found = Splits(train=[], val=[], test=[])
+    outer = _outer_split(root.resolve())
     for split, clip in clips:
         names = {part.casefold() for part in clip.sharp.parts[-2:]}
         usual = "test" if clip.blurred and names & _DVD_TEST else "train"
@@ -178,13 +179,16 @@ def _pair(sharp: Path, blurred: Path) -> Clip:
     if sharp.is_dir() and blurred.is_dir():
         sides = [list_frames(side) for side in (sharp, blurred)]
         stems = [[without_role(path.stem) for path in side] for side in sides]
-        counts, sizes = [len(side) for side in sides], [displayed_size(side[0]) for side in sides]
+        counts = [len(side) for side in sides]
+        sizes = [displayed_size(side[0]) for side in sides]
         odd = min(set(stems[0]) ^ set(stems[1]), default=None)
     elif sharp.is_dir() or blurred.is_dir():
         raise ValueError(f"pairs do not match: of {sharp} and {blurred}, only one is a video")
     else:
-        videos, odd = [Video(side) for side in (sharp, blurred)], None
-        counts, sizes = [video.length for video in videos], [video.size for video in videos]
+        videos = [Video(side) for side in (sharp, blurred)]
+        odd = None
+        counts = [video.length for video in videos]
+        sizes = [video.size for video in videos]
     if odd or counts[0] != counts[1]:
         raise ValueError(
             f"pairs do not match: {sharp} has {counts[0]} frames and {blurred} has {counts[1]}"

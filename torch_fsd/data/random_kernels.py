@@ -61,12 +61,14 @@ def random_kernel(family: str, side: int) -> Tensor:
 
 def padded(kernel: Tensor, side: int) -> Tensor:
     h, w = kernel.shape
-    top, left = side // 2 - h // 2, side // 2 - w // 2
+    top = side // 2 - h // 2
+    left = side // 2 - w // 2
     return F.pad(kernel, (left, side - w - left, top, side - h - top))
 
 
 def distorted(kernel: Tensor, squeeze_x: float, squeeze_y: float, degrees: float) -> Tensor:
-    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    cos = math.cos(math.radians(degrees))
+    sin = math.sin(math.radians(degrees))
     rows = [[squeeze_x * cos, -squeeze_x * sin, 0], [squeeze_y * sin, squeeze_y * cos, 0]]
     grid = F.affine_grid(torch.tensor([rows]), [1, 1, *kernel.shape], align_corners=False)
     moved = F.grid_sample(kernel[None, None], grid, "bicubic", align_corners=False)[0, 0].clamp(

@@ -23,7 +23,8 @@ class _Cutter:
     """Reads a window as `(sides, T, 3, H, W)`: the sharp frames, then any blurred ones."""
 
     def __init__(self, frames: int, shrink: float) -> None:
-        self.frames, self.shrink = frames, shrink
+        self.frames = frames
+        self.shrink = shrink
         self.windows = functools.lru_cache(OPEN_CLIPS)(Windows)
         self.length = functools.cache(self._length)
 
@@ -69,9 +70,15 @@ class TrainingSamples(IterableDataset[dict[str, Any]]):
         batches: int,
         keys: tuple[int, ...],
     ) -> None:
-        self.clips, self.degrade, self.frames, self.shrink = clips, degrade, frames, shrink
+        self.clips = clips
+        self.degrade = degrade
+        self.frames = frames
+        self.shrink = shrink
         self.side = crop + (0 if clips[0].blurred else degrade.margin)
-        self.cuts, self.batch_size, self.batches, self.keys = cuts, batch_size, batches, keys
+        self.cuts = cuts
+        self.batch_size = batch_size
+        self.batches = batches
+        self.keys = keys
         self.step = 0
         turns = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()] if orient else []
         self.orient = orient
@@ -89,7 +96,8 @@ class TrainingSamples(IterableDataset[dict[str, Any]]):
         info = get_worker_info()
         worker, workers = (info.id, info.num_workers) if info else (0, 1)
         count = len(range(worker, self.batches, workers)) * self.batch_size
-        cutter, pool = _Cutter(self.frames, self.shrink), list[Tensor]()
+        cutter = _Cutter(self.frames, self.shrink)
+        pool = list[Tensor]()
         for k in range(count):
             with seeded(*self.keys, self.step, worker, k):
                 while len(pool) < min(_POOL, count - k + 1):
@@ -126,8 +134,11 @@ class EvaluationSamples(Dataset[dict[str, Any]]):
         per_clip: int | None,
         seed: int,
     ) -> None:
-        self.degrade, self.frames, self.crop = degrade, frames, crop
-        self.shrink, self.seed = shrink, seed
+        self.degrade = degrade
+        self.frames = frames
+        self.crop = crop
+        self.shrink = shrink
+        self.seed = seed
         self.cutter: _Cutter | None = None
         self.items = evenly_spaced(clips, per_clip)
 

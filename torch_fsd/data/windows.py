@@ -42,7 +42,8 @@ class Windows:
         self.files = list_frames(path) if path.is_dir() else []
         self.video = None if path.is_dir() else Video(path)
         self.stream: Iterator[Callable[[], Frame]] | None = None
-        self.position, self.recent = 0, dict[int, Tensor]()
+        self.position = 0
+        self.recent = dict[int, Tensor]()
 
     def __len__(self) -> int:
         return len(self.files) if self.video is None else self.video.length
@@ -70,7 +71,9 @@ class Windows:
                 raise ValueError(f"{self.files[number]} has values far past 1, which must be white")
             return frame.pixels
         if self.stream is None or number < self.position:
-            self.stream, self.position = self.video.lazy_frames(), 0
+            self.stream = self.video.lazy_frames()
+            self.position = 0
         for convert in itertools.islice(self.stream, number + 1 - self.position):
-            self.position, self.last = self.position + 1, convert
+            self.position = self.position + 1
+            self.last = convert
         return self.last().pixels  # a stream can end a few frames before its packet count

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_alike, check_tensor, check_values, describe_pair, wide
+from torch_fsd._tensors import check_alike, check_tensor, check_values, compute_dtype, describe_pair
 from torch_fsd.estimation.curves import Gamma, checked_gamma, plausible
 
 
@@ -20,7 +20,7 @@ def flatten_arguments(
     check_video(video)
     check_tensor("kernel", kernel, "h, w")
     check_alike(("video", "kernel"), video, kernel, dtype=False)
-    dtype = wide(video.dtype)
+    dtype = compute_dtype(video.dtype)
     kernels = _spread("kernel", kernel, 2, video).to(dtype)
     total = kernels.sum((-2, -1), keepdim=True)
     check_values(total.isfinite() & (total > 0), "kernel must be finite, with a positive sum")
@@ -62,7 +62,7 @@ def per_clip(
             f"{name} must have one value for each clip, but "
             + describe_pair(("video", name), video, value)
         )
-    return value.expand(batch).reshape(-1).to(wide(video.dtype))
+    return value.expand(batch).reshape(-1).to(compute_dtype(video.dtype))
 
 
 def timestamps(times: Tensor, video: Tensor) -> Tensor:
@@ -74,7 +74,7 @@ def timestamps(times: Tensor, video: Tensor) -> Tensor:
             + describe_pair(("video", "times"), video, times)
         )
     check_values(times.isfinite().all() & (times.diff() > 0).all(), "times must be finite and rise")
-    return _spread("times", times - times[..., :1], 0, video).to(wide(video.dtype))
+    return _spread("times", times - times[..., :1], 0, video).to(compute_dtype(video.dtype))
 
 
 def check_video(video: Tensor) -> None:
@@ -84,7 +84,7 @@ def check_video(video: Tensor) -> None:
             "video must have shape (..., T, C, H, W), with C of 1 or 3 and at least one pixel, "
             f"not {tuple(video.shape)}"
         )
-    totals = video.sum((-2, -1), dtype=wide(video.dtype))
+    totals = video.sum((-2, -1), dtype=compute_dtype(video.dtype))
     check_values(totals.isfinite(), "video holds NaN or infinity")
 
 
@@ -94,12 +94,13 @@ def flatten_gamma(gamma: Gamma, video: Tensor) -> Gamma:
         return checked_gamma(gamma)
     check_alike(("video", "gamma"), video, gamma, dtype=False)
     check_values(plausible(gamma), "gamma must be from 0.2 to 5")
-    return _spread("gamma", gamma, 0, video).to(wide(video.dtype))
+    return _spread("gamma", gamma, 0, video).to(compute_dtype(video.dtype))
 
 
 def _spread(name: str, value: Tensor, rank: int, video: Tensor) -> Tensor:
     """Line `value` up with the clip and frame axes; its last `rank` axes are its own."""
-    lead, own = value.shape[: value.ndim - rank], value.shape[value.ndim - rank :]
+    lead = value.shape[: value.ndim - rank]
+    own = value.shape[value.ndim - rank :]
     target = video.shape[:-3]
     pairs = zip(lead[::-1], target[::-1], strict=False)
     if len(lead) > len(target) or any(i != j and i != 1 for i, j in pairs):

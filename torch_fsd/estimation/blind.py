@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import full_precision, wide
+from torch_fsd._tensors import compute_dtype, full_precision
 from torch_fsd.estimation import families
 from torch_fsd.estimation.arguments import check_video
 from torch_fsd.estimation.bars import find_picture
@@ -20,7 +20,8 @@ from torch_fsd.estimation.sharpness import negative_light, sharp_share
 from torch_fsd.estimation.spectrum import Sample, Spectrum
 
 SMALLEST = 40  # pixels a side
-_FRAMES, _PIXELS = 6, 13_000_000  # the most that are looked at
+_FRAMES = 6
+_PIXELS = 13_000_000  # the most that are looked at
 # Misfit that a family must save to earn its freedom, which also fits what belongs to the scene.
 _COSTS = {"gaussian": 0.0, "disk": 0.02, "motion": 0.03, "shake": 0.045}
 # These limits lie between the values of sharp and of blurred validation photographs.
@@ -30,7 +31,8 @@ _SHARP_SHARE = 0.05
 _NEGATIVE = 0.03
 _HAZE = 0.005  # of misfit
 # With this share of the picture clipped the search often fails, so it must show deep zeros.
-_NIGHT_SHARE, _NIGHT_DEPTH = 0.08, 0.45
+_NIGHT_SHARE = 0.08
+_NIGHT_DEPTH = 0.45
 _DARK = 0.25  # a median value; above it, what is clipped is more likely sky or paper
 DRAWN_SHARE = 0.2  # more hard edges than captions have
 
@@ -74,7 +76,7 @@ def estimate_kernel(video: Tensor, family: str = "auto", *, gamma: float | str =
     if family != "auto" and family not in FAMILIES:
         raise ValueError(f"family must be auto, {', '.join(FAMILIES)}, not {family!r}")
     frames = video[spread(len(video), video.shape[-2] * video.shape[-1])].detach()
-    frames = frames.to(wide(video.dtype))
+    frames = frames.to(compute_dtype(video.dtype))
     frames = frames[(..., *find_picture(frames))]
     found = find_blur(frames, family, None if gamma == "auto" else checked_gamma(gamma))
     if found.doubt:
@@ -110,8 +112,10 @@ def find_blur(
     with full_precision(frames.device):
         if float(overlays(frames, None).mean()) > DRAWN_SHARE or not frames.diff().any():
             return Finding(None, usual, "no blur")
-        mask, first = usable(frames), gamma or (1.0 if tagged == 1 else UNDECIDED_GAMMA)
-        shakes, seen = [], mask
+        mask = usable(frames)
+        first = gamma or (1.0 if tagged == 1 else UNDECIDED_GAMMA)
+        shakes = []
+        seen = mask
         if family in ("auto", "shake"):
             shake, seen = _search(frames, mask, first)
             shakes = [shake]
@@ -126,7 +130,8 @@ def find_blur(
         # Around highlights, polishing can grow a haze. Elsewhere it is the better of the two.
         if shakes and float(spectrum.fit(polished + shakes).misfit.diff()) < -_HAZE:
             polished = shakes
-        options, plain = _fit(spectrum, family, polished), families.fit_gaussian(spectrum)
+        options = _fit(spectrum, family, polished)
+        plain = families.fit_gaussian(spectrum)
         night = 1 - float(mask.mean()) > _NIGHT_SHARE
         for found in options:
             # A sharp scene yields a kernel too, shaped like its boldest lines. A blur is all over.

@@ -17,7 +17,8 @@ from torch_fsd.operators.convolution import power
 
 _WINDOWS = 4
 _USUAL_SHUTTER = 0.5
-_TILES, _REACH = 48, 16
+_TILES = 48
+_REACH = 16
 _STRAIGHT = 0.08  # the fall in log misfit that shows there was no curve; validation clips give more
 _LARGEST = (1088, 1920)  # the middle of a larger frame tells as much
 
@@ -61,11 +62,13 @@ def find_camera(
     for window in windows:
         with full_precision(window.clips.device):
             sightings.append(look(window))
-    usual, blurred = gamma or tagged or CAMERA_GAMMA, bool(shutter)
+    usual = gamma or tagged or CAMERA_GAMMA
+    blurred = bool(shutter)
     with full_precision(sightings[0].half.device):
         if shutter is None:
             found = find_shutter(sightings)
-            shutter, blurred = round(float(found.shutter), 2), bool(found.blurred)
+            shutter = round(float(found.shutter), 2)
+            blurred = bool(found.blurred)
         if gamma is None and blurred:
             rival = CAMERA_GAMMA if usual == 1 else 1.0
             gains = torch.cat([_saved(one, shutter, usual, rival) for one in sightings])
@@ -79,11 +82,13 @@ def _saved(sighting: Sighting, shutter: float, usual: float | str, rival: float 
     found = sighting.paths(exposure)
     found = found + sighting.jerks(found, exposure, Curve(UNDECIDED_GAMMA))
     numbers = paths.telling(sighting.texture, sighting.trust, _TILES)
-    trust, lumas = tiles.picked(sighting.trust, numbers), sighting.light(Curve())
+    trust = tiles.picked(sighting.trust, numbers)
+    lumas = sighting.light(Curve())
     say = torch.cat([torch.ones_like(trust[..., :1]), trust], -1)[..., None]
     down, across = paths.frequencies(lumas, reach=_REACH)
     rows, columns = paths.waves(tiles.picked(found, numbers), down, across)
-    K, radius = (rows @ columns).flatten(-2), torch.hypot(down[:, None], across).flatten()
+    K = (rows @ columns).flatten(-2)
+    radius = torch.hypot(down[:, None], across).flatten()
 
     def misfit(gamma: float | str) -> Tensor:
         Y = lowest(tile_spectra(Curve(gamma).to_light(lumas), numbers, tiles.STRIDE // 2), _REACH)

@@ -13,7 +13,8 @@ from torch_fsd.operators.convolution import blur_inside
 
 FAMILIES = ("gaussian", "disk", "motion", "shake")
 # Variances in pixels squared: the softness of a sharp photograph, and of the softest ordinary one.
-_OWN_SOFTNESS, _MOST_OWN_SOFTNESS = 0.25, 0.9
+_OWN_SOFTNESS = 0.25
+_MOST_OWN_SOFTNESS = 0.9
 _SUBPIXELS = 8
 
 
@@ -86,7 +87,8 @@ def _aperture(radius: float) -> Tensor:
 
 
 def _streak(x: float, y: float) -> tuple[Tensor, str]:
-    length, angle = max(math.hypot(x, y), 1), math.degrees(math.atan2(y, x)) % 180
+    length = max(math.hypot(x, y), 1)
+    angle = math.degrees(math.atan2(y, x)) % 180
     return kernels.motion(
         length, angle
     ), f"a streak ({length:.1f} px at {round(angle) % 180} degrees)"

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd._tensors import launches_count
+from torch_fsd._tensors import prefers_fewer_launches
 
 
 def shrink(image: Tensor, factor: int) -> Tensor:
@@ -20,7 +20,7 @@ def enlarge(image: Tensor, factor: int, like: Tensor) -> Tensor:
 def local_mean(image: Tensor, side: int) -> Tensor:
     H, W = image.shape[-2:]
     padded = F.pad(image, [side // 2] * 4, mode="replicate")
-    if launches_count(image):
+    if prefers_fewer_launches(image):
         return F.avg_pool2d(padded, side, stride=1)
     # Sums of shifted views are several times faster on a CPU than avg_pool2d with stride 1.
     rows = sum((padded[..., k : k + H, :] for k in range(1, side)), padded[..., :H, :])
@@ -98,12 +98,10 @@ def _refine(frame: Tensor, other: Tensor, flow: Tensor, variance: Tensor) -> Ten
     xx, xy, yy, xe, ye = local_mean(shrink(products, 2), 5).split(1, 1)
     # Damping keeps flat regions and straight edges from following the noise.
     damping = 0.01 * (xx + yy) + variance + 1e-7
-    xx, xy, yy, xe, ye = (
-        xx / damping + 1,
-        xy / damping,
-        yy / damping + 1,
-        xe / damping,
-        ye / damping,
-    )
+    xx = xx / damping + 1
+    xy = xy / damping
+    yy = yy / damping + 1
+    xe = xe / damping
+    ye = ye / damping
     update = torch.cat([yy * xe - xy * ye, xx * ye - xy * xe], 1) / (xx * yy - xy * xy)
     return flow + enlarge(update.clamp(-2, 2), 2, frame)

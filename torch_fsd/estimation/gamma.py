@@ -14,7 +14,8 @@ _LEAST_DEPTH = 0.16  # a kernel with less has no zeros to tell by, like a Gaussi
 _RINGS = 0.015  # in cycles a pixel
 # Standard errors and depth to gain. Nearly all footage has no curve or a camera's, so any other
 # needs far more.
-_USUAL, _UNUSUAL = (1.5, 0.004), (3.0, 0.03)
+_USUAL = (1.5, 0.004)
+_UNUSUAL = (3.0, 0.03)
 
 
 def find_gamma(

@@ -19,7 +19,9 @@ _MISFIT = 0.02  # the share of the power that even the right paths leave unexpla
 _INDEPENDENT = 0.025  # the share of frequencies that counts, since their errors go together
 _OCCAM = 0.5  # the say of the likelihood's determinant; without it, steady streaks shrink
 _TILT = 0.3  # a bend's change across the frame, as a roll gives, against its mean
-_SHIFT, _LEAST_SHAKE, _SLACK = 0.5**2, 25.0, 2.0  # variances in pixels², and a factor on the rest
+_SHIFT = 0.5**2
+_LEAST_SHAKE = 25.0
+_SLACK = 2.0  # variances in pixels², and a factor on the rest
 
 
 def find_jerks(
@@ -33,7 +35,8 @@ def find_jerks(
         sighting: The tiles' shifts and trust, and the cells' texture.
         positions: From `paths.covariance`.
     """
-    (shifts, trust, texture), (N, count) = sighting, light.shape[:2]
+    shifts, trust, texture = sighting
+    N, count = light.shape[:2]
     numbers = paths.telling(texture, trust, _TILES)
     spectra = tile_spectra(light, numbers, tiles.STRIDE // 2) / (tiles.STRIDE // 2)
     cosines = torch.arange(_BENDS, dtype=light.dtype, device=light.device)[:, None]
@@ -42,7 +45,8 @@ def find_jerks(
     )
     places = _places(trust)
     where = tiles.picked(places.expand(N, 1, -1, -1, -1), numbers)[:, :, 0]
-    trust, start = tiles.picked(trust, numbers), tiles.picked(found, numbers)
+    trust = tiles.picked(trust, numbers)
+    start = tiles.picked(found, numbers)
     stiffness = _stiffness(positions, cosines, tiles.picked(shifts, numbers), trust)
     say = torch.cat([torch.ones_like(trust[..., :1]), trust], -1)[..., None]
     bends = light.new_zeros(N, count, _BENDS, 2, 3)
@@ -105,12 +109,14 @@ def explained(Y: Tensor, K: Tensor, say: Tensor, radius: Tensor) -> tuple[Tensor
     inverse of the misfit's expected variance.
     """
     band = (radius > _LOWEST) & (radius <= radius.amax() / 2**0.5)
-    shape, passed = (radius**2 + _LOWEST**2) ** -1.1, power(K)
+    shape = (radius**2 + _LOWEST**2) ** -1.1
+    passed = power(K)
     level = (say * power(Y) * band / shape).sum((-2, -1), keepdim=True)
     scene = shape * (level + 1e-12) / ((say * passed * band).sum((-2, -1), keepdim=True) + 1e-6)
     mean = (say * passed).sum(-2, keepdim=True) / say.sum(-2, keepdim=True)
     variance = _MISFIT * scene * (0.3 + mean) + 1e-6
-    precision, weight = band / variance, say
+    precision = band / variance
+    weight = say
     for last in (False, True):
         diagonal = (weight * passed).sum(-2, keepdim=True) + variance / scene
         X = (weight * K.conj() * Y).sum(-2, keepdim=True) / diagonal

@@ -74,8 +74,10 @@ class Evidence:
 
     def under(self, frames: Tensor, rows: slice, columns: slice) -> "Evidence":
         """`frames`, which are such a crop, with their part of all else."""
-        (H, W), (down, across) = frames.shape[-2:], tiles.grid_size(frames)
-        top, left = rows.start // tiles.STRIDE, columns.start // tiles.STRIDE
+        H, W = frames.shape[-2:]
+        down, across = tiles.grid_size(frames)
+        top = rows.start // tiles.STRIDE
+        left = columns.start // tiles.STRIDE
 
         def cells(values: Tensor) -> Tensor:
             values = values[..., rows.start // CELL :, columns.start // CELL :]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd._tensors import full_precision, nonzero
+from torch_fsd._tensors import full_precision, safe_divisor
 from torch_fsd.estimation.arguments import flatten_arguments, flatten_gamma
 from torch_fsd.estimation.curves import Curve, Gamma
 from torch_fsd.estimation.outliers import clipped, overlays
@@ -50,7 +50,8 @@ def noise_levels(
     N, T, C, H, W = clips.shape
     if min(H, W) < 4:
         return kernels.new_zeros(N, T)
-    rows, columns = min(H, _PATCH), min(W, _PATCH)
+    rows = min(H, _PATCH)
+    columns = min(W, _PATCH)
     patches = [
         clips[..., top : top + rows, left : left + columns]
         for top in _spread(H, rows)
@@ -87,7 +88,8 @@ def noise_levels(
                 # But colour that has kept its fine noise has not, and there no texture hides it.
                 raw = ((tint.sqrt() - _RAW[0]) / (_RAW[1] - _RAW[0])).clamp(0, 1)
                 texture = (plain - torch.maximum(tint, unexplained)).clamp(min=0)
-                variance, encoded = variance - raw * texture, encoded * (1 - raw)
+                variance = variance - raw * texture
+                encoded = encoded * (1 - raw)
             coloured = (1e3 * chroma.abs().mean((2, 3, 4))).clamp(max=1)
             hidden = (16 * torch.maximum(white, unexplained)).clamp(max=_ENCODER_NOISE**2)
             # Sharp texture looks the same, so the guess fades out with the blur.
@@ -154,15 +156,19 @@ def _spectra(luma: Tensor, kernels: Tensor, trust: Tensor) -> tuple[Tensor, Tens
     shares = (trust / trust.sum(-1, keepdim=True))[..., None, None]
     power = (_power(torch.fft.rfft2(centred * window)) * shares).sum(2)
 
-    fy, fx = torch.fft.fftfreq(size[0], **options), torch.fft.rfftfreq(size[1], **options)
+    fy = torch.fft.fftfreq(size[0], **options)
+    fx = torch.fft.rfftfreq(size[1], **options)
     radius = (fy[:, None].square() + fx.square()).sqrt().clamp(min=1 / max(size))
     shape = _power(transfer(kernels, (size[0], size[1]))) * radius**-2
     # The window smears the spectrum, which fills in the kernel's zeros.
     taper = torch.fft.irfft2(_power(torch.fft.rfft2(window)), size)
     smeared = torch.fft.rfft2(torch.fft.irfft2(shape, size) * taper).real
     shape = smeared.clamp(min=0).flatten(-2)
-    power, radius = power.flatten(-2), radius.flatten()
+    power = power.flatten(-2)
+    radius = radius.flatten()
     # Low frequencies stand well above the noise, and fix the picture's contrast.
     strong = shape * radius**2 * (radius > 2.5 / min(size)) * torch.exp(-((radius / 0.1) ** 2))
-    contrast = (strong * radius**2 * power).sum(-1) / nonzero((strong * radius**2 * shape).sum(-1))
+    contrast = (strong * radius**2 * power).sum(-1) / safe_divisor(
+        (strong * radius**2 * shape).sum(-1)
+    )
     return power, contrast.unsqueeze(-1) * shape

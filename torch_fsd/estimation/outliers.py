@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd._tensors import can_look, launches_count, unless_empty
+from torch_fsd._tensors import is_eager_cpu, none_if_all_zero, prefers_fewer_launches
 from torch_fsd.estimation.flow import enlarge, shrink
 
 _WHITE = 0.98  # noise and compression move a clipped pixel about this far down
 _UNBOUNDED = 1.3  # no decoder overshoots this far, so such a frame was never clipped at 1
 # Second differences, with white as 1, and the share of a kernel's own that is added to each.
 # Lettering has the first. The second, within `_NEAR` cells of it, is its faint strokes or its box.
-_LETTERING, _TRIM, _NEAR = (0.3, 0.5), (0.08, 0.3), 8
+_LETTERING = (0.3, 0.5)
+_TRIM = (0.08, 0.3)
+_NEAR = 8
 _UNKNOWN = 0.2  # the kernel's own, where there is no kernel: that of a moderate defocus
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 _GAP = 4  # cells of 2 pixels; gaps between strokes, and from them to a box, are at most twice this
@@ -27,9 +29,9 @@ def clipped(frames: Tensor) -> Tensor:
 
 def lower_bounds(frames: Tensor) -> Tensor | None:
     """`clipped`, as 0 and 1; or None, if that can be seen to be all 0."""
-    if can_look(frames) and frames.amax() < _WHITE:
+    if is_eager_cpu(frames) and frames.amax() < _WHITE:
         return None
-    return unless_empty(clipped(frames).to(frames.dtype))
+    return none_if_all_zero(clipped(frames).to(frames.dtype))
 
 
 def overlays(frames: Tensor, kernel: Tensor | None, noise: Tensor | float = 0.0) -> Tensor:
@@ -45,13 +47,15 @@ def overlays(frames: Tensor, kernel: Tensor | None, noise: Tensor | float = 0.0)
     planes = F.pad(frames.detach()[:, -2:], [1] * 4, mode="replicate")
     nothing = frames.new_zeros(()).expand(len(frames), 1, H, W)
     weights, passed = _probe(kernel) if kernel is not None else ([1.0, 1.0, 0.0, 0.0], _UNKNOWN)
-    bend, least = _bend(planes, weights), _LETTERING[0] + _LETTERING[1] * passed
-    if can_look(bend) and not (bend.amax((1, 2, 3), keepdim=True) > least).any():
+    bend = _bend(planes, weights)
+    least = _LETTERING[0] + _LETTERING[1] * passed
+    if is_eager_cpu(bend) and not (bend.amax((1, 2, 3), keepdim=True) > least).any():
         return nothing
     # A drawn edge turns sharply at both ends, and the rim of a clipped light only at the top.
-    up, down = grow(_cells(bend, torch.maximum), 1), grow(-_cells(bend, torch.minimum), 1)
+    up = grow(_cells(bend, torch.maximum), 1)
+    down = grow(-_cells(bend, torch.minimum), 1)
     hard = torch.minimum(up, down).amax(1, keepdim=True) - 14 * noise  # three of its deviations
-    letters = unless_empty((hard > least).to(frames.dtype))
+    letters = none_if_all_zero((hard > least).to(frames.dtype))
     if letters is None:
         return nothing
     mask = grow(letters, _NEAR) * (hard > _TRIM[0] + _TRIM[1] * passed)
@@ -96,7 +100,7 @@ def _cells(image: Tensor, pick: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
 
 def grow(image: Tensor, reach: int) -> Tensor:
     """The largest value within `reach` rows and columns of each pixel of `(N, C, H, W)`."""
-    if launches_count(image):
+    if prefers_fewer_launches(image):
         rows = F.max_pool2d(image, (2 * reach + 1, 1), 1, (reach, 0))
         return F.max_pool2d(rows, (1, 2 * reach + 1), 1, (0, reach))
     image = F.pad(image, [reach] * 4, mode="replicate")

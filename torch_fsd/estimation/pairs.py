@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import nonzero
+from torch_fsd._tensors import safe_divisor
 
 
 @torch.no_grad()
@@ -18,8 +18,10 @@ def fit_kernels(sharp: Tensor, blurred: Tensor, side: int, iterations: int = 120
             f"fitting a kernel of {side} pixels needs frames of {2 * side} a side, not "
             f"{tuple(sharp.shape[-2:])}: raise crop or lower kernel_size"
         )
-    scene, seen = _differences(sharp), _differences(blurred)
-    size, half = scene.shape[-2:], side // 2
+    scene = _differences(sharp)
+    seen = _differences(blurred)
+    size = scene.shape[-2:]
+    half = side // 2
     spectrum = torch.fft.rfft2(scene)
     target = seen[..., half : size[0] - half, half : size[1] - half]
 
@@ -34,11 +36,12 @@ def fit_kernels(sharp: Tensor, blurred: Tensor, side: int, iterations: int = 120
     kernel = probe = scene.new_full((len(scene), 1, side, side), side**-2)
     probe = probe + torch.eye(side, device=scene.device)
     for _ in range(8):  # power iterations, for the step
-        probe = gradient(probe / nonzero(probe.norm(dim=(-2, -1), keepdim=True)), 0.0)
-    step = 1 / nonzero(1.3 * probe.norm(dim=(-2, -1), keepdim=True))
+        probe = gradient(probe / safe_divisor(probe.norm(dim=(-2, -1), keepdim=True)), 0.0)
+    step = 1 / safe_divisor(1.3 * probe.norm(dim=(-2, -1), keepdim=True))
     ahead = kernel
     for k in range(iterations):
-        previous, kernel = kernel, _onto_simplex(ahead - step * gradient(ahead, target))
+        previous = kernel
+        kernel = _onto_simplex(ahead - step * gradient(ahead, target))
         ahead = kernel + k / (k + 3) * (kernel - previous)
     return kernel[:, 0]
 

@@ -7,7 +7,8 @@ from torch.nn import functional as F
 from torch_fsd.estimation.flow import gradients, shrink
 from torch_fsd.estimation.outliers import clipped, grow, overlays
 
-_BRIGHT, _GLOW = 0.9, 8  # a value, and pixels
+_BRIGHT = 0.9
+_GLOW = 8  # a value, and pixels
 _STEPS = 4  # places tried along a patch's side
 _SEEN_AGAIN = 0.5  # the worth of a place in another frame, which mostly shows the same thing
 
@@ -27,18 +28,21 @@ def telling(
     images: Tensor, mask: Tensor, size: tuple[int, int], count: int
 ) -> tuple[Tensor, Tensor]:
     """Up to `count` patches of `(T, C, H, W)` and of `mask`, with strong edges every way."""
-    (H, W), (h, w) = images.shape[-2:], size
+    H, W = images.shape[-2:]
+    h, w = size
     cell = max(1, min(h, w) // _STEPS)
     span = h // cell, w // cell
     scores = torch.cat(
         [_corners(*pair, cell, span) for pair in zip(images, mask, strict=True)]
     ).cpu()
     rows, columns = (torch.arange(n, device="cpu") for n in scores.shape[1:])
-    floor, places = 1e-3 * float(scores.max()), list[tuple[int, int, int]]()
+    floor = 1e-3 * float(scores.max())
+    places = list[tuple[int, int, int]]()
     while len(places) < count and (not places or float(scores.max()) > floor):
         t, row, column = (int(k) for k in torch.unravel_index(scores.argmax(), scores.shape))
         places.append((t, min(row * cell, H - h), min(column * cell, W - w)))
-        down, across = (rows - row).abs() / span[0], (columns - column).abs() / span[1]
+        down = (rows - row).abs() / span[0]
+        across = (columns - column).abs() / span[1]
         shared = (1 - down).clamp(min=0)[:, None] * (1 - across).clamp(min=0)
         scores *= 1 - _SEEN_AGAIN * shared
         scores[t] *= (1 - 1.6 * shared).clamp(min=0)

@@ -17,7 +17,8 @@ from torch_fsd.estimation.tracking import CELL
 POINTS = 24  # on each path; with fewer, a streak of 50 pixels would break into dots
 _SMOOTH = 1.5  # frames over which a hand's motion holds, from the training pairs
 _DRIFT = 8.0  # the variance of a steady pan, against that of the shake
-_TRUSTED, _LOST = 1e-4, 30.0  # the variance of a position, in the same unit
+_TRUSTED = 1e-4
+_LOST = 30.0  # the variance of a position, in the same unit
 _APART = 3.0  # pixels of flow, plus a tenth of its length, by which a thing moves on its own
 
 

@@ -18,14 +18,17 @@ from torch_fsd.operators.convolution import fast_size, roughness, transfer
 from torch_fsd.operators.convolution import power as power_of
 
 _RATIO = 2**0.5  # between scales
-_COARSEST, _FEWEST_PIXELS = 8, 40  # a 16th, where a 100 px shake is 7 px; or a side this short
+_COARSEST = 8
+_FEWEST_PIXELS = 40  # a 16th, where a 100 px shake is 7 px; or a side this short
 _LARGEST_RADIUS = 80  # about the centre of mass, which lies nearer one end of a path
 _GROWTH = 3  # pixels that a kernel may gain on each side at each scale
 _PIXELS = 130_000  # looked at, at one scale
 _CONTRAST = 0.2  # the standard deviation that the weights below were tuned for
 _ROUNDS = 6  # at each scale
 # The cost of an edge pixel. At first only the boldest edges are trusted, and then ever more.
-_FIRST_COST, _FALL, _LAST_COST = 1e-2, 1.1, 3e-4
+_FIRST_COST = 1e-2
+_FALL = 1.1
+_LAST_COST = 3e-4
 _SMOOTHING = 0.05  # of the kernel; with less, its taps break up into a chequerboard
 _ISLAND = 0.04  # a separate part with less of the kernel's weight is noise
 
@@ -39,14 +42,16 @@ class _Prior:
 
 
 # Once the shape is found, less thinning gives the faint parts of the path their weight back.
-_SEARCH, _POLISH = _Prior(0.02, 0.03), _Prior(0.005, 0.02)
+_SEARCH = _Prior(0.02, 0.03)
+_POLISH = _Prior(0.005, 0.02)
 
 
 def find_shake(light: Tensor, mask: Tensor) -> Tensor:
     """The kernel of `(T, 1, H, W)` frames, from where `mask` is 1. `polish` should follow."""
     H, W = light.shape[-2:]
     scales = min(_COARSEST, max(0, int(math.log(min(H, W) / _FEWEST_PIXELS, _RATIO))))
-    kernel, cost = _softened(F.pad(light.new_ones(1, 1), [1] * 4)).square(), _FIRST_COST
+    kernel = _softened(F.pad(light.new_ones(1, 1), [1] * 4)).square()
+    cost = _FIRST_COST
     for level in range(scales, -1, -1):
         size = round(H / _RATIO**level), round(W / _RATIO**level)
         images, seen = (
@@ -56,7 +61,8 @@ def find_shake(light: Tensor, mask: Tensor) -> Tensor:
         limit = max(2, min(min(size) // 5, math.ceil(_LARGEST_RADIUS / _RATIO**level)))
         kernel = F.pad(kernel, [min(_GROWTH, limit - len(kernel) // 2)] * 4)
         costs = [max(cost / _FALL**k, _LAST_COST) for k in range(_ROUNDS)]
-        kernel, cost = _alternate(images, seen, kernel, costs, _SEARCH), costs[-1] / _FALL
+        kernel = _alternate(images, seen, kernel, costs, _SEARCH)
+        cost = costs[-1] / _FALL
     return kernel
 
 
@@ -82,7 +88,8 @@ def _alternate(
 
 def _trimmed(kernel: Tensor, cut: float) -> Tensor:
     """Without stray islands, summing to 1, and in the smallest square about its centre of mass."""
-    side, solid = len(kernel), kernel > cut * kernel.max()
+    side = len(kernel)
+    solid = kernel > cut * kernel.max()
     solid = grow(solid[None, None].to(kernel.dtype), 1)
     labels = solid * torch.arange(1, side * side + 1, device=kernel.device).view(side, side)
     while not torch.equal(labels, spread := grow(labels, 1) * solid):
@@ -105,7 +112,8 @@ class _Patches:
 
     def __init__(self, images: Tensor, mask: Tensor, side: int) -> None:
         H, W = images.shape[-2:]
-        h, w = H, W
+        h = H
+        w = W
         if H * W > _PIXELS:
             h, w = (min(length, max(176, 5 * side)) for length in (H, W))
         count = min(max(1, round(_PIXELS / (h * w))), len(images) * math.ceil(H * W / (h * w)))
@@ -123,12 +131,16 @@ class _Patches:
                 y.narrow(axis, 0, 1), ramp[:, None] if axis == -2 else ramp
             )
             y = torch.cat([y, bridge], axis)
-        self.y, self.slopes, self.rough = y, _differences(y), roughness(y)
+        self.y = y
+        self.slopes = _differences(y)
+        self.rough = roughness(y)
 
     def edges(self, kernel: Tensor, cost: float, settle: bool) -> Tensor:
         """The differences of the `x` that minimises `‖k * x - y‖² + cost ‖∇x‖₀`, by splitting."""
         K = transfer(kernel, self.size)
-        power, data, x = power_of(K), K.conj() * rfft2(self.y), self.y
+        power = power_of(K)
+        data = K.conj() * rfft2(self.y)
+        x = self.y
         coupling = 2 * cost
         while coupling < 30:  # by then x follows its edges to within rounding
             g = _differences(x)
@@ -136,7 +148,8 @@ class _Patches:
             pull = rfft2(g[:, 0].roll(1, -1).add_(g[:, 1].roll(1, -2)).sub_(g[:, 0]).sub_(g[:, 1]))
             spectrum = torch.add(data, pull, alpha=coupling)
             torch.view_as_real(spectrum).div_(power.add(self.rough, alpha=coupling)[..., None])
-            x, coupling = irfft2(spectrum, self.size), 2.5 * coupling
+            x = irfft2(spectrum, self.size)
+            coupling = 2.5 * coupling
         if settle:  # the bridges become the blur of some scene
             self.y = irfft2(spectrum * K, self.size).lerp(self.y, self.inside)
         return _differences(x)
@@ -145,7 +158,8 @@ class _Patches:
         """Least squares without negative taps, by projected gradient descent with momentum."""
         G = rfft2(edges * self.seen)
         target = irfft2(G * transfer(kernel, self.size), self.size).lerp(self.slopes, self.seen)
-        power, side = power_of(G).sum((0, 1)), len(kernel)
+        power = power_of(G).sum((0, 1))
+        side = len(kernel)
         power = power + (1e-3 + _SMOOTHING * self.rough) * power.mean()
         grid = (fast_size(2 * side),) * 2
         gram = transfer(self._lags(power, side - 1), grid).real
@@ -156,7 +170,10 @@ class _Patches:
         near = _softened(kernel)
         wanted = wanted - prior.thinning * wanted.max() / (1 + 10 * near / near.max())
         step = 1 / gram.max()
-        gram, wanted, taps, ahead = 1 - step * gram, step * wanted, kernel, kernel
+        gram = 1 - step * gram
+        wanted = step * wanted
+        taps = kernel
+        ahead = kernel
         for k in range(40):
             moved = irfft2(rfft2(ahead, grid) * gram, grid)[:side, :side].add_(wanted).clamp_(min=0)
             taps, ahead = moved, taps.lerp(moved, 1 + k / (k + 3))
@@ -180,7 +197,8 @@ def _softened(kernel: Tensor) -> Tensor:
 
 
 def _enlarged(kernel: Tensor) -> Tensor:
-    radius, reach = len(kernel) // 2, math.ceil(len(kernel) // 2 * _RATIO)
+    radius = len(kernel) // 2
+    reach = math.ceil(len(kernel) // 2 * _RATIO)
     old, new = (
         torch.arange(-r, r + 1, dtype=kernel.dtype, device=kernel.device) for r in (radius, reach)
     )

@@ -11,11 +11,13 @@ from torch_fsd.estimation.outliers import grow
 from torch_fsd.operators.convolution import fast_size, power, roughness, transfer
 
 _CELL = 8
-_CAUTION, _BLACK = 0.03, 0.003  # a Wiener filter's weight for noise of 0.01, and light that is none
+_CAUTION = 0.03
+_BLACK = 0.003  # a Wiener filter's weight for noise of 0.01, and light that is none
 _LEAST_NOISE = 0.005  # an encoder's errors, which the finest frequencies do not show
 _ABOVE_NOISE = 4.0
 # Shares of the contrast: more than a kernel's errors let through, and what a sharp scene does.
-_SHARP, _TYPICAL = 0.015, 0.2
+_SHARP = 0.015
+_TYPICAL = 0.2
 
 
 def sharp_share(frame: Tensor, mask: Tensor, kernel: Tensor, curve: Curve) -> float:
@@ -28,10 +30,12 @@ def sharp_share(frame: Tensor, mask: Tensor, kernel: Tensor, curve: Curve) -> fl
     light = curve.to_light(frame).mean(0)
     corner = light[:-1, :-1]
     spectrum = rfft2(torch.stack([light[1:, :-1] - corner, light[:-1, 1:] - corner]), size)
-    rough, passed = roughness(light.new_empty(size)), power(transfer(kernel.to(light), size))
+    rough = roughness(light.new_empty(size))
+    passed = power(transfer(kernel.to(light), size))
     middle = torch.exp(-((rough / 2.5) ** 2))  # up to about 0.3 cycles a pixel
     stop = middle / (1 + passed / 0.015) ** 2
-    strong, finest = middle * passed * rough / (rough + 0.02), (rough / 8) ** 6
+    strong = middle * passed * rough / (rough + 0.02)
+    finest = (rough / 8) ** 6
 
     def energy(response: Tensor) -> Tensor:
         filtered = irfft2(spectrum * response.sqrt(), size)[:, :H, :W]
@@ -59,7 +63,8 @@ def sharp_share(frame: Tensor, mask: Tensor, kernel: Tensor, curve: Curve) -> fl
 
 def negative_light(patches: Tensor, kernel: Tensor, curve: Curve) -> float:
     """How far a cautious deconvolution of `(N, C, h, w)` falls below black, against the light."""
-    light, reach = curve.to_light(patches).mean(1), max(kernel.shape)
+    light = curve.to_light(patches).mean(1)
+    reach = max(kernel.shape)
     padded = F.pad(light, [reach] * 4, mode="replicate")
     size = padded.shape[-2], padded.shape[-1]
     K = transfer(kernel.to(light), size)

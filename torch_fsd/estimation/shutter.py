@@ -17,15 +17,19 @@ from torch_fsd.estimation.jerks import lowest, tile_spectra
 from torch_fsd.estimation.motion import Sighting
 from torch_fsd.operators.convolution import power
 
-_LEAST, _RATIO, _TRIES = 0.075, 1.185, 17  # the shutters that are tried, up to 1.13
-_TILES, _REACH = 24, 36  # from each window, and cycles a tile
+_LEAST = 0.075
+_RATIO = 1.185
+_TRIES = 17  # the shutters that are tried, up to 1.13
+_TILES = 24
+_REACH = 36  # from each window, and cycles a tile
 _GAMMA = 1.6  # between none and a camera's
 _LEAK = 0.01  # the power that the taper and errors of the path leave in a zero
 # On validation clips, the two correlations sum to under this for sharp and for defocused footage.
 _EVIDENT = 0.25
 _SLOPES = (0.55, 1.1)
 # Footage that passes for sharp has a trace of blur too, so a brief shutter needs longer streaks.
-_BRIEF, _STREAKS = 0.18, (4.0, 1.2)
+_BRIEF = 0.18
+_STREAKS = (4.0, 1.2)
 
 
 class Exposure(NamedTuple):
@@ -84,7 +88,8 @@ def _measured(sighting: Sighting) -> Tensor:
     say = say / sighting.window.times.square().clamp(min=1)[:, None]
     near = trust[..., 1:3].mean(-1, keepdim=True)
     split = _Split((say * near).unsqueeze(-1) + 1e-6)
-    parts, sums = split(seen), []
+    parts = split(seen)
+    sums = []
     scale = split.dot(parts, parts).sum(-1, keepdim=True).add(1e-6).rsqrt()
     for k in range(_TRIES):
         shutter = seen.new_full(seen.shape[:1], _LEAST * _RATIO**k)
@@ -109,11 +114,13 @@ class _Split:
     """Takes from `(N, tiles, F, frequencies)` log powers what a scene could have made."""
 
     def __init__(self, say: Tensor) -> None:
-        self.say, self.frequencies = say, paths.frequencies(say, reach=_REACH)
+        self.say = say
+        self.frequencies = paths.frequencies(say, reach=_REACH)
         y, x = (
             _binned(axis.flatten()) for axis in torch.meshgrid(*self.frequencies, indexing="ij")
         )
-        radius, angle = torch.hypot(x, y), torch.atan2(y, x)
+        radius = torch.hypot(x, y)
+        angle = torch.atan2(y, x)
         weight = ((radius > 2 / tiles.SIDE) & (radius < _REACH / tiles.SIDE)) / (radius + 0.02)
         self.weight = weight / weight.sum()
         terms = [torch.ones_like(radius), radius.log(), 5 * radius, 25 * radius**2]
@@ -124,7 +131,8 @@ class _Split:
     def __call__(self, logs: Tensor) -> Tensor:
         """The stripes that all frames share, and each frame's change, along a new third axis."""
         mean = self._mean(logs)
-        stripes, change = mean - mean @ self.scene[0] @ self.scene[1], logs - mean
+        stripes = mean - mean @ self.scene[0] @ self.scene[1]
+        change = logs - mean
         change = change - (change * self.weight).sum(-1, keepdim=True)
         return torch.stack([stripes.expand_as(change), change], 2)
 

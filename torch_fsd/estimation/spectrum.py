@@ -67,7 +67,8 @@ class Spectrum:
     """
 
     def __init__(self, sample: Sample, curve: Curve) -> None:
-        self.sample, self.power = sample, sample.powers(curve).mean(0) + 1e-12
+        self.sample = sample
+        self.power = sample.powers(curve).mean(0) + 1e-12
         chosen = sample.band.flatten().nonzero()[:, 0]
         # A wide blur shows only at low frequencies, so those are all kept and the rest thinned.
         density = sample.radius.flatten()[chosen].reciprocal()
@@ -81,8 +82,10 @@ class Spectrum:
                 roughness(sample.window),
             )
         )
-        self.log_rough, self.seen = rough.log(), self.power.flatten()[self.chosen].log()
-        one, scale = torch.ones_like(radius), (radius / 0.1).log()
+        self.log_rough = rough.log()
+        self.seen = self.power.flatten()[self.chosen].log()
+        one = torch.ones_like(radius)
+        scale = (radius / 0.1).log()
         turns = [wave(k * angle) for k in (2, 4) for wave in (torch.cos, torch.sin)]
         # Walls and horizons put a ridge along each axis.
         ridges = [
@@ -93,14 +96,16 @@ class Spectrum:
         self.noise = torch.stack([one, -10 * radius**2], 1)
         # How firmly each term is held to 0: the slope near that of photographs, the noise white.
         self.stiffness = radius.new_tensor([0, 0, 0.02, *[0.01] * 4, 0.001, 0.001, 0, 0.002]) + 1e-6
-        self.low, self.high = radius < radius.quantile(0.1), radius > radius.quantile(0.9)
+        self.low = radius < radius.quantile(0.1)
+        self.high = radius > radius.quantile(0.9)
 
     def fit(self, kernels: list[Tensor]) -> Fit:
         passed = torch.stack(
             [self.sample.passed(k.to(self.seen)).flatten()[self.chosen] for k in kernels]
         ).log()
         terms = self._start(passed)
-        best, (loss, excess, share) = terms, self._misfit(passed, terms)
+        best = terms
+        loss, excess, share = self._misfit(passed, terms)
         pace = torch.ones_like(loss)
         for _ in range(_SCORING):  # Fisher scoring, which backs off from a step that did harm
             slopes = torch.cat(
@@ -114,10 +119,8 @@ class Spectrum:
             )
             tried = self._misfit(passed, terms)
             better = tried[0] < loss
-            loss, pace = (
-                torch.where(better, tried[0], loss),
-                torch.where(better, 2 * pace, pace / 4).clamp(max=1),
-            )
+            loss = torch.where(better, tried[0], loss)
+            pace = torch.where(better, 2 * pace, pace / 4).clamp(max=1)
             best, excess, share = (
                 torch.where(better[:, None], new, old)
                 for new, old in ((terms, best), (tried[1], excess), (tried[2], share))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd._tensors import launches_count
+from torch_fsd._tensors import prefers_fewer_launches
 from torch_fsd.algebra.fourier import rfft2
 
 STRIDE = 64  # tiles are centred on multiples of this, from the frame's corner
@@ -23,7 +23,7 @@ def in_turn(frames: Tensor, start: int = 0) -> list[slice]:
     Tiles hold each pixel four times, so a CPU is quicker and needs less memory with one large
     frame at a time.
     """
-    if launches_count(frames) or frames[:, 0].numel() < _MANY_PIXELS:
+    if prefers_fewer_launches(frames) or frames[:, 0].numel() < _MANY_PIXELS:
         return [slice(start, None)]
     return [slice(k, k + 1) for k in range(start, frames.shape[1])]
 
@@ -36,7 +36,8 @@ def taper(like: Tensor, side: int = SIDE) -> Tensor:
 
 def cut(image: Tensor, stride: int = STRIDE, outside: str = "constant") -> Tensor:
     """`(N, C, H, W)` as `(N, C, rows, columns, side, side)`, without the taper."""
-    (H, W), (rows, columns) = image.shape[-2:], grid_size(image, stride)
+    H, W = image.shape[-2:]
+    rows, columns = grid_size(image, stride)
     padded = F.pad(image, (stride, columns * stride - W, stride, rows * stride - H), outside)
     strips = padded.unflatten(-2, (-1, stride))
     strips = torch.cat([strips[..., :-1, :, :], strips[..., 1:, :, :]], -2)

@@ -19,7 +19,8 @@ _FAR = 160 / CELL  # a pan this long needs twice the evidence
 _FLAT = 2e-7  # a squared gradient that tells nothing
 _FAINT = 0.012**2  # a difference that noise and a change of blur can leave in a cell
 # 99% of pairs of training photographs correlate below 0.26, and all neighbouring frames above 0.6.
-_THUMBNAIL, _ALIKE = 48, 0.35
+_THUMBNAIL = 48
+_ALIKE = 0.35
 
 
 def is_one_scene(pair: Tensor) -> bool:
@@ -39,13 +40,15 @@ def track(half: Tensor) -> Tensor:
     levels = {2: half}
     for factor in (4, 8, 16, 32):
         levels[factor] = halved(levels[factor // 2])
-    flow, spacing = CELL * _pan(*_pairs(levels[CELL])), 0
+    flow = CELL * _pan(*_pairs(levels[CELL]))
+    spacing = 0
     for factor, cell, iterations in _ROUGH:
         own, other = _pairs(_detail(levels[factor]))
         cells = own[..., ::cell, ::cell]
         if spacing:
             flow = enlarge(flow, spacing // (factor * cell), cells)
-        flow, spacing = flow.expand(-1, -1, *cells.shape[-2:]), factor * cell
+        flow = flow.expand(-1, -1, *cells.shape[-2:])
+        spacing = factor * cell
         for _ in range(iterations):
             flow = factor * _refine(own, other, flow / factor, cell)
     return flow.unflatten(0, (len(half), -1))
@@ -73,10 +76,12 @@ def polished(half: Tensor, flow: Tensor, symbols: Callable[[slice], Tensor]) -> 
 
 def matches(half: Tensor, flow: Tensor) -> tuple[Tensor, Tensor]:
     """How well each cell's flow fits, from 0 to 1; and the first frame's texture."""
-    quarter, cells = halved(half), flow.flatten(0, 1) / CELL
+    quarter = halved(half)
+    cells = flow.flatten(0, 1) / CELL
     own, other = _pairs(_detail(halved(quarter), 9))
     moved = warp(other, cells)
-    error, contrast = local_mean((own - moved).square(), 3), local_mean(own**2 + moved**2, 3)
+    error = local_mean((own - moved).square(), 3)
+    contrast = local_mean(own**2 + moved**2, 3)
     match = _inside(cells) / (1 + (error / (0.15 * contrast + _FAINT)).square())
     dx, dy = gradients(quarter[:, :1])
     return match[:, 0].unflatten(0, flow.shape[:2]), shrink(dx * dx + dy * dy, 2).sqrt()
@@ -86,7 +91,8 @@ def aligned(
     frame: Callable[[int], Tensor], flow: Tensor, rows: slice, columns: slice, shrunk: int = 1
 ) -> Tensor:
     """That part of `frame(0)`, `(N, C, H, W)`, with the other frames moved onto it."""
-    first, cell = frame(0), CELL // shrunk
+    first = frame(0)
+    cell = CELL // shrunk
     top, left = (max(side.start // cell - 1, 0) for side in (rows, columns))
     flow = flow[..., top : rows.stop // cell + 2, left : columns.stop // cell + 2]
     covered = first[..., top * cell : rows.stop, left * cell : columns.stop]
@@ -146,10 +152,12 @@ def _refine(frame: Tensor, other: Tensor, flow: Tensor, cell: int) -> Tensor:
     dense = enlarge(flow, cell, frame)
     moved = warp(other, dense)
     dx, dy = gradients((frame + moved) / 2)
-    error, energy = frame - moved, dx * dx + dy * dy
+    error = frame - moved
+    energy = dx * dx + dy * dy
     # Strong edges and poor matches count for less, so that neither drags its surroundings.
     weight = _inside(dense) / (energy + 2 * error * error + 1e-4).sqrt() * 0.01
-    wx, wy = weight * dx, weight * dy
+    wx = weight * dx
+    wy = weight * dy
     aim = error + dx * dense[:, :1] + dy * dense[:, 1:]
     near = local_mean(
         shrink(torch.cat([wx * dx, wx * dy, wy * dy, wx * aim, wy * aim], 1), cell), 3
@@ -158,7 +166,11 @@ def _refine(frame: Tensor, other: Tensor, flow: Tensor, cell: int) -> Tensor:
     xx, xy, yy, xa, ya = torch.add(local_mean(near, 3), wide, alpha=_WIDE).split(1, 1)
     hold = _FLAT + 0.005 * (xx + yy)
     u, v = local_mean(flow, 3).split(1, 1)
-    xx, xy, yy, xa, ya = xx / hold + 1, xy / hold, yy / hold + 1, xa / hold + u, ya / hold + v
+    xx = xx / hold + 1
+    xy = xy / hold
+    yy = yy / hold + 1
+    xa = xa / hold + u
+    ya = ya / hold + v
     return torch.cat([yy * xa - xy * ya, xx * ya - xy * xa], 1) / (xx * yy - xy * xy)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import can_look
+from torch_fsd._tensors import is_eager_cpu
 from torch_fsd.estimation.flow import local_mean, shrink
 from torch_fsd.estimation.tracking import halved
 
@@ -32,12 +32,13 @@ class Window:
 
     def picked(self, values: Tensor, which: slice = slice(None)) -> Tensor:
         """`(N, T, ...)` values as `(frames * N, F, ...)`, or only `which` of the `F`."""
-        numbers, rest = self.chosen[..., which].transpose(0, 1), values.shape[2:]
+        numbers = self.chosen[..., which].transpose(0, 1)
+        rest = values.shape[2:]
         index = numbers.reshape(len(values), -1, *[1] * len(rest)).expand(-1, -1, *rest)
         return values.gather(1, index).unflatten(1, numbers.shape[1:]).transpose(0, 1).flatten(0, 1)
 
     def frame(self, k: int) -> Tensor:
-        if self.chosen[..., k].numel() == 1 and can_look(self.chosen):  # a view spares a copy
+        if self.chosen[..., k].numel() == 1 and is_eager_cpu(self.chosen):  # a view spares a copy
             return self.clips[:, int(self.chosen[..., k])]
         return self.picked(self.clips, slice(k, k + 1))[:, 0]
 
@@ -80,7 +81,8 @@ def windows_at(clips: Tensor, frames: range, times: Tensor | None, cells: Tensor
 def _chosen(new: Tensor, gaps: Tensor, t: int) -> tuple[Tensor, Tensor, Tensor]:
     """`new` is 1 between frames that differ, and `gaps` is the time between them."""
     near = around(range(t, t + 1), new.shape[1] + 1)
-    own, zero = t - near.start, new.sum(1, keepdim=True) * 0
+    own = t - near.start
+    zero = new.sum(1, keepdim=True) * 0
     ranks, clock = (
         torch.cat([zero, step[:, near.start : near.stop - 1].cumsum(1)], 1) for step in (new, gaps)
     )

@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-_INK, _SHADE = (0.3, 1.0, 0.1), 0.75
+_INK = (0.3, 1.0, 0.1)
+_SHADE = 0.75
 _APART = 64  # pixels between copies of a single kernel, at least
 
 
 def with_kernels(frame: Tensor, grid: Tensor) -> Tensor:
     """`(C, H, W)` under a `(rows, columns, h, w)` grid, or under copies of one `(h, w)` kernel."""
-    (H, W), (h, w) = frame.shape[-2:], grid.shape[-2:]
+    H, W = frame.shape[-2:]
+    h, w = grid.shape[-2:]
     if grid.ndim == 2:
         apart = 2 * max(_APART, h, w)
         grid = grid.expand(max(H // apart, 1), max(W // apart, 1), h, w)
@@ -18,7 +20,8 @@ def with_kernels(frame: Tensor, grid: Tensor) -> Tensor:
     marks = frame.new_zeros(H + h, W + w)
     for i, row in enumerate(grid):
         for j, kernel in enumerate(row):
-            top, left = (2 * i + 1) * H // (2 * len(grid)), (2 * j + 1) * W // (2 * len(row))
+            top = (2 * i + 1) * H // (2 * len(grid))
+            left = (2 * j + 1) * W // (2 * len(row))
             marks[top : top + h, left : left + w] += kernel
     marks = marks[None, h // 2 :, w // 2 :][:, :H, :W].clamp(max=1)
     ink = frame.new_tensor(_INK if len(frame) == 3 else [1.0])[:, None, None]

@@ -105,7 +105,8 @@ def deblur_file(
         _check_kernel_file(Path(save_kernel), job)
     if shutter is not None and family not in ("auto", "handheld"):
         raise ValueError("shutter is for blur that is found from motion: leave out it or kernel")
-    models, shutter = Models(model), None if shutter is None else check_shutter(shutter)
+    models = Models(model)
+    shutter = None if shutter is None else check_shutter(shutter)
     settings: list[object] = [taps, noise, stated, shutter, draw_kernels, models.given]
 
     def plan(survey: Survey, label: str = "", team: Team = ALONE) -> Restoration:
@@ -174,7 +175,8 @@ def blur_file(
     0 gives the sharp twin. All else is as in `deblur_file`.
     """
     _check_noise(noise)
-    curve, speed = Curve(checked_gamma(gamma)), filming.speed_in(kernel)
+    curve = Curve(checked_gamma(gamma))
+    speed = filming.speed_in(kernel)
     generator = torch.Generator().manual_seed(seed)
 
     def noisy(frames: Tensor) -> Tensor:
@@ -243,7 +245,8 @@ def _kernel_for(kernel: PathLike | Tensor, job: Job) -> Tensor:
     else:
         taps = load_kernel(kernel)
     sizes = getattr(job.source, "sizes", [job.source.size])
-    (h, w), (width, height) = taps.shape, map(min, zip(*sizes, strict=True))
+    h, w = taps.shape
+    width, height = map(min, zip(*sizes, strict=True))
     if h > height or w > width:
         raise ValueError(f"the kernel, {w}x{h}, is larger than the frame, {width}x{height}")
     return taps.to(job.device, torch.float32)

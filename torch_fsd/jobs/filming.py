@@ -15,7 +15,8 @@ from torch_fsd.operators.handheld import Take, Wander
 
 LENGTH = 48  # frames, unless the user names a last one
 _SHARE = 0.8  # of the photograph's sides, which leaves the camera room to move
-_SPEED, _JERK = 0.025, 0.5  # the first as a share of the frame's width, for each frame
+_SPEED = 0.025
+_JERK = 0.5  # the first as a share of the frame's width, for each frame
 
 
 def speed_in(kernel: object) -> float | None:
@@ -43,8 +44,12 @@ class Filmed(Source):
             raise ValueError(
                 f"hand-held footage is made from one picture, which {still.path} is not"
             )
-        self.path, self.files, self.length, self.curve = still.path, still.files, length, curve
-        self.still, self.notes = next(still.frames()), []
+        self.path = still.path
+        self.files = still.files
+        self.length = length
+        self.curve = curve
+        self.still = next(still.frames())
+        self.notes = []
         if self.still.alpha is not None and self.still.alpha.min() < 1:
             raise ValueError(f"{still.path} is partly transparent: flatten it first")
         width, height = (max(2, int(_SHARE * side) // 2 * 2) for side in still.size)

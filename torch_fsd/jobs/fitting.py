@@ -6,12 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_fsd._devices import CPU, give_back, is_out_of_memory
+from torch_fsd._devices import CPU, is_out_of_memory, release_freed_memory
 from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.media.encoding import LARGE_FRAME
 from torch_fsd.media.sinks import tell
 
-_USUAL_TILE, _LEAST_TILE = 1280, 256  # under that, a tile is mostly overlap
+_USUAL_TILE = 1280
+_LEAST_TILE = 256  # under that, a tile is mostly overlap
 # A window of 4K frames and the codecs take over 2 GB. With these tiles the job stays under 4.
 _TILE_IN_LARGE = 768
 
@@ -23,21 +24,26 @@ class Fitting:
     """
 
     def __init__(self, restore: Callable[..., Tensor], leave: Callable[[], None]) -> None:
-        self.restore, self.leave, self.left = restore, leave, False
-        self.frames, self.tile = math.inf, dict[str, int]()
+        self.restore = restore
+        self.leave = leave
+        self.left = False
+        self.frames = math.inf
+        self.tile = dict[str, int]()
 
     def __call__(self, chunk: Chunk) -> Tensor:
         if math.prod(chunk.video.shape[-2:]) <= LARGE_FRAME:
             return self._fitted(chunk)
         self.tile = self.tile or {"tile": _TILE_IN_LARGE}
-        give_back()  # what the codecs' threads freed is of no use to this one, nor ours to them
+        release_freed_memory()
         result = self._fitted(chunk)
-        give_back()
+        release_freed_memory()
         return result
 
     def _fitted(self, chunk: Chunk) -> Tensor:
-        video, wanted = chunk.video, chunk.wanted
-        parts, start = [], wanted.start
+        video = chunk.video
+        wanted = chunk.wanted
+        parts = []
+        start = wanted.start
         while start < wanted.stop:
             run = slice(start, int(min(start + self.frames, wanted.stop)))
             part = chunk._replace(wanted=run)
@@ -52,7 +58,8 @@ class Fitting:
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _shrink(self, part: Chunk) -> bool:
-        count, device = part.wanted.stop - part.wanted.start, part.video.device
+        count = part.wanted.stop - part.wanted.start
+        device = part.video.device
         side = min(self.tile.get("tile", _USUAL_TILE), max(part.video.shape[-2:]))
         if count > 1:
             self.frames = count // 2
@@ -60,7 +67,8 @@ class Fitting:
             self.tile = {"tile": max(side // 2, _LEAST_TILE)}
             tell([f"memory ran out, so frames are solved in tiles of {self.tile['tile']} pixels"])
         elif device != CPU:
-            self.left, self.tile = True, {}
+            self.left = True
+            self.tile = {}
             self.leave()
             tell([f"memory ran out on {device}, so the job goes on with the CPU"])
         else:

@@ -12,7 +12,7 @@ from typing import Any
 import av
 import torch
 
-from torch_fsd._devices import best_device, pixels_at_once, upload
+from torch_fsd._devices import best_device, pixels_per_batch, upload
 from torch_fsd._tensors import check_count
 from torch_fsd.jobs import passing, resuming, streaming, team
 from torch_fsd.jobs.outputs import Kind, check_output, output_kind
@@ -26,7 +26,8 @@ from torch_fsd.media.writing import VideoSink
 PathLike = str | os.PathLike[str]
 _CHUNK_PIXELS = 1 << 20
 # A segment is what an interruption can cost, and each starts with a keyframe: 48 frames of 720p.
-_SEGMENT_PIXELS, _SEGMENT_FRAMES = 48 * 1280 * 720, (12, 96)
+_SEGMENT_PIXELS = 48 * 1280 * 720
+_SEGMENT_FRAMES = (12, 96)
 
 
 class Job:
@@ -54,10 +55,14 @@ class Job:
         self.kind: Kind = output_kind(output)
         self.source = source if isinstance(source, Source) else open_source(source)
         self.source.device = self.device
-        self.path, self.compare, self.progress = Path(output), compare, progress
-        self.codec, self.crf, self.fps = codec and codec.lower(), crf, fps
+        self.path = Path(output)
+        self.compare = compare
+        self.progress = progress
+        self.codec = codec and codec.lower()
+        self.crf = crf
+        self.fps = fps
         self.total = min(self.stop or self.source.length, self.source.length) - self.start
-        pixels = max(_CHUNK_PIXELS, pixels_at_once(self.device))
+        pixels = max(_CHUNK_PIXELS, pixels_per_batch(self.device))
         self.chunk = max(1, min(16, pixels // math.prod(self.source.size)))
         if chunk is not None:
             check_count("chunk", chunk)
@@ -112,7 +117,8 @@ class Job:
             left: Gives the left half of a comparison, in place of the input.
             settings: All else that the result depends on. With them, the job can be resumed.
         """
-        target, beside = self.path, left or (streaming.unchanged if self.compare else None)
+        target = self.path
+        beside = left or (streaming.unchanged if self.compare else None)
         radius = radius if self.source.related else 0
         identity = None if settings is None or self.kind == "picture" else self._identity(settings)
         if identity is None and self.team.rank:  # it cannot be cut into runs
@@ -127,7 +133,9 @@ class Job:
                 contextlib.ExitStack() as stack,
                 torch.no_grad(),
             ):
-                self.done, sink, count = work.done, self._sink(work), 0
+                self.done = work.done
+                sink = self._sink(work)
+                count = 0
                 if own:
                     count = self._stream(sink, work, own, process, beside, radius, stack)
                     sink.keep(own.start + count)
@@ -175,7 +183,8 @@ class Job:
         stack: contextlib.ExitStack,
     ) -> int:
         """Write the job's frames that are numbered in `own`, and return how many there were."""
-        start, count = self.start + work.done, work.done - own.start
+        start = self.start + work.done
+        count = work.done - own.start
         stop = self.stop if own.stop == self.total else self.start + own.stop
         lead = min(radius, start)
         decoded = stack.enter_context(contextlib.closing(self.source.frames(start - lead)))
@@ -209,7 +218,8 @@ class Job:
             for _ in streaming.write_behind(results, write, writer, self.chunk):
                 count += 1
                 bar.update()
-            bar.total, bar.delay = count, 0
+            bar.total = count
+            bar.delay = 0
         return count
 
     def _open(

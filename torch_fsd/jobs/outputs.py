@@ -14,7 +14,8 @@ Kind = Literal["video", "picture", "folder"]
 
 
 def output_kind(name: str | os.PathLike[str]) -> Kind:
-    text, path = os.fspath(name), Path(name)
+    text = os.fspath(name)
+    path = Path(name)
     suffix = path.suffix.lower()
     if text == "-":
         raise ValueError(

@@ -28,7 +28,8 @@ def threads(stack: contextlib.ExitStack) -> tuple[ThreadPoolExecutor, ThreadPool
 
 def keeping(sink: Sink, work: Work, segment: int) -> Callable[[Frame], None]:
     """Writes a frame, and records each segment that it completes."""
-    numbers, failed = itertools.count(work.done + 1), threading.Event()
+    numbers = itertools.count(work.done + 1)
+    failed = threading.Event()
 
     def write(frame: Frame) -> None:
         if failed.is_set():  # frames that were queued behind a failure must not be counted

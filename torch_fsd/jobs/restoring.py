@@ -37,8 +37,12 @@ class Restoration(ABC):
     memo: Memo
 
     def __init__(self, survey: Survey, words: str, gamma: float | str, level: float) -> None:
-        self.box, self.barred, self.gain = survey.box, survey.barred, survey.gain
-        self.words, self.gamma, self.level = words, gamma, level / survey.gain
+        self.box = survey.box
+        self.barred = survey.barred
+        self.gain = survey.gain
+        self.words = words
+        self.gamma = gamma
+        self.level = level / survey.gain
         self.fitting = Fitting(self._restored, self._leave_device)
 
     def __call__(self, chunk: Chunk) -> Tensor:
@@ -58,7 +62,8 @@ class Restoration(ABC):
         return self._inside_bars(chunk, draw)[0]
 
     def summary(self) -> str:
-        gamma, (rows, columns) = self.gamma, self.box
+        gamma = self.gamma
+        rows, columns = self.box
         parts = [self.words, f"gamma {gamma if isinstance(gamma, str) else f'{gamma:g}'}"]
         parts.append(f"noise {self.level:.2g}")
         if self.barred:
@@ -91,12 +96,14 @@ class Restoration(ABC):
         return result / self.gain, skipped
 
     def _boxed(self, chunk: Chunk, process: Callable[[Chunk], Tensor]) -> tuple[Tensor, int]:
-        video, times = chunk.video, chunk.times.to(chunk.video.device)
+        video = chunk.video
+        times = chunk.times.to(chunk.video.device)
         numbers = range(len(video))[chunk.wanted]
         boxes = [self._box(video[t]) for t in numbers]
         if not self.barred and None not in boxes:
             return process(chunk._replace(times=times)), 0
-        result, start = video[chunk.wanted].clone(), 0
+        result = video[chunk.wanted].clone()
+        start = 0
         for stop, box in enumerate(boxes, 1):
             if stop < len(boxes) and boxes[stop] == box:
                 continue
@@ -118,7 +125,9 @@ class SteadyRestoration(Restoration):
         self, survey: Survey, model: Deblurrer, found: Finding, noise: float | None
     ) -> None:
         noise = None if noise is None else noise * survey.gain
-        self.model, self.found, self.noise = model, found, noise
+        self.model = model
+        self.found = found
+        self.noise = noise
         level = float(self._levels(survey.frames).median()) if noise is None else noise
         super().__init__(survey, found.words, found.gamma, level)
         self.idle = found.kernel is None or (noise == 0 and found.kernel.numel() == 1)
@@ -132,7 +141,8 @@ class SteadyRestoration(Restoration):
 
     def _box(self, frame: Tensor) -> Box | None:
         """None for a frame that is sharper than the clip's blur allows."""
-        box, found = super()._box(frame), self.found
+        box = super()._box(frame)
+        found = self.found
         assert box is not None
         picture = frame[(..., *box)]
         if found.family and found.kernel is not None and min(picture.shape[1:]) >= SMALLEST:
@@ -151,7 +161,8 @@ class SteadyRestoration(Restoration):
         return (levels.square() + floor**2).sqrt()
 
     def _restored(self, chunk: Chunk, **tile: int) -> Tensor:
-        video, wanted = chunk.video, chunk.wanted
+        video = chunk.video
+        wanted = chunk.wanted
         noise: float | Tensor | None = self.noise
         if noise is None and self.found.family:
             noise = video.new_zeros(len(video))
@@ -177,8 +188,11 @@ class HandheldRestoration(Restoration):
     model: HandheldDeblurrer
 
     def __init__(self, survey: Survey, model: HandheldDeblurrer, camera: Camera) -> None:
-        self.model, self.shutter, self.idle = model, camera.shutter, camera.shutter == 0
-        self.radius, self.memo = 0 if self.idle else model.radius, Memo()
+        self.model = model
+        self.shutter = camera.shutter
+        self.idle = camera.shutter == 0
+        self.radius = 0 if self.idle else model.radius
+        self.memo = Memo()
         words = f"motion blur (shutter {camera.shutter:g}, streaks of about {camera.streak:.0f} px)"
         level = float(estimate_noise(survey.frames, survey.frames.new_ones(1, 1)).median())
         super().__init__(survey, words, camera.gamma, level)

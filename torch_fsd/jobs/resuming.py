@@ -13,7 +13,7 @@ import safetensors.torch
 from torch import Tensor, nn
 
 from torch_fsd import __version__
-from torch_fsd._files import atomic, moved_into_place
+from torch_fsd._files import atomic, move_into_place
 from torch_fsd.jobs.team import Team
 
 FORMAT_VERSION = 1
@@ -50,14 +50,13 @@ class Work:
     def __init__(
         self, folder: Path, target: Path, identity: str | None, rank: int = 0, first: int = 0
     ) -> None:
-        self.root, self.name = folder, f"partial{target.suffix}"
+        self.root = folder
+        self.name = f"partial{target.suffix}"
         self.output = self.of_rank(rank)
-        self.folder, self.identity, self.first, self.done = (
-            self.output.parent,
-            identity,
-            first,
-            first,
-        )
+        self.folder = self.output.parent
+        self.identity = identity
+        self.first = first
+        self.done = first
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             state = json.loads((self.folder / "state.json").read_bytes())
             whole = state["files"] <= len(self._files())
@@ -119,7 +118,7 @@ def _owned(target: Path, identity: str | None) -> Iterator[Work]:
     work = None
     try:
         yield (work := Work(folder, target, identity))
-        moved_into_place(work.output, target)
+        move_into_place(work.output, target)
         work = None
     except BaseException as error:
         if work is not None and work.done:

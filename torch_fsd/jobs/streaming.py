@@ -83,7 +83,8 @@ def process_chunks(
     `sizes` gives each chunk's length. What `beside` returns goes to the left of each result.
     """
     window: list[Frame] = []
-    first, room = 0, Room()
+    first = 0
+    room = Room()
     while count is None or count > 0:
         size = next(sizes) if count is None else min(next(sizes), count)
         window += itertools.islice(frames, lead + size + radius - len(window))
@@ -101,7 +102,8 @@ def process_chunks(
                 pixels = pixels.mean(0, keepdim=True)
             yield finished(frame, pixels)
         lead = min(radius, wanted.stop)
-        window, first = window[wanted.stop - lead :], first + wanted.stop - lead
+        window = window[wanted.stop - lead :]
+        first = first + wanted.stop - lead
         count = None if count is None else count - len(results)
 
 

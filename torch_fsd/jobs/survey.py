@@ -28,7 +28,9 @@ class Still(Source):
 
     def __init__(self, source: Source, number: int, pixels: Tensor) -> None:
         self.path = source.files[min(number, len(source.files) - 1)]
-        self.size, self.length, self.pixels = (pixels.shape[2], pixels.shape[1]), 1, pixels
+        self.size = (pixels.shape[2], pixels.shape[1])
+        self.length = 1
+        self.pixels = pixels
         self.transfer = stated_gamma(self.path)
 
     def frames(self, start: int = 0) -> Generator[Frame, None, None]:
@@ -43,7 +45,9 @@ class Survey:
     """
 
     def __init__(self, source: Source, device: torch.device) -> None:
-        self.source, self.device, self._place = source, device, device
+        self.source = source
+        self.device = device
+        self._place = device
         self._fitted(self._sample)
 
     def _fitted(self, look: Callable[[], Value]) -> Value:
@@ -62,7 +66,8 @@ class Survey:
             self._fitted(self._sample)
 
     def _sample(self) -> None:
-        source, self.gain = self.source, 1
+        source = self.source
+        self.gain = 1
         sample = source.sample(spread(source.length, math.prod(source.size)))
         whole = self._stacked(sample)
         if sample[0].depth == 16 and not isinstance(source.transfer, str):

@@ -114,9 +114,18 @@ class DeblurData(pl.LightningDataModule):
         self._summary = "" if root is None else found.summary
         if not pairs:
             self._splits = {k: [Clip(c.sharp) for c in clips] for k, clips in self._splits.items()}
-        self.root, self.frames, self.crop, self.shrink, self.cuts = root, frames, crop, shrink, cuts
-        self.batch_size, self.batches, self.workers, self.seed = batch_size, batches, workers, seed
-        self.eval_windows, self.eval_crop, self.memory = eval_windows, eval_crop, memory
+        self.root = root
+        self.frames = frames
+        self.crop = crop
+        self.shrink = shrink
+        self.cuts = cuts
+        self.batch_size = batch_size
+        self.batches = batches
+        self.workers = workers
+        self.seed = seed
+        self.eval_windows = eval_windows
+        self.eval_crop = eval_crop
+        self.memory = memory
 
     def setup(self, stage: str) -> None:
         if self._summary and self.trainer:
@@ -128,12 +137,14 @@ class DeblurData(pl.LightningDataModule):
             raise ValueError(
                 f"{self.root} has no training clips, only ones for validation or tests"
             )
-        trainer, handheld = self.trainer, self._handheld()
+        trainer = self.trainer
+        handheld = self._handheld()
         shared: dict[str, Any] = {"crop": self.crop, "shrink": self.shrink, "batches": self.batches}
         shared["keys"] = self.seed, 0 if trainer is None else trainer.global_rank
         if run := int(os.environ.get("PL_GLOBAL_SEED", 0)):
             shared["keys"] += (run,)
-        shared["batch_size"], clips = self.batch_size, self._splits["train"]
+        shared["batch_size"] = self.batch_size
+        clips = self._splits["train"]
         samples: TrainingSamples | EvidenceSamples
         if handheld:
             memory = self.memory * 1e9

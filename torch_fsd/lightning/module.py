@@ -65,7 +65,8 @@ class DeblurModule(pl.LightningModule):
         self._shipped = isinstance(restorer, str) and restorer.lower() in model_files.SHIPPED
         if start is not None:
             _copy_weights(start, self.model)
-        self.lr, self.kernel_size = lr, kernel_size
+        self.lr = lr
+        self.kernel_size = kernel_size
         self.kernel = _LearnedKernel(kernel_size) if learn_kernel else None
         self._scores = CatMetric(nan_strategy="disable")
 
@@ -174,7 +175,8 @@ class DeblurModule(pl.LightningModule):
         """The restored, sharp and blurred frames that are scored."""
         if isinstance(self.model, HandheldDeblurrer):
             return _restore_blind(self.model, batch)
-        sharp, blurred = batch["sharp"], batch["blurred"]
+        sharp = batch["sharp"]
+        blurred = batch["blurred"]
         if self.kernel is not None:
             # Only the fit to the pairs moves it; restoring would bend it into a regulariser.
             kernel = self.kernel().detach()[None]
@@ -213,7 +215,8 @@ def _restore_blind(model: HandheldDeblurrer, batch: Batch) -> tuple[Tensor, Tens
         return run_stages(model, evidence)[:, None], sharp, evidence.frames[:, :1]
     blurred = batch["blurred"]
     centre = int(batch["centre"][0]) if "centre" in batch else blurred.shape[1] // 2
-    scored, gamma = slice(centre, centre + 1), batch.get("gamma", CAMERA_GAMMA)
+    scored = slice(centre, centre + 1)
+    gamma = batch.get("gamma", CAMERA_GAMMA)
     result = model(blurred, batch.get("shutter"), gamma=gamma, frames=scored)
     return result, sharp if sharp.shape[1] == 1 else sharp[:, scored], blurred[:, scored]
 

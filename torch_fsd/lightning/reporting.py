@@ -60,7 +60,8 @@ def plot_steps(steps: list[float], constant: float | None = None) -> Figure:
 
 @torch.no_grad()
 def _schedule(module: Any, kernel: Tensor | None) -> list[float]:
-    model, device = module.model, module.device
+    model = module.model
+    device = module.device
     if isinstance(model, UnrolledFSD):
         if kernel is None:
             kernel = torch.ones(1, module.kernel_size, device=device) / module.kernel_size

@@ -96,7 +96,8 @@ def fit(
     settings: dict[str, str] | None = None,
 ) -> None:
     """Fit, with `last.ckpt` written after each epoch and read back if it is there."""
-    folder, settings = str(trainer.default_root_dir), settings or {}
+    folder = str(trainer.default_root_dir)
+    settings = settings or {}
     if trainer.max_steps == -1 and trainer.max_epochs is None:
         trainer.fit_loop.max_epochs = 10
     if (start := starting_point(folder, resume)) is not None:

@@ -8,14 +8,16 @@ import av
 
 # Broadcast and disc streams carry a wall clock, which restarts wherever two were joined.
 _WALL_CLOCKS = ("mpegts", "mpeg")
-_BACK, _AHEAD = Fraction(-1, 5), 10  # seconds; a jump past either is a join, and no gap
+_BACK = Fraction(-1, 5)
+_AHEAD = 10  # seconds; a jump past either is a join, and no gap
 
 
 class Clock:
     """Iterates over a container's packets. `notes` says what had to be mended."""
 
     def __init__(self, container: Any) -> None:
-        self.container, self.notes = container, dict[str, None]()
+        self.container = container
+        self.notes = dict[str, None]()
         self.restarts = container.format.name in _WALL_CLOCKS
         start = container.start_time if self.restarts else None
         self.offset = -Fraction(start or 0, av.time_base)
@@ -34,7 +36,8 @@ class Clock:
             return
 
     def _mend(self, packet: Any) -> None:
-        index, stamp = packet.stream.index, packet.pts if packet.dts is None else packet.dts
+        index = packet.stream.index
+        stamp = packet.pts if packet.dts is None else packet.dts
         if stamp is None:
             return
         last, duration = self.last.get(index, (None, 0))

@@ -10,13 +10,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_fsd._devices import CPU, download, upload
-from torch_fsd._tensors import launches_count
+from torch_fsd._tensors import prefers_fewer_launches
 
 # Red and blue luma weights by ITU-T H.273 matrix number. Untagged video is BT.601, as in FFmpeg.
 _WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
 _WEIGHTS[10] = _WEIGHTS[9]
 _BT601 = (0.299, 0.114)
-LIMITED, FULL = 1, 2
+LIMITED = 1
+FULL = 2
 _CUBIC = (
     -0.10546875,
     0.87890625,
@@ -63,8 +64,11 @@ def planar_name(family: str, depth: int) -> str:
 
 def to_rgb(frame: Any, device: torch.device = CPU) -> tuple[Tensor, Tensor | None]:
     """`(1 or 3, H, W)` pixels, converted on `device`; and any alpha, which stays on the CPU."""
-    layout, colour = frame.format, Colour.of(frame)
-    depth, grey, rgb = depth_of(layout), is_grey(layout), is_rgb(layout)
+    layout = frame.format
+    colour = Colour.of(frame)
+    depth = depth_of(layout)
+    grey = is_grey(layout)
+    rgb = is_rgb(layout)
     alpha = has_alpha(layout) or layout.has_palette
     if (
         not layout.name.startswith(("yuv", "gbr", "gray"))
@@ -105,7 +109,7 @@ def to_rgb(frame: Any, device: torch.device = CPU) -> tuple[Tensor, Tensor | Non
 
 def _enlarged(chroma: Tensor, factors: tuple[int, int]) -> Tensor:
     """Bicubic. For the usual factor of 2, sums of shifted views are five times quicker on a CPU."""
-    if launches_count(chroma) or max(factors) > 2:
+    if prefers_fewer_launches(chroma) or max(factors) > 2:
         return F.interpolate(chroma[None], scale_factor=factors, mode="bicubic")[0]
     for axis in [axis for axis in (2, 1) if factors[axis - 1] == 2]:
         padded = F.pad(chroma, (2, 2, 0, 0) if axis == 2 else (0, 0, 2, 2), mode="replicate")
@@ -123,7 +127,8 @@ def from_rgb(pixels: Tensor, alpha: Tensor | None, name: str, colour: Colour) ->
     """A frame in the planar format `name`."""
     frame: Any = av.VideoFrame(pixels.shape[2], pixels.shape[1], name)
     layout = frame.format
-    depth, (red, green, blue) = depth_of(layout), pixels.expand(3, -1, -1)
+    depth = depth_of(layout)
+    red, green, blue = pixels.expand(3, -1, -1)
     peak = 2**depth - 1
     if is_rgb(layout):
         planes = [green * peak, blue * peak, red * peak]
@@ -140,8 +145,10 @@ def from_rgb(pixels: Tensor, alpha: Tensor | None, name: str, colour: Colour) ->
     whole = torch.uint8 if depth == 8 else torch.int16 if depth < 16 else torch.int32
     for plane, values in zip(frame.planes, planes, strict=True):
         _view(plane, depth)[...] = download(values.round_().clamp_(0, peak).to(whole)).numpy()
-    frame.colorspace, frame.color_range = colour.matrix, colour.range
-    frame.color_primaries, frame.color_trc = colour.primaries, colour.transfer
+    frame.colorspace = colour.matrix
+    frame.color_range = colour.range
+    frame.color_primaries = colour.primaries
+    frame.color_trc = colour.transfer
     return frame
 
 

@@ -30,14 +30,17 @@ def encode(samples: np.ndarray, suffix: str, options: dict[str, Any]) -> bytes:
     rows[:, : width * channels] = samples.reshape(height, -1)
     codec = "png" if suffix == ".png" else "ppm" if channels == 3 else "pgm"
     encoder: Any = av.CodecContext.create(codec, "w")
-    encoder.width, encoder.height, encoder.pix_fmt = width, height, _DEEP[channels]
+    encoder.width = width
+    encoder.height = height
+    encoder.pix_fmt = _DEEP[channels]
     data = b"".join(bytes(packet) for packet in [*encoder.encode(frame), *encoder.encode(None)])
     if codec != "png":
         return data
     # Pillow cannot write such pixels, but it can write their tags, around a stand-in.
     tagged = io.BytesIO()
     Image.new("RGB", (1, 1)).save(tagged, "PNG", **options)
-    chunks, end = tagged.getvalue(), _PNG_HEADER
+    chunks = tagged.getvalue()
+    end = _PNG_HEADER
     while chunks[end + 4 : end + 8] != b"IDAT":
         end += 12 + int.from_bytes(chunks[end : end + 4])
     return (

@@ -64,7 +64,9 @@ def choose(
 ) -> Encoding:
     """`colour` is None for frames that came as RGB pictures."""
     channels, height, width = frame.pixels.shape
-    odd, alpha, notes = bool(height % 2 or width % 2), frame.alpha is not None, []
+    odd = bool(height % 2 or width % 2)
+    alpha = frame.alpha is not None
+    notes = []
     if codec is None:
         codec = CONTAINERS[suffix][1][0]
         if alpha and crf is None:

@@ -15,7 +15,8 @@ from torch_fsd.media.frames import ORIENTATION, TURNS
 from torch_fsd.media.frames import Frame as Frame
 from torch_fsd.media.frames import upright as upright
 
-_JPEG, _HEIF = (".jpg", ".jpeg", ".jfif", ".jpe"), (".heic", ".heif")
+_JPEG = (".jpg", ".jpeg", ".jfif", ".jpe")
+_HEIF = (".heic", ".heif")
 SUFFIXES = (".png", *_JPEG, *tiff.SUFFIXES, ".bmp", ".webp", ".pgm", ".ppm", ".avif", *_HEIF)
 UNSUPPORTED = {".exr": "OpenEXR", ".dpx": "DPX", ".jxl": "JPEG XL", ".psd": "Photoshop"}
 UNSUPPORTED |= {".hdr": "Radiance", ".tga": "Targa", ".jp2": "JPEG 2000", ".dcm": "DICOM"}
@@ -76,7 +77,8 @@ def displayed_size(path: Path) -> tuple[int, int]:
         _, height, width = read_image(path).pixels.shape
         return width, height
     with explained(path), _open(path) as image:
-        size, exif = image.size, Image.Exif()
+        size = image.size
+        exif = Image.Exif()
         exif.load(image.info.get("exif") or b"")
         if image.format == "PNG":
             image.verify()
@@ -118,7 +120,8 @@ def read_tiff_page(path: Path, page: Any, number: int) -> list[Frame]:
 
 def write_image(path: Path, frame: Frame) -> None:
     """Write upright, as deep as the format allows. See `losses` for what it cannot hold."""
-    suffix, planes = path.suffix.lower(), frame.pixels
+    suffix = path.suffix.lower()
+    planes = frame.pixels
     if suffix in tiff.SUFFIXES:
         with contextlib.closing(tiff.Writer(path, frame)) as writer:
             writer.write(frame)
@@ -171,7 +174,8 @@ def lost_tags(suffix: str, frame: Frame) -> list[str]:
     names = [
         words for key, (words, kept) in _TAGS.items() if key in frame.tags and suffix not in kept
     ]
-    stored, lost = frame.tags.get("tiff"), []
+    stored = frame.tags.get("tiff")
+    lost = []
     if suffix not in tiff.SUFFIXES:
         # With EXIF, the plain tags travel in that.
         if stored and (
@@ -234,7 +238,8 @@ def explained(path: Path) -> Iterator[None]:
 
 def _read_other(path: Path, page: int = 0) -> Frame:
     with _open(path) as image:
-        count, notes = getattr(image, "n_frames", 1), []
+        count = getattr(image, "n_frames", 1)
+        notes = []
         if count > 1 and image.format in ("PNG", "WEBP", "GIF", "AVIF"):
             raise ValueError(f"{path} is animated: convert it to a video or a folder of frames")
         if image.format == "TIFF":
@@ -249,7 +254,8 @@ def _read_other(path: Path, page: int = 0) -> Frame:
         if image.format == "PPM" and isinstance(tile, tuple) and tile[-1] > 255:
             wide = 3 if image.mode == "RGB" else 0
         image.load()  # for TIFF, this applies the orientation and removes its tag
-        turn, tags = TURNS.get(image.getexif().pop(ORIENTATION, 1), (False, [])), _tags(image)
+        turn = TURNS.get(image.getexif().pop(ORIENTATION, 1), (False, []))
+        tags = _tags(image)
         if wide:
             array = deep.decode(path, "png" if image.format == "PNG" else "ppm", wide)
         elif image.mode.startswith(("I", "F")):

@@ -71,7 +71,8 @@ def load_kernel(spec: str | os.PathLike[str]) -> Tensor:
 
 def doubts(kernel: Tensor) -> list[str]:
     """Signs that a measured kernel was not prepared. It is used as it is all the same."""
-    taps, found = kernel.cpu().numpy(), list[str]()
+    taps = kernel.cpu().numpy()
+    found = list[str]()
     if min(taps.shape) < 5:
         return found
     rim, inner = (
@@ -96,7 +97,8 @@ def doubts(kernel: Tensor) -> list[str]:
 
 def write_kernel(path: Path, kernel: Tensor) -> None:
     """In the form that the suffix names, one of `WRITABLE`. Pictures have their peak as white."""
-    taps, suffix = kernel.detach().cpu().float(), path.suffix.lower()
+    taps = kernel.detach().cpu().float()
+    suffix = path.suffix.lower()
     if suffix == ".npy":
         with path.open("wb") as file:
             np.save(file, taps.numpy())

@@ -11,12 +11,15 @@ from torch_fsd.media.frames import Frame
 from torch_fsd.media.sources import VIDEO_SUFFIXES, Source
 
 # Floats whose peak lies between these, and that are hardly negative, already have white as 1.
-_DIM, _BRIGHT, _UNDERSHOOT = 0.25, 1.3, 0.3
+_DIM = 0.25
+_BRIGHT = 1.3
+_UNDERSHOOT = 0.3
 
 
 class Pictures(Source):
     def __init__(self, path: Path) -> None:
-        self.path, self.files = path, images.list_frames(path) if path.is_dir() else [path]
+        self.path = path
+        self.files = images.list_frames(path) if path.is_dir() else [path]
         others = [
             file.name
             for file in (sorted(path.glob("[!.]*")) if path.is_dir() else ())
@@ -30,7 +33,8 @@ class Pictures(Source):
             for name in others[:1]
         ]
         self.sizes = [images.displayed_size(file) for file in self.files]
-        self.size, self.length = self.sizes[0], len(self.files)
+        self.size = self.sizes[0]
+        self.length = len(self.files)
         self.mixed = _mixed(self.sizes, [file.name for file in self.files])
         self.transfer = images.stated_gamma(self.files[0])
         deep = [file for file in self.files if tiff.is_tiff(file) and images.has_own_units(file)]
@@ -48,15 +52,19 @@ class Stack(Source):
     related = False
 
     def __init__(self, path: Path) -> None:
-        self.path, self.files, self.notes = path, [path], []
+        self.path = path
+        self.files = [path]
+        self.notes = []
         with images.explained(path), tiff.opened(path) as pages:
             self.parts = [tiff.parts_of(page) for page in pages]
             for page in pages:
                 images.check_size(page.imagewidth, page.imagelength, path)
-        self.length, self.sizes = sum(self.parts), list[tuple[int, int]]()
+        self.length = sum(self.parts)
+        self.sizes = list[tuple[int, int]]()
         self.span = _span(self._measured(), path)
         self.mixed = _mixed(self.sizes, [f"plane {k}" for k in range(self.length)])
-        self.size, self.transfer = self.sizes[0], images.stated_gamma(path)
+        self.size = self.sizes[0]
+        self.transfer = images.stated_gamma(path)
 
     def frames(self, start: int = 0) -> Generator[Frame, None, None]:
         return (_within(frame, self.span) for frame in self._stored(start))
@@ -92,13 +100,15 @@ def _mixed(sizes: list[tuple[int, int]], names: list[str]) -> str | None:
 
 def _span(frames: Iterable[Frame], path: Path) -> tuple[float, float]:
     """The values that stand for black and white, in frames that have units of their own."""
-    low, high = math.inf, -math.inf
+    low = math.inf
+    high = -math.inf
     for frame in frames:
         if frame.depth == 32:
             least, most = (float(value) for value in frame.pixels.aminmax())
             if not math.isfinite(least + most):
                 raise ValueError(f"{path} holds NaN or infinity")
-            low, high = min(low, least), max(high, most)
+            low = min(low, least)
+            high = max(high, most)
     if low > high or low == high == 0 or (_DIM <= high <= _BRIGHT and low >= -_UNDERSHOOT):
         return 0.0, 1.0
     low = low if low < -_UNDERSHOOT * high else 0.0

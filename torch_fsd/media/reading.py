@@ -30,7 +30,8 @@ def open_source(path: str | os.PathLike[str]) -> Source:
 
 def frame_range(frames: slice | None) -> tuple[int, int | None]:
     frames = frames or slice(None)
-    start, stop = frames.start or 0, frames.stop
+    start = frames.start or 0
+    stop = frames.stop
     if frames.step not in (None, 1) or start < 0 or (stop is not None and stop <= start):
         raise ValueError(f"frames must be START:STOP with 0 <= START < STOP, not {start}:{stop}")
     return start, stop

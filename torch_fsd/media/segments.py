@@ -18,7 +18,8 @@ class SegmentWriter:
     """The file gets its name only once it is whole and on the disk."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.file = path, path.with_suffix(".open").open("wb")
+        self.path = path
+        self.file = path.with_suffix(".open").open("wb")
 
     def add(self, packet: Any) -> None:
         sides = {

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
 
-from torch_fsd._files import moved_into_place
+from torch_fsd._files import move_into_place
 from torch_fsd.media import images, tiff
 from torch_fsd.media.images import Frame
 
@@ -39,8 +39,11 @@ class PictureSink(Sink):
     """One picture at `path`, or a folder of them numbered from `first`."""
 
     def __init__(self, path: Path, folder: bool, first: int) -> None:
-        self.path, self.folder, self.number = path, folder, first
-        self.told, self.unsaved = set[str](), list[Path]()
+        self.path = path
+        self.folder = folder
+        self.number = first
+        self.told = set[str]()
+        self.unsaved = list[Path]()
 
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
         if self.folder:
@@ -62,7 +65,7 @@ class PictureSink(Sink):
 
     def finish(self, others: Sequence[Path] = ()) -> None:
         for other in others:
-            moved_into_place(other, self.path)
+            move_into_place(other, self.path)
 
     def _name(self, frame: Frame) -> Path:
         name = frame.name or f"{self.number:06d}{'.tif' if 'tiff' in frame.tags else '.png'}"
@@ -79,7 +82,8 @@ class StackSink(Sink):
     """All `count` planes of a stack, as one TIFF of the same shape."""
 
     def __init__(self, path: Path, count: int) -> None:
-        self.path, self.count = path, count
+        self.path = path
+        self.count = count
 
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
         self.writer = tiff.Writer(self.path, sample, self.count)

@@ -13,7 +13,9 @@ def decode(data: bytes) -> tuple[str, bool]:
     elif data.count(0) * 3 > len(data):
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
-        text, known = data.decode(encoding), True
+        text = data.decode(encoding)
+        known = True
     except UnicodeDecodeError:
-        text, known = data.decode("latin-1"), False  # ASCII is the same in every legacy code page
+        text = data.decode("latin-1")
+        known = False  # ASCII is the same in every legacy code page
     return text.rstrip("\0\x1a"), known

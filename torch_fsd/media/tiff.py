@@ -16,12 +16,15 @@ from PIL import Image, TiffImagePlugin
 from torch_fsd.media.frames import ORIENTATION, TURNS, Frame, upright
 
 SUFFIXES = (".tif", ".tiff")
-_EXIF, _GPS, _DESCRIPTION = 34665, 34853, 270
+_EXIF = 34665
+_GPS = 34853
+_DESCRIPTION = 270
 # Tags that say how the samples are stored, or point into the old file, or are kept elsewhere.
 _STRUCTURE = {*range(254, 267), _DESCRIPTION, 273, ORIENTATION, *range(277, 285), 296, 305, 317}
 _STRUCTURE |= {*range(320, 326), 330, 338, 339, 340, 341, 347, *range(512, 533), 34675, 40965}
 _STRUCTURE |= {_EXIF, _GPS, 34412}
-_ASSOCIATED, _UNASSOCIATED = 1, 2
+_ASSOCIATED = 1
+_UNASSOCIATED = 2
 _CLASSIC_BYTES = 3 << 30  # past this a file may need 64-bit offsets
 
 
@@ -47,16 +50,19 @@ def is_tiff(path: Path) -> bool:
 class _Unlisted:
     """ImageJ may list only the first page of a stack, and put the other planes straight after."""
 
-    description, tags = "", tifffile.TiffTags()
+    description = ""
+    tags = tifffile.TiffTags()
 
     def __init__(self, first: Any, number: int) -> None:
-        self.first, self.number = first, number
+        self.first = first
+        self.number = number
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.first, name)
 
     def asarray(self) -> Any:
-        file, first = self.parent.filehandle, self.first
+        file = self.parent.filehandle
+        first = self.first
         file.seek(first.dataoffsets[0] + self.number * first.nbytes)
         return file.read_array(self.parent.byteorder + first.dtype.char, first.size)
 
@@ -77,7 +83,8 @@ def is_plain(page: Any) -> bool:
 
 
 def parts_of(page: Any) -> int:
-    colours, extra = 3 if page.photometric == 2 else 1, tuple(page.extrasamples)
+    colours = 3 if page.photometric == 2 else 1
+    extra = tuple(page.extrasamples)
     alpha = len(extra) == 1 and extra[0] in (_ASSOCIATED, _UNASSOCIATED)
     whole = not is_plain(page) or page.samplesperpixel == colours + alpha
     return 1 if whole else int(page.samplesperpixel)
@@ -91,12 +98,14 @@ def read_page(page: Any, path: Path) -> list[Frame]:
     planes = torch.from_numpy(np.concatenate(array.transpose(0, 3, 1, 2)).astype(np.float32))
     planes = planes / _white(page.dtype)
     turn = TURNS.get(page.tags.valueof(ORIENTATION, 1), (False, []))
-    planes, tags = upright(planes, *turn), _tags(page, path, turn[0])
+    planes = upright(planes, *turn)
+    tags = _tags(page, path, turn[0])
     depth = 8 * page.dtype.itemsize if _white(page.dtype) > 1 else 32
     if parts_of(page) > 1:
         return [Frame(plane[None], None, depth, tags=tags) for plane in planes]
     colours = 3 if page.photometric == 2 else 1
-    pixels, alpha = planes[:colours], planes[colours:] if len(planes) > colours else None
+    pixels = planes[:colours]
+    alpha = planes[colours:] if len(planes) > colours else None
     if alpha is not None and tags["tiff"].premultiplied:
         pixels = torch.where(alpha > 0, pixels / alpha, 0)
     return [Frame(pixels, alpha, depth, path.name, tags=tags)]
@@ -151,11 +160,14 @@ class Writer:
 
     def __init__(self, path: Path, sample: Frame, count: int = 1) -> None:
         stored = sample.tags.get("tiff")
-        self.path, self.waiting, self.first = path, list[Frame](), sample
+        self.path = path
+        self.waiting = list[Frame]()
+        self.first = sample
         self.big = count * sample.pixels.numel() * sample.depth // 8 > _CLASSIC_BYTES
         order: Any = stored.byteorder if stored else "<"
         self.file = tifffile.TiffWriter(path, bigtiff=self.big, byteorder=order)
-        self.whole, self.pages = count > 1, 0
+        self.whole = count > 1
+        self.pages = 0
         self.directories: dict[int, dict[int, Any]] = {}
 
     def write(self, frame: Frame) -> None:
@@ -163,7 +175,8 @@ class Writer:
         stored = frame.tags.get("tiff")
         if not (stored and self.whole) or len(self.waiting) == stored.parts:
             self._write_page(self.waiting, stored)
-            self.waiting, self.pages = [], self.pages + 1
+            self.waiting = []
+            self.pages = self.pages + 1
 
     def close(self) -> None:
         self.file.close()
@@ -171,7 +184,8 @@ class Writer:
             _link_directories(self.path, self.directories)
 
     def _write_page(self, frames: Sequence[Frame], stored: Page | None) -> None:
-        frame, (low, high) = frames[0], frames[0].span
+        frame = frames[0]
+        low, high = frames[0].span
         usual = np.uint8 if frame.depth <= 8 else np.uint16 if frame.depth <= 16 else np.float32
         dtype: Any = stored.dtype if stored else np.dtype(usual)
         planes = torch.cat([one.pixels for one in frames]).double() * (high - low) + low
@@ -230,16 +244,15 @@ def _ascii(text: str) -> bytes:
 def _link_directories(path: Path, directories: dict[int, dict[int, Any]]) -> None:
     """Append the EXIF and GPS directories, and point the first page at them."""
     with tifffile.TiffFile(path) as tiff:
-        order, page = tiff.byteorder, tiff.pages.first
+        order = tiff.byteorder
+        page = tiff.pages.first
         places = {code: page.tags[code - 1].offset for code in directories}
     with path.open("r+b") as file:
         header = file.read(8)
         for code, values in directories.items():
             file.write(b"\0" * (file.seek(0, 2) % 2))
-            start, directory = (
-                file.tell(),
-                TiffImagePlugin.ImageFileDirectory_v2(header, group=code),
-            )
+            start = file.tell()
+            directory = TiffImagePlugin.ImageFileDirectory_v2(header, group=code)
             directory.update({tag: value for tag, value in values.items() if tag != 40965})
             file.write(directory.tobytes(start))
             file.seek(places[code])

@@ -17,7 +17,8 @@ class Tracks:
     """Copies the other streams in step with the video, so that the muxer need not buffer."""
 
     def __init__(self, source: Any, video: Any, output: Any) -> None:
-        self.output, self.notes = output, list[str]()
+        self.output = output
+        self.notes = list[str]()
         self.start: Fraction | None = None  # of a preview, which is moved back by as much
         self.targets: dict[int, Any] = {}
         self.converted: set[int] = set()
@@ -46,7 +47,8 @@ class Tracks:
                 return
             if end is not None and at > end + 10:  # further than streams are ever interleaved
                 return
-            early, late = self.start and at < self.start, end is not None and at >= end
+            early = self.start and at < self.start
+            late = end is not None and at >= end
             if packet.stream.index in self.targets and not early and not late:
                 self._send(packet)
 
@@ -56,7 +58,8 @@ class Tracks:
             self.output.mux(self.targets[index].encode(None))
 
     def _send(self, packet: Any) -> None:
-        index, target = packet.stream.index, self.targets[packet.stream.index]
+        index = packet.stream.index
+        target = self.targets[packet.stream.index]
         if self.start:
             shift = round(self.start / packet.time_base)
             packet.pts = None if packet.pts is None else packet.pts - shift
@@ -99,7 +102,8 @@ class Tracks:
 
     def _add_cover(self, packet: Any) -> bool:
         """Whether `packet` is still to be muxed."""
-        stream, muxer = packet.stream, self.output.format.name
+        stream = packet.stream
+        muxer = self.output.format.name
         kind = {"mjpeg": "jpeg"}.get(stream.codec_context.name, stream.codec_context.name)
         if muxer == "matroska":
             name = stream.metadata.get("filename", f"cover.{kind}")

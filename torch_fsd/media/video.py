@@ -24,7 +24,8 @@ from torch_fsd.media.sources import Source
 
 # By ITU-T H.273 number. The other common ones are all near a camera's gamma.
 _TRANSFERS: dict[int, float | str] = {5: 2.8, 8: 1.0, 16: "pq", 18: "hlg"}
-_SHORT, _LONGEST_SCAN = 120, 1500  # frames; decoding them all is quick, and is bearable
+_SHORT = 120
+_LONGEST_SCAN = 1500  # frames; decoding them all is quick, and is bearable
 _REORDERED = 16  # the most frames that H.264 and HEVC hold back
 # Data that rides inside the frames, and that no encoder here is given.
 _RIDERS = {
@@ -43,7 +44,9 @@ _DAMAGED = "has damaged packets, so some frames may be spoiled or missing"
 
 class Video(Source):
     def __init__(self, path: Path) -> None:
-        self.path, self.files, self.notes = path, [path], []
+        self.path = path
+        self.files = [path]
+        self.notes = []
         check_whole(path)
         with open_container(path) as container:
             stream = video_stream(container, path)
@@ -52,14 +55,17 @@ class Video(Source):
             self.time_base: Fraction = stream.time_base
             self.rate: Fraction = stream.average_rate or stream.guessed_rate or Fraction(25)
             self.aspect: Fraction | None = stream.sample_aspect_ratio or None
-            self.length, first_pts, last_pts = 0, math.inf, -math.inf
+            self.length = 0
+            first_pts = math.inf
+            last_pts = -math.inf
             self.keyframes: list[int] = []
             for packet in self._packets(container, stream):
                 if packet.is_keyframe and not packet.is_discard:
                     self.keyframes.append(self.length)
                 self.length += not packet.is_discard
                 if packet.pts is not None:
-                    first_pts, last_pts = min(first_pts, packet.pts), max(last_pts, packet.pts)
+                    first_pts = min(first_pts, packet.pts)
+                    last_pts = max(last_pts, packet.pts)
         if last_pts > first_pts:  # some headers give the clock's rate in place of the frames'
             measured = (self.length - 1) / (int(last_pts - first_pts) * self.time_base)
             self.rate = (
@@ -75,9 +81,11 @@ class Video(Source):
             # Iterating gives the entries or their types, by the version of PyAV.
             kinds = {getattr(getattr(data, "type", data), "name", "") for data in found}
         self.riders = sorted({words for kind, words in _RIDERS.items() if kind in kinds})
-        self.layout, self.colour = first.format, colour.Colour.of(first)
+        self.layout = first.format
+        self.colour = colour.Colour.of(first)
         self.transfer = _TRANSFERS.get(self.colour.transfer)
-        self.interlaced, self.start = bool(first.interlaced_frame), first.pts or 0
+        self.interlaced = bool(first.interlaced_frame)
+        self.start = first.pts or 0
         self.swap, self.flips = _orientation(first)
         self.stored_size = first.width, first.height
         self.size = self.stored_size[::-1] if self.swap else self.stored_size
@@ -114,7 +122,8 @@ class Video(Source):
         """Decoding can start at each, so the rest of the file is only read past."""
         with open_container(self.path) as container:
             stream = video_stream(container, self.path)
-            decoder, position = stream.codec_context, 0
+            decoder = stream.codec_context
+            position = 0
             packets = (p for p in self._packets(container, stream) if not p.is_discard)
             # Frames are stored out of order, so a run needs some packets past its end.
             needed = count if count == 1 else count + _REORDERED
@@ -124,7 +133,8 @@ class Video(Source):
                 group = list(
                     itertools.islice(packets, number - position, number - position + needed)
                 )
-                frames, position = [], number + needed
+                frames = []
+                position = number + needed
                 with contextlib.suppress(av.FFmpegError):
                     for packet in [*group, None]:
                         frames += decoder.decode(packet)
@@ -144,7 +154,8 @@ class Video(Source):
 
     def lazy_frames(self) -> Generator[Callable[[], Frame], None, None]:
         """Decode in order, since a seek can land on a broken frame; convert only on request."""
-        usual, previous = self._usual, None
+        usual = self._usual
+        previous = None
         with contextlib.closing(self._decode()) as decoded:
             offset = 0
             for frame in decoded:
@@ -166,7 +177,8 @@ class Video(Source):
             return upright(planes, self.swap, self.flips)
 
         pixels, alpha = colour.to_rgb(frame, self.device)
-        alpha, depth = None if alpha is None else shown(alpha), colour.depth_of(frame.format)
+        alpha = None if alpha is None else shown(alpha)
+        depth = colour.depth_of(frame.format)
         return Frame(shown(pixels), alpha, depth, pts=pts, duration=duration)
 
     def _note(self, words: str) -> None:

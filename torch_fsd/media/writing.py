@@ -44,25 +44,33 @@ class VideoSink(Sink):
         done: int = 0,
     ) -> None:
         """`preview` says whether frames are left out at the start, and at the end."""
-        self.path, self.codec, self.crf, self.preview = path, codec, crf, preview
+        self.path = path
+        self.codec = codec
+        self.crf = crf
+        self.preview = preview
         self.video = source if isinstance(source, Video) else None
         self.rate = self.video.rate if self.video else Fraction(fps).limit_denominator(1001)
         self.time_base = self.video.time_base if self.video else 1 / self.rate
         self.even = path.suffix.lower() == ".avi"  # it has a frame rate, and no timestamps
         self.tracks: Tracks | None = None
         self.durations: dict[int, int] = {}
-        self.folder, self.shift, self.count = folder, 0, done
+        self.folder = folder
+        self.shift = 0
+        self.count = done
         self.stream: Any = None
         self.encoder: Any = None
 
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
-        suffix, video = self.path.suffix.lower(), self.video
+        suffix = self.path.suffix.lower()
+        video = self.video
         tags = video.colour if video else None
         if video and colour.is_rgb(video.layout):
             tags = colour.Colour(0, colour.FULL, video.colour.primaries, video.colour.transfer)
         self.plan = encoding.choose(suffix, self.codec, self.crf, sample, tags)
-        self.channels, self.alpha = len(sample.pixels), sample.alpha is not None
-        muxer, notes = encoding.CONTAINERS[suffix][0], list(self.plan.notes)
+        self.channels = len(sample.pixels)
+        self.alpha = sample.alpha is not None
+        muxer = encoding.CONTAINERS[suffix][0]
+        notes = list(self.plan.notes)
         notes += [*sample.notes, *images.lost_tags(suffix, sample)]
         self.folder = self.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         source = stack.enter_context(open_container(video.path)) if video else None
@@ -85,7 +93,8 @@ class VideoSink(Sink):
             original = video_stream(source, video.path)
             self.tracks = Tracks(source, original, self.output)
             if self.preview[0] and sample.pts:
-                self.shift, self.tracks.start = sample.pts, sample.pts * self.time_base
+                self.shift = sample.pts
+                self.tracks.start = sample.pts * self.time_base
             self.output.metadata.update(self.metadata)
             self.stream.metadata.update(kept_metadata(original.metadata))
             if not any(self.preview):
@@ -120,11 +129,14 @@ class VideoSink(Sink):
         picture = colour.from_rgb(frame.pixels, frame.alpha, self.plan.planar, self.plan.colour)
         if self.plan.pixel_format != self.plan.planar:
             picture = picture.reformat(format=self.plan.pixel_format)
-        pts, duration = self.count if frame.pts is None else frame.pts, frame.duration or 1
+        pts = self.count if frame.pts is None else frame.pts
+        duration = frame.duration or 1
         if self.encoder is None:
             self._start_segment()
-        picture.pts, picture.time_base = self.count if self.even else pts, self.encoder.time_base
-        self.durations[picture.pts], self.count = 1 if self.even else duration, self.count + 1
+        picture.pts = self.count if self.even else pts
+        picture.time_base = self.encoder.time_base
+        self.durations[picture.pts] = 1 if self.even else duration
+        self.count = self.count + 1
         self._store(self.encoder.encode(picture))
 
     def keep(self, count: int) -> None:
@@ -136,7 +148,8 @@ class VideoSink(Sink):
     def finish(self, others: Sequence[Path] = ()) -> None:
         assert self.folder is not None
         self.keep(self.count)
-        tick, end = self.stream.codec_context.time_base, Fraction(0)
+        tick = self.stream.codec_context.time_base
+        end = Fraction(0)
         shift, start = (0, self.shift * self.time_base) if self.even else (self.shift, 0)
         folders = [self.folder, *(other.parent for other in others)]
         paths = [path for folder in folders for path in sorted(folder.glob("*.packets"))]
@@ -144,8 +157,10 @@ class VideoSink(Sink):
             end = max(end, start + (packet.pts + packet.duration) * tick)
             if self.tracks:
                 self.tracks.copy_until(start + packet.dts * tick)
-            packet.pts, packet.dts = packet.pts - shift, packet.dts - shift
-            packet.stream, packet.time_base = self.stream, tick
+            packet.pts = packet.pts - shift
+            packet.dts = packet.dts - shift
+            packet.stream = self.stream
+            packet.time_base = tick
             self.output.mux(packet)
         if self.tracks:
             self.tracks.finish(end if self.preview[1] else None)
@@ -164,7 +179,8 @@ class VideoSink(Sink):
     def _add_stream(self, sample: Frame, muxer: str) -> None:
         """Its own encoder only makes the header, which every segment's shares."""
         os.environ.setdefault("SVT_LOG", "1")  # that encoder prints past FFmpeg's logging
-        self.size, plan = sample.pixels.shape[1:], self.plan
+        self.size = sample.pixels.shape[1:]
+        plan = self.plan
         self.stream = self.output.add_stream(plan.encoder, self.rate, options=plan.options)
         self._configure(self.stream.codec_context)
         self.stream.time_base = self.stream.codec_context.time_base
@@ -172,11 +188,15 @@ class VideoSink(Sink):
             self.stream.codec_context.codec_tag = "hvc1"  # the only tag that Apple's players accept
 
     def _configure(self, context: Any) -> None:
-        plan, (context.height, context.width) = self.plan, self.size
-        context.pix_fmt, context.thread_type = plan.pixel_format, "AUTO"
+        plan = self.plan
+        context.height, context.width = self.size
+        context.pix_fmt = plan.pixel_format
+        context.thread_type = "AUTO"
         context.time_base = 1 / self.rate if self.even else self.time_base
-        context.colorspace, context.color_range = plan.colour.matrix, plan.colour.range
-        context.color_primaries, context.color_trc = plan.colour.primaries, plan.colour.transfer
+        context.colorspace = plan.colour.matrix
+        context.color_range = plan.colour.range
+        context.color_primaries = plan.colour.primaries
+        context.color_trc = plan.colour.transfer
         if self.video and self.video.aspect:
             context.sample_aspect_ratio = self.video.aspect
 
@@ -184,7 +204,8 @@ class VideoSink(Sink):
         assert self.folder is not None
         self.encoder = av.CodecContext.create(self.plan.encoder, "w")
         self._configure(self.encoder)
-        self.encoder.options, self.encoder.framerate = dict(self.plan.options), self.rate
+        self.encoder.options = dict(self.plan.options)
+        self.encoder.framerate = self.rate
         self.encoder.flags = self.stream.codec_context.flags
         self.segment = segments.SegmentWriter(self.folder / f"{self.count:012d}.packets")
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_fsd._tensors import eager, full_precision
+from torch_fsd._tensors import full_precision, is_eager
 from torch_fsd.operators.splitting import Splitting
 from torch_fsd.solvers.recurrence import Hook, State, advance
 
@@ -29,7 +29,8 @@ def advance_checkpointed(
     """
     if len(visits) <= max(16, 2 * len(state.seen)) or not torch.is_grad_enabled():
         return advance(split, state, visits, steps.unbind(), hook, first, damping=damping)
-    length, blocks = math.ceil(len(visits) / 4), len(state.seen)
+    length = math.ceil(len(visits) / 4)
+    blocks = len(state.seen)
 
     def run(start: int, steps: Tensor, state: State) -> State:
         part = visits[start : start + length]
@@ -40,8 +41,9 @@ def advance_checkpointed(
 
     for start in range(0, len(visits), length):
         own = steps[start : start + length]
-        if split.tensors is not None and hook is None and eager():
-            segment, inputs = functools.partial(run_flat, start), (own, *_flat(state))
+        if split.tensors is not None and hook is None and is_eager():
+            segment = functools.partial(run_flat, start)
+            inputs = (own, *_flat(state))
             fixed = (*split.tensors, *(() if damping is None else (damping,)))
             state = _state(_Recompute.apply(segment, len(inputs), *inputs, *fixed), blocks)
         else:  # the user's code may hold tensors that we cannot list
@@ -66,7 +68,9 @@ class _Recompute(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, run: Callable[..., Any], count: int, *tensors: Tensor) -> Any:
-        ctx.run, ctx.count, ctx.fixed = run, count, tensors[count:]
+        ctx.run = run
+        ctx.count = count
+        ctx.fixed = tensors[count:]
         ctx.save_for_backward(*tensors)
         return run(*tensors[:count])
 

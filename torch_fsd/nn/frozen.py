@@ -45,8 +45,6 @@ def transfer_function(
 ) -> Tensor:
     """What a linear layer multiplies the spectrum of `B` by. `spectrum` is the whole operator's."""
     dtype = spectrum.real.dtype
-    plan, blocks = (
-        layer._plan(operator, dtype, context, None),
-        blocks_of(operator, layer.block_size),
-    )
+    plan = layer._plan(operator, dtype, context, None)
+    blocks = blocks_of(operator, layer.block_size)
     return response(plan, [spectrum] if len(blocks) == 1 else operator.block_spectra(blocks, dtype))

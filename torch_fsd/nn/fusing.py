@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import eager, launches_count
+from torch_fsd._tensors import is_eager, prefers_fewer_launches
 from torch_fsd.nn.plan import Plan
 from torch_fsd.operators.convolution import power
 from torch_fsd.operators.splitting import DiagonalSplitting
@@ -56,7 +56,7 @@ def _filtered(tensor: Tensor, gain: Tensor) -> Tensor:
         result: Tensor = torch.fft.irfft2(torch.fft.rfft2(part) * gain, images.shape[-2:])
         return result
 
-    if not eager() or launches_count(images) or images.numel() <= _AT_ONCE:
+    if not is_eager() or prefers_fewer_launches(images) or images.numel() <= _AT_ONCE:
         return whole(images).transpose(-3, -2)
     # A gain serves all frames, and often the whole batch.
     shared = [k for k in range(-images.ndim, -2) if k < -gain.ndim or gain.shape[k] == 1]

@@ -6,7 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fsd._tensors import check_count, empty_result, full_precision, hold, wide
+from torch_fsd._tensors import (
+    check_count,
+    compute_dtype,
+    empty_result,
+    full_precision,
+    register_tensor,
+)
 from torch_fsd.operators.dense import as_operator
 from torch_fsd.operators.protocol import Operator, product, unsplit
 from torch_fsd.operators.transposed import Transposed
@@ -53,18 +59,22 @@ class ImplicitSolve(nn.Module):
         super().__init__()
         check_count("max_iter", max_iter)
         check_method(method, 1 if method == "cgls" else block_size)
-        self.method, self.block_size, self.max_iter, self.rtol = method, block_size, max_iter, rtol
-        hold(self, "damp", checked_damp(damp))
+        self.method = method
+        self.block_size = block_size
+        self.max_iter = max_iter
+        self.rtol = rtol
+        register_tensor(self, "damp", checked_damp(damp))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "damp"):  # pickled by release 0.1
-            hold(self, "damp", None)
+            register_tensor(self, "damp", None)
 
     def forward(self, A: Tensor | Operator, B: Tensor) -> Tensor:
         """Solve for `X`, of shape `(..., n2, n3, n)`."""
         operator = as_operator(A)
-        shape, dtype = solution_shape(operator, B, None), wide(B.dtype)
+        shape = solution_shape(operator, B, None)
+        dtype = compute_dtype(B.dtype)
         damp = None if self.damp is None else per_item(self.damp).to(B.device, dtype)
         shape = shape if damp is None else widened(shape, "damp", damp.shape)
         held = [*operator.parameters(), *operator.buffers()]
@@ -98,7 +108,9 @@ class _Inverse:
     """The damped pseudo-inverse of `A` or of its transpose, by CGLS."""
 
     def __init__(self, A: Operator, damp: Tensor | None, options: Options) -> None:
-        self.A, self.options, self.wide = A, options, A.shape[-3] < A.shape[-2]
+        self.A = A
+        self.options = options
+        self.wide = A.shape[-3] < A.shape[-2]
         self.damp = damp.detach() if damp is not None and damp.any() else None
 
     def __call__(self, B: Tensor, transposed: bool = False, x0: Tensor | None = None) -> Tensor:
@@ -164,19 +176,24 @@ class _Attach(torch.autograd.Function):
     def forward(
         ctx: Any, inverse: _Inverse, held: list[Tensor], X: Tensor, *conditions: Tensor | None
     ) -> Tensor:
-        ctx.inverse, ctx.shapes = inverse, [None if c is None else c.shape for c in conditions]
+        ctx.inverse = inverse
+        ctx.shapes = [None if c is None else c.shape for c in conditions]
         ctx.save_for_backward(*held)  # which catches in-place changes
         return X.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        inverse, (_, tall, wide), _ = ctx.inverse, ctx.shapes, ctx.saved_tensors
+        inverse = ctx.inverse
+        _, tall, wide = ctx.shapes
+        _ = ctx.saved_tensors
         if not grad.isfinite().all():  # an overflow, which a GradScaler must get to see
             lost = (None if s is None else grad.new_full(s, torch.nan) for s in ctx.shapes)
             return None, None, None, *lost
         with full_precision(grad.device):
-            Y, W, rest = inverse(grad, transposed=True), None, None
+            Y = inverse(grad, transposed=True)
+            W = None
+            rest = None
             if tall is not None:
                 W = inverse(Y) if inverse.damp is None else inverse.normal(grad)
             if wide is not None:

@@ -35,10 +35,15 @@ class Iteration:
         proposal: Tensor | None,
         memory: dict[str, Tensor],
     ) -> None:
-        self.t, self.iterations = turn.t, hook.iterations
-        self.block, self.blocks = turn.block, hook.blocks
-        self.memory, self.context = memory, hook.context
-        self._turn, self._packed, self._proposal = turn, packed, proposal
+        self.t = turn.t
+        self.iterations = hook.iterations
+        self.block = turn.block
+        self.blocks = hook.blocks
+        self.memory = memory
+        self.context = hook.context
+        self._turn = turn
+        self._packed = packed
+        self._proposal = proposal
         self._shown: dict[str, Tensor] = {}
 
     @property
@@ -59,7 +64,8 @@ class Iteration:
     @property
     def step(self) -> Tensor:
         """The layer's own α, shaped to multiply `x`."""
-        step, rank = self._turn.step, self._turn.split.rank
+        step = self._turn.step
+        rank = self._turn.split.rank
         return step if self._packed or not step.ndim else step.reshape(*step.shape[:-rank], 1, 1, 1)
 
     @property
@@ -89,12 +95,17 @@ class LayerHook:
         autocast: bool,
         keep: bool,
     ) -> None:
-        self.rules, self.prox, self.iterations, self.blocks = rules, prox, iterations, blocks
-        self.context, self.autocast = context, autocast
+        self.rules = rules
+        self.prox = prox
+        self.iterations = iterations
+        self.blocks = blocks
+        self.context = context
+        self.autocast = autocast
         self.iterates: list[Tensor] | None = [] if keep else None
 
     def __call__(self, turn: Turn, memory: Memory) -> tuple[Tensor, Memory]:
-        split, x = turn.split, None
+        split = turn.split
+        x = None
         memory = tuple(dict(memory[k]) if memory else {} for k in range(len(self.rules)))
         for rule, own in zip(self.rules, memory, strict=True):
             now = Iteration(turn, self, is_linear(rule), x, own)

@@ -21,7 +21,8 @@ class Plan(NamedTuple):
     checkpoint: bool = False
 
     def run(self, split: Splitting, x: Tensor, residual: Tensor) -> Tensor:
-        steps, damping = self.steps, self.damping
+        steps = self.steps
+        damping = self.damping
         steps = split.per_system(steps) if steps.ndim > 1 else steps
         damping = split.per_system(damping) if damping is not None else None
         state = State.start(x, residual, self.blocks, damping is not None)

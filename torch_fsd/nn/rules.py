@@ -10,13 +10,15 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_fsd._tensors import nonzero, wide
+from torch_fsd._tensors import compute_dtype, safe_divisor
 from torch_fsd.nn.iteration import Iteration, as_module, call_prox
 
 __all__ = ["Feedback", "Iteration", "Momentum", "Prox"]
 
 # From a grid over Gaussian, uniform and blur systems, in single slices and in one block.
-_GROWTH, _BRAKE, _ALARM = 0.3, 1.5, 20.0
+_GROWTH = 0.3
+_BRAKE = 1.5
+_ALARM = 20.0
 _REACH = math.log(100)  # how far the gain may stray
 
 
@@ -49,11 +51,12 @@ class Momentum(nn.Module):
     @property
     def beta(self) -> Tensor:
         """What it has learned."""
-        return self.start.to(wide(self.start.dtype)) + self.change
+        return self.start.to(compute_dtype(self.start.dtype)) + self.change
 
     def forward(self, now: Iteration) -> Tensor:
         latest = now.proposal if self.nesterov else now.x
-        previous, now.memory["previous"] = now.memory.get("previous", now.x), latest
+        previous = now.memory.get("previous", now.x)
+        now.memory["previous"] = latest
         # Times 0 and not left out, so that every parameter has a gradient at any depth.
         used = not (self.nesterov and now.t + 1 == now.iterations)
         beta = self.beta[now.t % len(self.change)].to(now.step.dtype) * float(used)
@@ -79,10 +82,13 @@ class Feedback(nn.Module):
         self.log_rates = nn.Parameter(torch.zeros(3))
 
     def forward(self, now: Iteration) -> Tensor:
-        move, memory, blocks = now.proposal - now.x, now.memory, now.blocks
+        move = now.proposal - now.x
+        memory = now.memory
+        blocks = now.blocks
         growth, brake, alarm = self.log_rates.to(move.dtype).exp()
-        level = nonzero(_size(now.residual)).log()
-        usual, trend = memory.get("level", level), memory.get("trend", torch.zeros_like(move))
+        level = safe_divisor(_size(now.residual)).log()
+        usual = memory.get("level", level)
+        trend = memory.get("trend", torch.zeros_like(move))
         rise = (_ALARM * alarm * (level - usual).clamp(min=0)).tanh()
         agreement = (_unit(move) * _unit(trend)).sum((-3, -2, -1), keepdim=True)
         change = (
@@ -115,7 +121,8 @@ class Prox(nn.Module):
         each = list(prox) if isinstance(prox, Sequence | nn.ModuleList) else [prox]
         if not each:
             raise ValueError("prox is an empty list")
-        self.each, self.with_step = nn.ModuleList(map(as_module, each)), with_step
+        self.each = nn.ModuleList(map(as_module, each))
+        self.with_step = with_step
 
     def forward(self, now: Iteration) -> Tensor:
         more = (now.step,) if self.with_step else ()
@@ -128,4 +135,4 @@ def _size(tensor: Tensor) -> Tensor:
 
 
 def _unit(tensor: Tensor) -> Tensor:
-    return tensor / nonzero(_size(tensor))
+    return tensor / safe_divisor(_size(tensor))

@@ -48,7 +48,8 @@ def silver(iterations: int) -> list[float]:
 def interleave(angles: list[float]) -> list[float]:
     """The roots `sin²(angle)` in Leja order: each as far as can be from those before it."""
     roots = torch.tensor(angles, dtype=torch.float64, device="cpu").sin() ** 2
-    distance, chosen = torch.zeros_like(roots), [float(roots.max())]
+    distance = torch.zeros_like(roots)
+    chosen = [float(roots.max())]
     for _ in angles[1:]:
         distance += (roots - chosen[-1]).abs().log()
         # The tilt settles the ties of a symmetric set in the same way on every machine.

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fsd._tensors import check_count, wide
+from torch_fsd._tensors import check_count, compute_dtype
 
 MODES = ("iteration", "shared", "slice", "none")
 
@@ -80,7 +80,8 @@ class ParameterSteps(Steps):
         self, start: nn.Parameter, iterations: int, learn: str, slices: int | None, relative: bool
     ) -> None:
         super().__init__(start, iterations, learn, slices, relative)
-        self.count, self.name = slices or iterations, "relative" if relative else "absolute"
+        self.count = slices or iterations
+        self.name = "relative" if relative else "absolute"
         del self.log_gain
         delattr(self, self.start_name)
         setattr(self, self.name, start)
@@ -91,7 +92,7 @@ class ParameterSteps(Steps):
         return given
 
     def values(self) -> Tensor:
-        return self.given.to(wide(self.given.dtype)).expand(self.count)
+        return self.given.to(compute_dtype(self.given.dtype)).expand(self.count)
 
     def resize(self, iterations: int) -> None:
         if self.learn != "slice":

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_fsd._tensors import (
-    autocasting,
     check_count,
+    compute_dtype,
     empty_result,
     full_precision,
-    hold,
-    nonzero,
-    wide,
+    is_autocasting,
+    register_tensor,
+    safe_divisor,
 )
 from torch_fsd.nn import config, files
 from torch_fsd.nn.fusing import fused
@@ -90,10 +90,12 @@ class UnrolledFSD(nn.Module):
         super().__init__()
         check_count("iterations", iterations)
         check_count("block_size", block_size)
-        self.iterations, self.block_size = int(iterations), int(block_size)
+        self.iterations = int(iterations)
+        self.block_size = int(block_size)
         self.order = checked_order(order)
         self.relative = relative or step is None
-        self.prox, self.checkpoint = prox, checkpoint
+        self.prox = prox
+        self.checkpoint = checkpoint
         if isinstance(step, nn.Module):
             if learn != "iteration" or slices is not None:
                 raise ValueError(
@@ -108,8 +110,8 @@ class UnrolledFSD(nn.Module):
                 warnings.warn(message, stacklevel=2)
             start = 1.0 if step is None else step
             self.steps = Steps(start, iterations, learn, slices, self.relative)
-        hold(self, "damp", checked_damp(damp))
-        hold(self, "exact_unit", torch.ones(()) if self.relative else None)
+        register_tensor(self, "damp", checked_damp(damp))
+        register_tensor(self, "exact_unit", torch.ones(()) if self.relative else None)
         each = rules if isinstance(rules, Sequence | nn.ModuleList) else [rules]
         self.rules = nn.ModuleList(as_module(rule) for rule in each if rule is not None)
 
@@ -141,13 +143,14 @@ class UnrolledFSD(nn.Module):
         if 0 in shape:
             shape = (self.iterations, *shape) if return_iterates else shape
             return empty_result(shape, B, *self.parameters())
-        dtype = wide(B.dtype)
+        dtype = compute_dtype(B.dtype)
         plan = self._plan(operator, dtype, context, generator, return_iterates)
         shape = shape if plan.damping is None else widened(shape, "damp", plan.damping.shape)
         shape = widened(shape, "step", plan.steps.shape[1:])
         blocks = blocks_of(operator, self.block_size)
         with full_precision(B.device):
-            x, residual = None if x0 is None else x0.to(dtype), operator.clear_missing(B).to(dtype)
+            x = None if x0 is None else x0.to(dtype)
+            residual = operator.clear_missing(B).to(dtype)
             residual = residual if x is None else residual - product(operator, x)
             if operator.can_fuse and self._is_linear() and not return_iterates:
                 return fused(plan, operator.block_spectra(blocks, dtype), residual, x).to(B.dtype)
@@ -201,8 +204,8 @@ class UnrolledFSD(nn.Module):
         super().__setstate__(state)
         if not hasattr(self, "rules"):  # pickled by release 0.1
             self.rules = nn.ModuleList()
-            hold(self, "damp", None)
-            hold(self, "exact_unit", None)
+            register_tensor(self, "damp", None)
+            register_tensor(self, "exact_unit", None)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Relative steps that come without the marker were stored by release 0.1, in its unit."""
@@ -231,9 +234,11 @@ class UnrolledFSD(nn.Module):
         keep: bool = False,
     ) -> Plan:
         visits, steps = self._schedule(operator, context, generator)
-        blocks, hook = len(blocks_of(operator, self.block_size)), None
+        blocks = len(blocks_of(operator, self.block_size))
+        hook = None
         if keep or self.prox is not None or len(self.rules):
-            rules, autocast = list(self.rules), autocasting(operator.device)
+            rules = list(self.rules)
+            autocast = is_autocasting(operator.device)
             hook = LayerHook(rules, self.prox, self.iterations, blocks, context, autocast, keep)
         damping = None if self.damp is None else per_item(self.damp).to(dtype) ** 2
         return Plan(visits, steps.to(dtype), blocks, damping, hook, self.checkpoint and not keep)
@@ -257,8 +262,8 @@ class UnrolledFSD(nn.Module):
             if self.damp is not None:
                 damp = per_item(self.damp).to(norm.dtype)
                 widened(operator.shape, "damp", damp.shape)
-                norm = nonzero(norm.square() + damp.square()).sqrt()
-            norm = nonzero(norm).unsqueeze(-1)
+                norm = safe_divisor(norm.square() + damp.square()).sqrt()
+            norm = safe_divisor(norm).unsqueeze(-1)
             steps = (steps.movedim(0, -1) / norm / norm).movedim(-1, 0)
         return visits, steps
 
@@ -279,7 +284,7 @@ class UnrolledFSD(nn.Module):
                 f"the step module must return shape ({self.iterations}, ...), "
                 f"not {tuple(steps.shape)}"
             )
-        return steps.to(wide(steps.dtype))
+        return steps.to(compute_dtype(steps.dtype))
 
 
 def layer_header(layer: UnrolledFSD) -> dict[str, Any]:

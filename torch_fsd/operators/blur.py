@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_count, check_tensor, wide
+from torch_fsd._tensors import check_count, check_tensor, compute_dtype
 from torch_fsd.algebra.fourier import multiplicity
 from torch_fsd.operators.convolution import on_torus
 from torch_fsd.operators.held import KernelOperator
@@ -31,7 +31,8 @@ class Blur(KernelOperator):
     """
 
     can_fuse = True
-    _HELD, _RANK = "kernel", 2
+    _HELD = "kernel"
+    _RANK = 2
     kernel: Tensor
 
     def __init__(self, kernel: Tensor, size: int | Sequence[int]) -> None:
@@ -47,8 +48,8 @@ class Blur(KernelOperator):
 
     def _spectral_bound(self, rough: bool) -> Tensor:
         if rough or self.kernel.numel() == 0:  # the same, for a kernel without negative taps
-            return self.kernel.to(wide(self.dtype)).abs().sum((-2, -1))
-        sizes: Tensor = torch.fft.rfft2(self._centred(wide(self.dtype))).abs()
+            return self.kernel.to(compute_dtype(self.dtype)).abs().sum((-2, -1))
+        sizes: Tensor = torch.fft.rfft2(self._centred(compute_dtype(self.dtype))).abs()
         return sizes.amax((-2, -1))
 
     def _centred(self, dtype: torch.dtype) -> Tensor:
@@ -60,7 +61,7 @@ class Blur(KernelOperator):
         return [torch.fft.rfft2(only(centred, block)) for block in blocks]
 
     def block_norms(self, blocks: Sequence[range]) -> Tensor:
-        centred = self._centred(wide(self.dtype))
+        centred = self._centred(compute_dtype(self.dtype))
         return torch.stack([centred[..., block.start : block.stop].norm() for block in blocks])
 
     def splitting(

@@ -23,16 +23,20 @@ def check_adjoint(operator: Operator, block_size: int = 1) -> None:
     """
     X, R = _samples(operator)
     tolerance = 100 * torch.finfo(operator.dtype).eps
-    total, size = torch.zeros_like(R), 0.0
+    total = torch.zeros_like(R)
+    size = 0.0
     for block in blocks_of(operator, block_size):
-        forward, backward = operator.apply_block(X, block), operator.adjoint_block(R, block)
-        left, right = float((forward * R).sum()), float((X * backward).sum())
+        forward = operator.apply_block(X, block)
+        backward = operator.adjoint_block(R, block)
+        left = float((forward * R).sum())
+        right = float((X * backward).sum())
         if not abs(left - right) <= tolerance * float(forward.norm() * R.norm()):
             raise AssertionError(
                 f"adjoint_block is not the adjoint of apply_block on {block}: "
                 f"<A * X, R> = {left:.6g} but <X, Aᵀ * R> = {right:.6g}"
             )
-        total, size = total + forward, size + float(forward.norm())
+        total = total + forward
+        size = size + float(forward.norm())
     if not float((total - operator(X)).norm()) <= tolerance * size:
         raise AssertionError(f"the blocks of size {block_size} do not sum to the whole operator")
     if operator.can_fuse and not (X.shape == R.shape and _commutes(operator, X, (-3, -2, -1))):

@@ -32,7 +32,8 @@ def roughness(image: Tensor) -> Tensor:
 
 def on_torus(kernel: Tensor, size: tuple[int, int]) -> Tensor:
     """`(..., h, w)` wrapped onto a grid of `size`, with its centre at the origin."""
-    (h, w), (H, W) = kernel.shape[-2:], size
+    h, w = kernel.shape[-2:]
+    H, W = size
     grid = F.pad(kernel, (0, -w % W, 0, -h % H))
     if h > H or w > W:
         grid = grid.unflatten(-1, (-1, W)).sum(-2).unflatten(-2, (-1, H)).sum(-3)
@@ -49,7 +50,8 @@ def power(spectrum: Tensor) -> Tensor:
 
 def blur_inside(scene: Tensor, kernel: Tensor) -> Tensor:
     """Convolve, keeping only the pixels whose whole kernel lies in the scene."""
-    (h, w), (H, W) = kernel.shape[-2:], scene.shape[-2:]
+    h, w = kernel.shape[-2:]
+    H, W = scene.shape[-2:]
     size = fast_size(H), fast_size(W)
     spectrum = torch.fft.rfft2(scene, size) * torch.fft.rfft2(kernel, size)
     return torch.fft.irfft2(spectrum, size)[..., h - 1 : H, w - 1 : W]
@@ -57,5 +59,6 @@ def blur_inside(scene: Tensor, kernel: Tensor) -> Tensor:
 
 def inside(scene: Tensor, kernel: Tensor) -> Tensor:
     """The sharp pixels that line up with `blur_inside`."""
-    (h, w), (H, W) = kernel.shape[-2:], scene.shape[-2:]
+    h, w = kernel.shape[-2:]
+    H, W = scene.shape[-2:]
     return scene[..., (h - 1) // 2 : H - h // 2, (w - 1) // 2 : W - w // 2]

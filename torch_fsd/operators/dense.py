@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_tensor, eager, wide
+from torch_fsd._tensors import check_tensor, compute_dtype, is_eager
 from torch_fsd.algebra.fourier import to_slices, to_slices_in_bands
 from torch_fsd.algebra.product import teye
 from torch_fsd.operators.checks import check_t_product
@@ -52,7 +52,9 @@ class Dense(HeldOperator):
         self._support = None if slices is None else checked
 
     def _entries(self, dtype: torch.dtype) -> Tensor:
-        A, kept, parts = self.tensor.to(dtype), set(self.support), []
+        A = self.tensor.to(dtype)
+        kept = set(self.support)
+        parts = []
         if len(kept) == A.shape[-1]:
             return A
         cuts = [j for j in range(1, A.shape[-1]) if (j in kept) != (j - 1 in kept)]
@@ -62,10 +64,10 @@ class Dense(HeldOperator):
         return torch.cat(parts, -1)
 
     def _spectral_bound(self, rough: bool) -> Tensor:
-        return tensor_norm(self._entries(wide(self.dtype)), rough)
+        return tensor_norm(self._entries(compute_dtype(self.dtype)), rough)
 
     def block_norms(self, blocks: Sequence[range]) -> Tensor:
-        A = self._entries(wide(self.dtype))
+        A = self._entries(compute_dtype(self.dtype))
         return torch.stack([A[..., block.start : block.stop].norm() for block in blocks])
 
     def splitting(
@@ -75,7 +77,7 @@ class Dense(HeldOperator):
         # A block's spectrum costs two slices' arithmetic, but as much memory as all of A.
         fits = len(blocks) <= 4 or len(blocks) * A.numel() * dtype.itemsize <= _SPECTRA_BYTES
         if blocks[0].stop - blocks[0].start > 2 and fits:
-            transform = to_slices if grad or not eager() else to_slices_in_bands
+            transform = to_slices if grad or not is_eager() else to_slices_in_bands
             return FourierSplitting([transform(only(A, block)) for block in blocks], A.shape[-1])
         matrices = A.movedim(-1, 0).contiguous().unbind()
         return GemmSplitting(matrices, blocks, A.shape, not grad and A.ndim == 3)

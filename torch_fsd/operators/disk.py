@@ -78,7 +78,8 @@ class _Function:
     group = 1
 
     def __init__(self, function: Callable[[int], Tensor | np.ndarray], shape: tuple[int, ...]):
-        self.function, self.shape = function, shape
+        self.function = function
+        self.shape = shape
 
     def read(self, j: int) -> Tensor:
         value = self.function(j)
@@ -94,10 +95,12 @@ class _Function:
 
 class _File:
     def __init__(self, path: Path, slices_first: bool) -> None:
-        self.path, self.slices_first = path.absolute(), slices_first
+        self.path = path.absolute()
+        self.slices_first = slices_first
         array = self._map()
         n, n1, n2 = array.shape
-        self.shape, self.dtype = (n1, n2, n), array.dtype.newbyteorder("=")
+        self.shape = (n1, n2, n)
+        self.dtype = array.dtype.newbyteorder("=")
         self.outer = int(np.argmax(np.array(array.strides) * (np.array(array.shape) > 1)))
         together = max(1, _GROUP_BYTES // max(1, n1 * n2 * array.itemsize))
         self.group = 1 if self.outer == 0 else together
@@ -142,7 +145,9 @@ class _DiskSplitting(GemmSplitting):
         in_place: bool,
     ) -> None:
         super().__init__((), blocks, reader.shape, in_place)
-        self.reader, self.dtype, self.device = reader, dtype, device
+        self.reader = reader
+        self.dtype = dtype
+        self.device = device
         self.pool = ThreadPoolExecutor(1)  # its thread ends when this object is collected
         self.held: OrderedDict[int, Future[Tensor]] = OrderedDict()
         # A block is used twice in a row, so it is kept whole if it is small.

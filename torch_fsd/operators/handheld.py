@@ -7,9 +7,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 _WAVES = 12
-_SLOWEST, _QUICKEST = 0.015, 0.6  # cycles a frame
-_STEP, _MOST_STEPS = 1.0, 80  # pixels between the exposures that are averaged, and their count
-_ROLL, _ZOOM = 0.25, 0.12  # motion at the frame's corner, against that of the pan
+_SLOWEST = 0.015
+_QUICKEST = 0.6  # cycles a frame
+_STEP = 1.0
+_MOST_STEPS = 80  # pixels between the exposures that are averaged, and their count
+_ROLL = 0.25
+_ZOOM = 0.12  # motion at the frame's corner, against that of the pan
 
 
 class Wander:
@@ -50,10 +53,12 @@ class Take:
         parallax: tuple[Tensor, Wander] | None = None,
         movers: tuple[tuple[Tensor, Wander], ...] = (),
     ) -> None:
-        self.camera, self.radius = camera, math.hypot(*size) / 2
+        self.camera = camera
+        self.radius = math.hypot(*size) / 2
         rows, columns = (torch.arange(n, device="cpu").to(scene) - (n - 1) / 2 for n in size)
         self.points = torch.stack(torch.meshgrid(columns, rows, indexing="xy"), -1)
-        self.scene, self.movers = _doubled(scene), [(_doubled(m), own) for m, own in movers]
+        self.scene = _doubled(scene)
+        self.movers = [(_doubled(m), own) for m, own in movers]
         self.parallax = None
         if parallax is not None:
             nearness = F.interpolate(parallax[0].to(scene), size, mode="bicubic")[0, 0, ..., None]
@@ -89,7 +94,8 @@ class Take:
     def _moved(self, points: Tensor, pose: Tensor) -> Tensor:
         turn = _ROLL * float(pose[2]) / self.radius
         zoom = math.exp(_ZOOM * float(pose[3]) / self.radius)
-        cos, sin = zoom * math.cos(turn), zoom * math.sin(turn)
+        cos = zoom * math.cos(turn)
+        sin = zoom * math.sin(turn)
         return points @ points.new_tensor([[cos, sin], [-sin, cos]]) + pose[:2].to(points)
 
 

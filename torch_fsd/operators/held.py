@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import hold
+from torch_fsd._tensors import register_tensor
 from torch_fsd.operators.protocol import Operator, SplitOperator, checked_support
 
 
@@ -18,7 +18,7 @@ class HeldOperator(SplitOperator):
 
     def __init__(self, tensor: Tensor) -> None:
         super(Operator, self).__init__()  # its layout is not stored
-        hold(self, self._HELD, tensor)
+        register_tensor(self, self._HELD, tensor)
 
     @property
     def dtype(self) -> torch.dtype:

@@ -37,8 +37,10 @@ def motion(length: float, angle: float = 0.0) -> Tensor:
         raise ValueError(f"angle must be a finite number of degrees, not {angle}")
     reach = max(length - 1, 0) / 2
     offsets = torch.arange(-math.ceil(reach) - 1, math.ceil(reach) + 2, dtype=torch.float64)
-    x, y = offsets, -offsets[:, None]
-    cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+    x = offsets
+    y = -offsets[:, None]
+    cos = math.cos(math.radians(angle))
+    sin = math.sin(math.radians(angle))
     beyond = ((x * cos + y * sin).abs() - reach).clamp(min=0)
     weight = 1 - torch.hypot(beyond, y * cos - x * sin)
     weight = torch.where(weight > 1e-9, weight, 0)

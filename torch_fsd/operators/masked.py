@@ -81,7 +81,9 @@ class _MaskedSplitting(Splitting):
     """A mask is diagonal only in the plain layout, so each product packs and unpacks."""
 
     def __init__(self, inner: Splitting, mask: Tensor) -> None:
-        self.inner, self.mask, self.tensors = inner, mask, inner.tensors
+        self.inner = inner
+        self.mask = mask
+        self.tensors = inner.tensors
 
     def prefetch(self, i: int) -> None:
         self.inner.prefetch(i)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import nonzero
+from torch_fsd._tensors import safe_divisor
 from torch_fsd.algebra.fourier import to_slices
 from torch_fsd.operators.splitting import Splitting
 
@@ -20,7 +20,7 @@ _SLACK = 0.025  # the most by which the bound on a tensor's squared norm may exc
 
 def tensor_norm(A: Tensor, rough: bool) -> Tensor:
     """The `2p`-th root of a norm of `Gᵖ`, for the Gram matrix `G` of each frequency."""
-    peak = nonzero(A.detach().abs().amax((-3, -2, -1), keepdim=True))
+    peak = safe_divisor(A.detach().abs().amax((-3, -2, -1), keepdim=True))
     slices = to_slices(A / peak)
     gram = slices.mH @ slices if A.shape[-3] >= A.shape[-2] else slices @ slices.mH
     # The Frobenius norm is at most √side times the spectral one.
@@ -29,14 +29,15 @@ def tensor_norm(A: Tensor, rough: bool) -> Tensor:
     bound = peak
     for k in range(squarings + 1):
         size = _energy(gram).detach().sqrt().clamp(min=torch.finfo(A.dtype).tiny ** 0.5)
-        bound, gram = bound * size ** (0.5 ** (k + 1)), gram / size
+        bound = bound * size ** (0.5 ** (k + 1))
+        gram = gram / size
         if k < squarings:
             gram = gram @ gram
     energy = _energy(gram)
     if not rough:  # the largest row sum is a bound too, and exact for a diagonal matrix
         rows = gram.abs().sum(-1, keepdim=True).amax(-2, keepdim=True)
         energy = torch.minimum(energy, rows.square())
-    bound = bound * nonzero(energy) ** (0.5 ** (squarings + 2)) * (energy > 0)
+    bound = bound * safe_divisor(energy) ** (0.5 ** (squarings + 2)) * (energy > 0)
     return bound.amax((-3, -2, -1))
 
 
@@ -63,27 +64,27 @@ def _dominant(split: Splitting, x: Tensor, count: int) -> Tensor:
     r = None
     for _ in range(count):
         length = split.norm(x)
-        basis.append(x / nonzero(length))
+        basis.append(x / safe_divisor(length))
         image = split.apply(0, basis[-1])
         r = image if r is None else image - length * r
         size = split.norm(r)
         sizes += [length.flatten(-split.rank), size.flatten(-split.rank)]
-        r = r / nonzero(size)
+        r = r / safe_divisor(size)
         x = split.adjoint(0, r) - size * basis[-1]
     entries = torch.cat(sizes[1:], -1)
-    entries = entries / nonzero(entries.amax(-1, keepdim=True))
+    entries = entries / safe_divisor(entries.amax(-1, keepdim=True))
     bidiagonal = entries[..., ::2].diag_embed() + entries[..., 1::2].diag_embed(1)
     gram = bidiagonal.mT @ bidiagonal
     for _ in range(10):
-        gram = gram / nonzero(gram.amax((-2, -1), keepdim=True))
+        gram = gram / safe_divisor(gram.amax((-2, -1), keepdim=True))
         gram = gram @ gram
     weights = split.per_system(gram[..., 0].movedim(-1, 0))
-    weights = weights / nonzero(weights.amax(0))
+    weights = weights / safe_divisor(weights.amax(0))
     return _unit(split, (weights * torch.stack(basis)).sum(0))
 
 
 def _unit(split: Splitting, packed: Tensor) -> Tensor:
-    return packed / nonzero(split.norm(packed))
+    return packed / safe_divisor(split.norm(packed))
 
 
 def _energy(matrices: Tensor) -> Tensor:

@@ -12,10 +12,10 @@ from torch_fsd._tensors import (
     check_alike,
     check_count,
     check_tensor,
+    compute_dtype,
     describe_pair,
     empty_result,
     full_precision,
-    wide,
 )
 from torch_fsd.operators.norms import iterated_norm
 from torch_fsd.operators.splitting import Splitting
@@ -56,7 +56,8 @@ class Operator(nn.Module, ABC):
         device: torch.device | str | None = None,
     ) -> None:
         super().__init__()
-        self.shape, self.support = tuple(shape), checked_support(shape, support)
+        self.shape = tuple(shape)
+        self.support = checked_support(shape, support)
         self.register_buffer("_like", torch.empty(0, dtype=dtype, device=device), persistent=False)
 
     @property
@@ -94,7 +95,7 @@ class Operator(nn.Module, ABC):
 
     def block_norms(self, blocks: Sequence[range]) -> Tensor:
         """Frobenius norms of the blocks, up to a common factor. By default from one probe."""
-        split = self.splitting(blocks, wide(self.dtype))
+        split = self.splitting(blocks, compute_dtype(self.dtype))
         x = split.pack(probe(self))
         return torch.stack([split.norm(split.apply(i, x)).norm() for i in range(len(blocks))])
 
@@ -124,7 +125,7 @@ class Operator(nn.Module, ABC):
         return _MethodSplitting(self, blocks)
 
     def _spectral_bound(self, rough: bool) -> Tensor:
-        return iterated_norm(unsplit(self, wide(self.dtype)), probe(self), rough)
+        return iterated_norm(unsplit(self, compute_dtype(self.dtype)), probe(self), rough)
 
 
 class SplitOperator(Operator):
@@ -141,7 +142,8 @@ class SplitOperator(Operator):
 
 class _MethodSplitting(Splitting):
     def __init__(self, operator: Operator, blocks: Sequence[range]) -> None:
-        self.operator, self.blocks = operator, blocks
+        self.operator = operator
+        self.blocks = blocks
 
     def apply(self, i: int, x: Tensor) -> Tensor:
         return self.operator.apply_block(x.to(self.operator.dtype), self.blocks[i]).to(x.dtype)
@@ -191,14 +193,15 @@ def rough_norm(operator: Operator) -> Tensor:
 def probe(operator: Operator) -> Tensor:
     """A scrambled lateral slice, made on the device without touching any random state."""
     *batch, _, n2, n = operator.shape
-    k = torch.arange(n2 * n, dtype=wide(operator.dtype), device=operator.device)
+    k = torch.arange(n2 * n, dtype=compute_dtype(operator.dtype), device=operator.device)
     scrambled = (1e4 * (k + 1).sin()).remainder(1) - 0.4
     return scrambled.reshape(n2, 1, n).expand(*batch, n2, 1, n)
 
 
 def check_operand(operator: Operator, name: str, value: Tensor, axis: int) -> tuple[int, ...]:
     """Require `value` to match this axis of `A`, and return the common batch shape."""
-    names, rows = ("A", name), "n1" if axis == -3 else "n2"
+    names = ("A", name)
+    rows = "n1" if axis == -3 else "n2"
     check_tensor(name, value, f"{rows}, n3, n")
     if value.shape[-3] != operator.shape[axis] or value.shape[-1] != operator.shape[-1]:
         raise ValueError(
@@ -215,4 +218,4 @@ def _checked_product(operator: Operator, name: str, value: Tensor, adjoint: bool
     if 0 in batch or value.numel() == 0:
         return empty_result((*batch, operator.shape[outer], *value.shape[-2:]), value)
     with full_precision(value.device):
-        return product(operator, value.to(wide(value.dtype)), adjoint).to(value.dtype)
+        return product(operator, value.to(compute_dtype(value.dtype)), adjoint).to(value.dtype)

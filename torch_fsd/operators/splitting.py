@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import eager
+from torch_fsd._tensors import is_eager
 from torch_fsd.algebra.fourier import from_slices, multiplicity, to_slices
 
 
@@ -81,9 +81,11 @@ class GemmSplitting(Splitting):
         shape: Sequence[int],
         in_place: bool,
     ) -> None:
-        self.matrices, self.tensors, self.blocks = matrices, matrices, blocks
+        self.matrices = matrices
+        self.tensors = matrices
+        self.blocks = blocks
         self.n1, self.n2, self.n = shape[-3:]
-        self.in_place = in_place and eager()
+        self.in_place = in_place and is_eager()
 
     def matrix(self, j: int) -> Tensor:
         return self.matrices[j]
@@ -148,7 +150,9 @@ class FourierSplitting(Splitting):
     """
 
     def __init__(self, slices: Sequence[Tensor], n: int) -> None:
-        self.slices, self.tensors, self.n = slices, slices, n
+        self.slices = slices
+        self.tensors = slices
+        self.n = n
         self.weight = multiplicity(n, slices[0]).div(n).sqrt()[:, None, None]
 
     def per_lateral(self, values: Tensor) -> Tensor:
@@ -180,9 +184,10 @@ class DiagonalSplitting(Splitting):
 
     def __init__(self, symbols: Sequence[Tensor], adjoints: Sequence[Tensor] | None) -> None:
         # Views, so that no entry of `tensors` derives from another and counts twice in a gradient.
-        self.symbols, self.adjoints = [symbol.view_as(symbol) for symbol in symbols], adjoints
+        self.symbols = [symbol.view_as(symbol) for symbol in symbols]
+        self.adjoints = adjoints
         self.tensors = [*self.symbols, *(adjoints or ())]
-        self.in_place = not torch.is_grad_enabled() and eager()
+        self.in_place = not torch.is_grad_enabled() and is_eager()
         self.traced = torch.compiler.is_compiling()  # ONNX has no complex addcmul
 
     def apply(self, i: int, x: Tensor) -> Tensor:

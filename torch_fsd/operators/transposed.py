@@ -25,7 +25,8 @@ class Transposed(SplitOperator):
 
 class _Swapped(Splitting):
     def __init__(self, inner: Splitting) -> None:
-        self.inner, self.rank = inner, inner.rank
+        self.inner = inner
+        self.rank = inner.rank
 
     def pack(self, tensor: Tensor) -> Tensor:
         return self.inner.pack(tensor)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd._tensors import check_tensor, wide
+from torch_fsd._tensors import check_tensor, compute_dtype
 from torch_fsd.operators.convolution import fast_size
 from torch_fsd.operators.held import KernelOperator, checked_size
 from torch_fsd.operators.protocol import blocks_of
@@ -34,7 +34,8 @@ class VaryingBlur(KernelOperator):
     """
 
     is_t_product = False
-    _HELD, _RANK = "kernels", 4
+    _HELD = "kernels"
+    _RANK = 4
     kernels: Tensor
 
     def __init__(self, kernels: Tensor, size: int | Sequence[int]) -> None:
@@ -43,7 +44,7 @@ class VaryingBlur(KernelOperator):
 
     def _spectral_bound(self, rough: bool) -> Tensor:
         # The root of the largest row sum times the largest column sum, of the taps' sizes.
-        sizes = self.kernels.to(wide(self.dtype)).abs()
+        sizes = self.kernels.to(compute_dtype(self.dtype)).abs()
         split = _TileSplitting(sizes, blocks_of(self), self.size)
         columns = split.adjoint(0, sizes.new_ones(self.size[0], 1, self.size[1])).amax((-3, -2, -1))
         product = columns * sizes.sum((-2, -1)).amax((-2, -1))
@@ -84,7 +85,9 @@ class _TileSplitting(Splitting):
     """Each kernel convolves only the tile where it has weight, by FFT."""
 
     def __init__(self, kernels: Tensor, blocks: Sequence[range], size: tuple[int, int]) -> None:
-        self.kernels, self.blocks, self.size = kernels, blocks, size
+        self.kernels = kernels
+        self.blocks = blocks
+        self.size = size
         axes = zip(size, kernels.shape[-4:-2], strict=True)
         (rows, down), (columns, across) = (spans(n, count, 0, kernels) for n, count in axes)
         self.weights = down[:, None, :, None] * across[:, None]
@@ -103,12 +106,14 @@ class _TileSplitting(Splitting):
         self.only = self._symbol(blocks[0]) if len(blocks) == 1 else None
 
     def apply(self, i: int, x: Tensor) -> Tensor:
-        (h, w), (H, W) = self.kernels.shape[-2:], self.weights.shape[-2:]
+        h, w = self.kernels.shape[-2:]
+        H, W = self.weights.shape[-2:]
         tiles = self._filtered(_gathered(x, *self.read), self._spectrum(i))
         return self._added(tiles[..., h - 1 :, w - 1 :][..., :H, :W] * self.weights, *self.written)
 
     def adjoint(self, i: int, r: Tensor) -> Tensor:
-        (h, w), (rows, columns) = self.kernels.shape[-2:], self.read
+        h, w = self.kernels.shape[-2:]
+        rows, columns = self.read
         tiles = F.pad(_gathered(r, *self.written) * self.weights, (w - 1, 0, h - 1, 0))
         tiles = self._filtered(tiles, self._spectrum(i).conj().resolve_conj())
         return self._added(tiles[..., : rows.shape[1], : columns.shape[1]], rows, columns)

@@ -16,14 +16,18 @@ class Canvas:
     """Room around a frame for the light that a kernel drew from outside it."""
 
     def __init__(self, frame: Tensor, kernel: Tensor) -> None:
-        (self.H, self.W), (h, w) = frame.shape[-2:], kernel.shape[-2:]
-        self.top, self.left = max(MARGIN, h // 2 + 1), max(MARGIN, w // 2 + 1)
+        self.H, self.W = frame.shape[-2:]
+        h, w = kernel.shape[-2:]
+        self.top = max(MARGIN, h // 2 + 1)
+        self.left = max(MARGIN, w // 2 + 1)
         self.size = fast_size(self.H + 2 * self.top), fast_size(self.W + 2 * self.left)
 
     def window(self, margin: int = 0, multiple: int = 1) -> tuple[int, int, int, int]:
         """Left, right, top and bottom gaps around the frame, rounded up and widened."""
-        H, W = self.H + -self.H % multiple, self.W + -self.W % multiple
-        right, bottom = self.size[1] - self.left - W, self.size[0] - self.top - H
+        H = self.H + -self.H % multiple
+        W = self.W + -self.W % multiple
+        right = self.size[1] - self.left - W
+        bottom = self.size[0] - self.top - H
         return self.left - margin, right - margin, self.top - margin, bottom - margin
 
     def crop(self, canvas: Tensor, margin: int = 0, multiple: int = 1) -> Tensor:
@@ -59,7 +63,8 @@ def _along(
     cuts = [size * k // count // multiple * multiple for k in range(count)] + [size]
     result = run(slice(0, size if count == 1 else cuts[1] + overlap))
     for k in range(1, count):
-        start, half = cuts[k] - overlap, overlap // 2
+        start = cuts[k] - overlap
+        half = overlap // 2
         part = run(slice(start, min(cuts[k + 1] + overlap, size)))
         ramp = (torch.arange(overlap, dtype=part.dtype, device=part.device) + 0.5) / overlap
         blend = result.narrow(axis, start + half, overlap).lerp(

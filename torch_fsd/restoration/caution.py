@@ -9,7 +9,8 @@ from torch_fsd.operators.convolution import power
 from torch_fsd.restoration.memo import recalled
 from torch_fsd.restoration.shot import Shot
 
-_CELL, _REACH = 4, 5  # pixels to a cell, and the cells that doubt is averaged over, twice
+_CELL = 4
+_REACH = 5  # pixels to a cell, and the cells that doubt is averaged over, twice
 _PACE = 4.0  # these few numbers must travel further than a filter's at the same learning rate
 
 

@@ -9,8 +9,15 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
-from torch_fsd._devices import pixels_at_once
-from torch_fsd._tensors import check_count, eager, empty_result, full_precision, unless_empty, wide
+from torch_fsd._devices import pixels_per_batch
+from torch_fsd._tensors import (
+    check_count,
+    compute_dtype,
+    empty_result,
+    full_precision,
+    is_eager,
+    none_if_all_zero,
+)
 from torch_fsd.estimation.arguments import flatten_arguments, flatten_gamma, frame_groups
 from torch_fsd.estimation.curves import Curve, Gamma
 from torch_fsd.estimation.flow import enlarge
@@ -32,7 +39,8 @@ from torch_fsd.restoration.stage import Stage
 
 _ROUNDING = 0.0011  # the noise of rounding to 8 bits, which a stated level leaves out
 _PRIOR_MARGIN = 8
-_LINEAR_ERROR, _NETWORK_ERROR = 0.25, 0.08  # typical, as shares of the blurred light
+_LINEAR_ERROR = 0.25
+_NETWORK_ERROR = 0.08  # typical, as shares of the blurred light
 
 
 class Deblurrer(nn.Module):
@@ -165,10 +173,10 @@ class Deblurrer(nn.Module):
         shape = (*video.shape[:-4], len(wanted), *video.shape[-3:])
         if 0 in shape:
             return empty_result(shape, video, *self.parameters())
-        pixels = pixels_at_once(video.device, torch.is_grad_enabled())
+        pixels = pixels_per_batch(video.device, torch.is_grad_enabled())
         groups = frame_groups(wanted, pixels // (len(clips) * shape[-2] * shape[-1]))
         # Recomputing keeps a long clip within memory when the caller forgot no_grad.
-        if len(groups) > 1 and torch.is_grad_enabled() and eager():
+        if len(groups) > 1 and torch.is_grad_enabled() and is_eager():
             parts = [
                 checkpoint(self._group, *given, group, tile, use_reentrant=False)
                 for group in groups
@@ -186,8 +194,9 @@ class Deblurrer(nn.Module):
         group: range,
         tile: int,
     ) -> Tensor:
-        own = clips[:, group.start : group.stop].to(wide(clips.dtype))
-        kernel, careful = _take(kernels, group), self._caution is not None
+        own = clips[:, group.start : group.stop].to(compute_dtype(clips.dtype))
+        kernel = _take(kernels, group)
+        careful = self._caution is not None
         gamma = _take(gamma, group) if isinstance(gamma, Tensor) else gamma
         if levels is None:
             noise = noise_levels(own, kernel, gamma, careful).square()
@@ -197,23 +206,27 @@ class Deblurrer(nn.Module):
         noise = (noise * (3 / own.shape[2])).clamp(min=_ROUNDING**2).sqrt()
         noise = shared_level(noise) if careful else noise
         y, share = self._merge(clips, kernels, noise, group, own)
-        taps, noise = _per_frame(kernel, own), _per_frame(noise, own)
+        taps = _per_frame(kernel, own)
+        noise = _per_frame(noise, own)
         curve = Curve(
             _per_frame(gamma, own).reshape(-1, 1, 1, 1) if isinstance(gamma, Tensor) else gamma
         )
-        local, hidden = noise.reshape(-1, 1, 1, 1), None
+        local = noise.reshape(-1, 1, 1, 1)
+        hidden = None
         if careful:
-            hidden = unless_empty(overlays(y, taps, local))
+            hidden = none_if_all_zero(overlays(y, taps, local))
             y = y if hidden is None else painted_over(y, hidden)
         if share is not None:
-            local, noise = local * share, noise * share.mean((1, 2, 3))
+            local = local * share
+            noise = noise * share.mean((1, 2, 3))
 
         def restore(rows: slice, columns: slice) -> Tensor:
-            part, cells = y[..., rows, columns], local
+            part = y[..., rows, columns]
+            cells = local
             if share is not None:
                 cells = local[..., rows.start // CELL :, columns.start // CELL :]
             bounds = lower_bounds(part) if careful else None
-            holes = None if hidden is None else unless_empty(hidden[..., rows, columns])
+            holes = None if hidden is None else none_if_all_zero(hidden[..., rows, columns])
             with full_precision(y.device):
                 shot = Shot(
                     part, taps, noise, curve, self._config["edge_iterations"], bounds, holes
@@ -227,7 +240,8 @@ class Deblurrer(nn.Module):
         if careful and levels is not None and kernel.shape[-2:] == (1, 1):  # nothing to undo
             x = torch.where(_take(levels, group)[..., None, None, None] == 0, own, x)
         # Input outside [0, 1] keeps its own range.
-        low, high = own.amin((-3, -2, -1), True), own.amax((-3, -2, -1), True)
+        low = own.amin((-3, -2, -1), True)
+        high = own.amax((-3, -2, -1), True)
         return x.clamp(low.clamp(max=0), high.clamp(min=ceiling())).to(clips.dtype)
 
     def _merge(
@@ -248,21 +262,29 @@ class Deblurrer(nn.Module):
 
     def _restore(self, shot: Shot, local: Tensor) -> Tensor:
         """Run the stages, and return the file's values. `local` is each cell's noise level."""
-        caution, canvas, spectrum, features = self._caution, shot.canvas, None, None
+        caution = self._caution
+        canvas = shot.canvas
+        spectrum = None
+        features = None
         if self.priors:  # it would take several times as long as a linear model does
             with full_precision(local.device):
                 shot.guess_unseen(self._config["edge_iterations"])
             window = canvas.crop(shot.filled, _PRIOR_MARGIN, 4)
-            local, slope = _at_half_size(local, window), shot.slope(window)
-        x, doubt = shot.filled, None if caution is None else caution.doubt(shot)
+            local = _at_half_size(local, window)
+            slope = shot.slope(window)
+        x = shot.filled
+        doubt = None if caution is None else caution.doubt(shot)
         for index, stage in enumerate(self.stages):
-            k, held, cue = index - len(self.stages) + len(self.priors), None, None
+            k = index - len(self.stages) + len(self.priors)
+            held = None
+            cue = None
             if caution is not None and doubt is not None:
                 held = doubt, caution.withheld(index, shot)
                 cue = caution.cue(k, canvas.crop(doubt, _PRIOR_MARGIN, 4)) if k >= 0 else None
             spectrum = stage(torch.fft.rfft2(x) if k > 0 else spectrum, shot, held)
             if k >= 0:  # the stage has a network, the k-th
-                before, x = x, torch.fft.irfft2(spectrum, canvas.size)
+                before = x
+                x = torch.fft.irfft2(spectrum, canvas.size)
                 seen = [canvas.crop(image, _PRIOR_MARGIN + BORDER, 4) for image in (x, before)]
                 correction, features = self.priors[k](
                     seen[0], seen[0] - seen[1], shot.noise, local, features, slope, cue
@@ -281,7 +303,8 @@ class LayerDeblurrer(Deblurrer):
 
     def __init__(self, layer: UnrolledFSD) -> None:
         nn.Module.__init__(self)
-        self.layer, self.neighbours = layer, None
+        self.layer = layer
+        self.neighbours = None
 
     def _restore(self, shot: Shot, local: Tensor) -> Tensor:
         # Few steps restore only part of the brightness, so it goes around them.

@@ -18,7 +18,8 @@ def extrapolate(y: Tensor, kernel: Tensor, noise: Tensor, iterations: int) -> Te
     ripples. This minimises what a Wiener filter would leave unexplained, over the outside
     pixels, by preconditioned conjugate gradients.
     """
-    (H, W), (h, w) = y.shape[-2:], kernel.shape[-2:]
+    H, W = y.shape[-2:]
+    h, w = kernel.shape[-2:]
     left, right, top, bottom = window = Canvas(y, kernel).window()
     reach = max(16, 5 * iterations)  # more iterations draw on pixels further in
     rows = fast_size(top + bottom + 2 * max(h, reach) + _FADE) - top - bottom
@@ -36,7 +37,8 @@ def extrapolate(y: Tensor, kernel: Tensor, noise: Tensor, iterations: int) -> Te
 
 def _shortened(y: Tensor, rows: int) -> Tensor:
     """The first and last rows, cross-faded into `rows` in all."""
-    first, last = -torch.pi * rows / 2 / _FADE, torch.pi * (rows / 2 - 1) / _FADE
+    first = -torch.pi * rows / 2 / _FADE
+    last = torch.pi * (rows / 2 - 1) / _FADE
     phase = torch.linspace(first, last, rows, dtype=y.dtype, device=y.device)
     fade = phase.clamp(-torch.pi / 2, torch.pi / 2).sin() / 2 + 0.5
     return y[..., :rows, :].lerp(y[..., -rows:, :], fade[:, None])
@@ -75,7 +77,8 @@ def _filters(z: Tensor, symbol: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
 
 
 def _likeliest(z: Tensor, outside: Tensor, filters: tuple[Tensor, ...], iterations: int) -> Tensor:
-    size, (misfit, inverse) = z.shape[-2:], filters
+    size = z.shape[-2:]
+    misfit, inverse = filters
 
     def filtered(image: Tensor, response: Tensor) -> Tensor:
         return torch.fft.irfft2(torch.fft.rfft2(image) * response, size) * outside
@@ -93,6 +96,7 @@ def _likeliest(z: Tensor, outside: Tensor, filters: tuple[Tensor, ...], iteratio
         if k + 1 < iterations:
             residual = torch.addcmul(residual, step, image, value=-1)
             preconditioned = filtered(residual, inverse)
-            previous, energy = energy, dot(residual, preconditioned)
+            previous = energy
+            energy = dot(residual, preconditioned)
             direction = torch.addcmul(preconditioned, energy / (previous + 1e-10), direction)
     return z

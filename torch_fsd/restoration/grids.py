@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import wide
+from torch_fsd._tensors import compute_dtype
 from torch_fsd.estimation.arguments import check_video
 from torch_fsd.operators.varying import VaryingBlur, check_grid, spans
 
@@ -27,7 +27,7 @@ def on_grid(restore: Callable[[Tensor, Tensor], Tensor], video: Tensor, grid: Te
     """`restore(tiles, kernels)` gets one row of the grid at a time, along a new first axis."""
     check_video(video)
     check_grid(grid, video.shape[-2:])
-    like = video.new_empty(0, dtype=wide(video.dtype))
+    like = video.new_empty(0, dtype=compute_dtype(video.dtype))
     (rows, down), (columns, across) = (
         spans(video.shape[axis], grid.shape[axis - 2], grid.shape[axis] + _MARGIN, like)
         for axis in (-2, -1)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_fsd._devices import pixels_at_once
+from torch_fsd._devices import pixels_per_batch
 from torch_fsd._tensors import (
     check_count,
-    eager,
+    compute_dtype,
     empty_result,
     full_precision,
-    launches_count,
-    wide,
+    is_eager,
+    prefers_fewer_launches,
 )
 from torch_fsd.estimation import motion, paths, tiles, windows
 from torch_fsd.estimation.arguments import (
@@ -133,11 +133,15 @@ class HandheldDeblurrer(nn.Module):
             restored = self._restore(self._motion(*given, group), tile).to(video.dtype)
             return restored.unflatten(0, (len(group), -1)).transpose(0, 1)
 
-        pixels = pixels_at_once(video.device, torch.is_grad_enabled()) // _HEAVIER
-        size = pixels // (len(given[0]) * shape[-2] * shape[-1]) if launches_count(video) else 1
+        pixels = pixels_per_batch(video.device, torch.is_grad_enabled()) // _HEAVIER
+        size = (
+            pixels // (len(given[0]) * shape[-2] * shape[-1])
+            if prefers_fewer_launches(video)
+            else 1
+        )
         groups = frame_groups(wanted, size)
         # Recomputing keeps a long clip within memory when the caller forgot no_grad.
-        if len(groups) > 1 and torch.is_grad_enabled() and eager():
+        if len(groups) > 1 and torch.is_grad_enabled() and is_eager():
             parts = [checkpoint(restore, group, use_reentrant=False) for group in groups]
         else:
             parts = [restore(group) for group in groups]
@@ -187,7 +191,8 @@ class HandheldDeblurrer(nn.Module):
         own = found.window.frame(0)
         x = in_tiles(part, own, tile, overlap=tiles.SIDE, multiple=tiles.STRIDE)
         # Input outside [0, 1] keeps its own range.
-        low, high = own.amin((-3, -2, -1), True), own.amax((-3, -2, -1), True)
+        low = own.amin((-3, -2, -1), True)
+        high = own.amax((-3, -2, -1), True)
         return x.clamp(low.clamp(max=0), high.clamp(min=1))
 
 
@@ -199,7 +204,8 @@ def run_stages(model: HandheldDeblurrer, evidence: motion.Evidence) -> Tensor:
     """The restored frame. Training calls this on crops of evidence that it has kept."""
     with full_precision(evidence.frames.device):
         system = TallSystem(evidence)
-    x, carried = system.frame, None
+    x = system.frame
+    carried = None
     for stage in model.stages:
         x, carried = stage(x, system, carried)
     x = system.frame.lerp(x, system.blurred)
@@ -210,7 +216,9 @@ def _arguments(
     video: Tensor, shutter: float | Tensor | None, gamma: Gamma, times: Tensor | None
 ) -> tuple[Tensor, Tensor, Gamma, Tensor | None]:
     """With one batch axis, and checked."""
-    clips = video.reshape(math.prod(video.shape[:-4]), *video.shape[-4:]).to(wide(video.dtype))
+    clips = video.reshape(math.prod(video.shape[:-4]), *video.shape[-4:]).to(
+        compute_dtype(video.dtype)
+    )
     times = None if times is None else timestamps(times, video)
     if isinstance(gamma, Tensor):
         gamma = per_clip("gamma", gamma, video, plausible, "from 0.2 to 5")

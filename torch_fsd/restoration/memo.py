@@ -10,7 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import eager
+from torch_fsd._tensors import is_eager
 
 Value = TypeVar("Value", Tensor, tuple[Tensor, ...])
 _BYTES = 1 << 27
@@ -28,9 +28,12 @@ class Memo:
     """
 
     def __init__(self, by_noise: bool = False, rounds: bool = False, ceiling: float = 1.0) -> None:
-        self.by_noise, self.rounds, self.ceiling = by_noise, rounds, ceiling
+        self.by_noise = by_noise
+        self.rounds = rounds
+        self.ceiling = ceiling
         self.kept: OrderedDict[Hashable, Tensor | tuple[Tensor, ...]] = OrderedDict()
-        self.first, self.of_frames = 0, dict[tuple[int, Hashable], tuple[Tensor, ...]]()
+        self.first = 0
+        self.of_frames = dict[tuple[int, Hashable], tuple[Tensor, ...]]()
 
     @contextlib.contextmanager
     def lent(self, first: int = 0) -> Iterator[None]:
@@ -57,7 +60,7 @@ class Memo:
 
 def recalled(make: Callable[[], Value], *key: Hashable, noise: Tensor | None = None) -> Value:
     """`make()`, which depends only on the kernel, on `key` and on `noise`. Never change it."""
-    memo = _lent.get() if eager() else None
+    memo = _lent.get() if is_eager() else None
     if memo is None:
         return make()
     if noise is not None:
@@ -74,7 +77,7 @@ def recalled_at(
     t: int, make: Callable[[], tuple[Tensor, ...]], key: Hashable
 ) -> tuple[Tensor, ...]:
     """`make()`, which depends only on `key` and on which of the clip's frames `t` is."""
-    memo = _lent.get() if eager() else None
+    memo = _lent.get() if is_eager() else None
     if memo is None:
         return make()
     if (place := (memo.first + t, key)) not in memo.of_frames:
@@ -86,7 +89,7 @@ def for_frames(
     make: Callable[[Tensor], tuple[Tensor, ...]], clips: Tensor, frames: slice
 ) -> tuple[Tensor, ...]:
     """`make(clips[:, frames])`, where each frame's part depends on that frame alone."""
-    if not eager() or _lent.get() is None:
+    if not is_eager() or _lent.get() is None:
         return make(clips[:, frames])
     each = [
         recalled_at(t, functools.partial(make, clips[:, t : t + 1]), (make, clips.shape[2:]))
@@ -96,12 +99,12 @@ def for_frames(
 
 
 def ceiling() -> float:
-    memo = _lent.get() if eager() else None
+    memo = _lent.get() if is_eager() else None
     return 1.0 if memo is None else memo.ceiling
 
 
 def shared_level(noise: Tensor) -> Tensor:
-    memo = _lent.get() if eager() else None
+    memo = _lent.get() if is_eager() else None
     if memo is None or not memo.rounds:
         return noise
     return torch.exp2((noise.log2() * _LEVELS).round() / _LEVELS)

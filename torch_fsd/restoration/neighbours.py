@@ -45,13 +45,16 @@ class Neighbours(nn.Module):
         N, T = video.shape[:2]
         own = video[:, frames.start : frames.stop]
         cells = shrink(video.flatten(0, 1), CELL).unflatten(0, (N, T))
-        total, drift = torch.zeros_like(own), torch.zeros_like(cells[:, frames.start : frames.stop])
+        total = torch.zeros_like(own)
+        drift = torch.zeros_like(cells[:, frames.start : frames.stop])
         weights = samples = torch.ones_like(drift[:, :, :1])
         for offset in range(-self.radius, self.radius + 1):
-            start, stop = max(frames.start, -offset), min(frames.stop, T - offset)
+            start = max(frames.start, -offset)
+            stop = min(frames.stop, T - offset)
             if offset == 0 or start >= stop:
                 continue
-            here, there = slice(start, stop), slice(start + offset, stop + offset)
+            here = slice(start, stop)
+            there = slice(start + offset, stop + offset)
             level = noise[:, start - frames.start : stop - frames.start]
             alike = torch.ones_like(level)
             if kernel.shape[1] > 1:  # a frame under another blur is no second sample of this one
@@ -65,8 +68,10 @@ class Neighbours(nn.Module):
             ends = [0] * 6 + [start - frames.start, frames.stop - stop]
             parts = [part.unflatten(0, (N, -1)) for part in found]
             parts = [F.pad(part, ends) for part in parts] if any(ends) else parts
-            total, drift = torch.addcmul(total, parts[0], parts[1]), drift + parts[2] * parts[3]
-            weights, samples = weights + parts[3], samples + parts[4]
+            total = torch.addcmul(total, parts[0], parts[1])
+            drift = drift + parts[2] * parts[3]
+            weights = weights + parts[3]
+            samples = samples + parts[4]
         # Changes of exposure belong to each frame, so they are taken out of the average.
         spread = enlarge(torch.cat([weights, drift], 2).flatten(0, 1), CELL, own).unflatten(
             0, (N, -1)
@@ -83,7 +88,8 @@ class Neighbours(nn.Module):
         alike: Tensor,
     ) -> tuple[Tensor, ...]:
         """The aligned difference and its weights; then each cell's drift, weight and samples."""
-        variance, luma = noise.square(), _luma(frame_cells)
+        variance = noise.square()
+        luma = _luma(frame_cells)
         flow = estimate_flow(luma, _luma(other_cells), variance / CELL**2)
         difference = warp(other, enlarge(CELL * flow, CELL, frame)).sub_(frame)
         coarse = shrink(difference, CELL)
@@ -93,7 +99,8 @@ class Neighbours(nn.Module):
         fine = (shrink(difference.square(), CELL) - coarse.square()).mean(1, keepdim=True) + broad
         fine_luma = shrink(difference.mean(1, keepdim=True).square(), CELL) * 3
         fine_luma = fine_luma - _luma(coarse).square() + _luma(coarse - drift).square()
-        fine, fine_luma = fine / (2 * variance), fine_luma / (2 * variance)
+        fine = fine / (2 * variance)
+        fine_luma = fine_luma / (2 * variance)
         broad = broad * (CELL**2 / 2) / variance
         dx, dy = gradients(luma)
         cues = [fine_luma, (3 * fine - fine_luma) / 2, broad]

@@ -20,5 +20,6 @@ def from_opponent(frames: Tensor, channels: int) -> Tensor:
     luma = luma / 3**0.5
     if channels == 1:
         return luma.unsqueeze(-3)
-    ends, green = luma.add(second, alpha=6**-0.5), luma.sub(second, alpha=2 * 6**-0.5)
+    ends = luma.add(second, alpha=6**-0.5)
+    green = luma.sub(second, alpha=2 * 6**-0.5)
     return torch.stack([ends.add(first, alpha=2**-0.5), green, ends.sub(first, alpha=2**-0.5)], -3)

@@ -41,10 +41,15 @@ class Shot:
         clipped: Tensor | None = None,
         hidden: Tensor | None = None,
     ) -> None:
-        self.light, self.noise, self.curve = curve.to_light(frame), noise, curve
+        self.light = curve.to_light(frame)
+        self.noise = noise
+        self.curve = curve
         self.y = to_opponent(self.light)
-        self.canvas, self.clipped, self.hidden = Canvas(frame, kernel), clipped, hidden
-        self.blur, self.channels = Blur(kernel, self.canvas.size), frame.shape[-3]
+        self.canvas = Canvas(frame, kernel)
+        self.clipped = clipped
+        self.hidden = hidden
+        self.blur = Blur(kernel, self.canvas.size)
+        self.channels = frame.shape[-3]
         size = self.canvas.size
         self.A = recalled(lambda: transfer(kernel.to(frame.dtype).unsqueeze(-3), size), "A", size)
         self.filled = extrapolate(self.y, kernel, noise, iterations)

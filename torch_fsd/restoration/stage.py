@@ -24,7 +24,9 @@ class NoiseCurve(nn.Module):
         self, count: int, offset: float = 0.0, slope: float = 0.0, pace: float = 1.0
     ) -> None:
         super().__init__()
-        self.offset, self.slope, self.pace = offset, slope, pace
+        self.offset = offset
+        self.slope = slope
+        self.pace = pace
         self.table = nn.Parameter(torch.zeros(_KNOTS[2], count))
 
     def forward(self, noise: Tensor) -> Tensor:
@@ -90,7 +92,8 @@ class Stage(nn.Module):
         """
         with full_precision(shot.y.device):
             if x is None:  # where the residual is (1 - A) x, and one filter does all the rest
-                x, (whole, kept) = torch.fft.rfft2(shot.filled), self._from_frame(shot, held)
+                x = torch.fft.rfft2(shot.filled)
+                whole, kept = self._from_frame(shot, held)
                 if held is None:
                     return x * whole
                 picture = torch.fft.irfft2(x * (1 - shot.A), shot.canvas.size)

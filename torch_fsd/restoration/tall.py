@@ -30,9 +30,11 @@ class TallSystem:
     """`A_f x = y_f` for every frame `f`, on luma in light. `A_f` is a blur for each tile."""
 
     def __init__(self, evidence: Evidence) -> None:
-        gamma, frames = evidence.gamma, evidence.frames
+        gamma = evidence.gamma
+        frames = evidence.frames
         self.curve = Curve(gamma.reshape(-1, 1, 1, 1) if isinstance(gamma, Tensor) else gamma)
-        self.frame, self.match = frames[:, 0].expand(-1, 3, -1, -1), evidence.match
+        self.frame = frames[:, 0].expand(-1, 3, -1, -1)
+        self.match = evidence.match
         self.lumas = frames.mean(2)
         self.y = self._each(lambda f: self._light(frames[:, f]))
         self.K = paths.symbols(evidence.paths)
@@ -95,7 +97,8 @@ class TallStage(nn.Module):
 
     def __init__(self, iterations: int, width: int, first: bool, last: bool) -> None:
         super().__init__()
-        self.gate, self.mender = Gate(), Mender(width, last)
+        self.gate = Gate()
+        self.mender = Mender(width, last)
         self.steps = NoiseSteps(iterations, one_block=True) if iterations else None
         self.smoothness = NoiseCurve(2, pace=6.0) if iterations else None
         self.chroma = nn.Parameter(torch.zeros(2)) if iterations and first else None
@@ -125,7 +128,8 @@ class TallStage(nn.Module):
 
     def _cues(self, system: TallSystem, r: Tensor) -> Tensor:
         """For each frame, `(N, F, cues, h, w)`."""
-        left, own = _level(system.energy(r)), torch.zeros_like(system.match)
+        left = _level(system.energy(r))
+        own = torch.zeros_like(system.match)
         own = F.pad(own[:, 1:], (0, 0, 0, 0, 1, 0), value=1.0)
         each = [left, left[:, :1].expand_as(left), _level(system.misfit), system.lengths]
         shared = system.cues[:, None].expand(-1, r.shape[1], -1, -1, -1)
@@ -153,7 +157,8 @@ class TallStage(nn.Module):
         damping = (0.02 * flat + 0.4 * rising * roughness(tiles.taper(noise))) * (
             noise[..., None, None] / _NOISE
         ).sqrt()
-        K, ends = system.K[:, 0], system.frame[:, ::2] - system.lumas[:, :1]
+        K = system.K[:, 0]
+        ends = system.frame[:, ::2] - system.lumas[:, :1]
         gain = K.conj() * (1 - K) / (system.passed[:, 0] + damping)
         red, blue = tiles.merged(gain[:, None] * tiles.spectra(ends, "replicate"), ends).unbind(1)
         return torch.stack([red, -red - blue, blue], 1)

@@ -8,7 +8,10 @@ from torch_fsd._tensors import full_precision
 from torch_fsd.estimation.tracking import CELL
 from torch_fsd.restoration.prior import Residual
 
-_CUES, _MAPS, _NOTES, _GATE_WIDTH = 12, 11, 8, 16
+_CUES = 12
+_MAPS = 11
+_NOTES = 8
+_GATE_WIDTH = 16
 _SCALE = 0.05  # a typical difference, in the file's values
 Carried = tuple[Tensor, Tensor]  # a stage's features, and its notes for the next gate
 
@@ -66,8 +69,11 @@ class Mender(nn.Module):
         carried: Carried | None,
     ) -> tuple[Tensor, Carried]:
         """`others` is how the trusted neighbours differ from `frame`; `maps` has one for a cell."""
-        (H, W), dtype = x.shape[-2:], self.head.weight.dtype
-        change, right, bottom = x - frame, -W % CELL, -H % CELL
+        H, W = x.shape[-2:]
+        dtype = self.head.weight.dtype
+        change = x - frame
+        right = -W % CELL
+        bottom = -H % CELL
         changes = F.pad(torch.cat([change, step, others], 1), (0, right, 0, bottom))
         with full_precision(x.device):  # the filters cancel the brightness only if exact
             filters = self.head.weight.to(x.dtype)

@@ -24,14 +24,18 @@ _FLAT = 0.999  # a residual that keeps this much over a quarter of the run is at
 _PATIENCE = 24  # iterations, within which CGLS solves a well-conditioned system
 # Measured on a CPU: one slice's overhead against that of a CGLS iteration, and the size of a
 # product whose arithmetic takes as long as that iteration's overhead.
-_SLICE, _WORK = 0.12, 1e6
+_SLICE = 0.12
+_WORK = 1e6
 
 
 class Chooser:
     """`used` names the methods that have moved the iterate. `trials` counts trial iterations."""
 
     def __init__(self, system: System, options: Options) -> None:
-        self.system, self.rtol, self.used, self.trials = system, options.rtol, ["cgls"], 0
+        self.system = system
+        self.rtol = options.rtol
+        self.used = ["cgls"]
+        self.trials = 0
         self.generator = options.generator or torch.Generator().manual_seed(0)
         n1, n2, _ = system.operator.shape[-3:]
         # The others need all of A in memory. Damping bounds the conditioning, so CGLS stays.
@@ -41,7 +45,8 @@ class Chooser:
         self.costs = {name: 3 + count * overhead for name, count in counts.items()}
         self.waiting: list[str] | None = None
         self.tried: dict[str, tuple[float, float]] = {}  # the residual and pace that each reached
-        self.spent, self.pace = 0.0, 0.0
+        self.spent = 0.0
+        self.pace = 0.0
         self.paused: tuple[Method, float] | None = None
 
     def __call__(self, method: Method, recent: list[float], size: Tensor) -> Method:
@@ -55,7 +60,8 @@ class Chooser:
         if self.waiting is None:
             self.waiting = sorted(self.costs, key=self._imbalance, reverse=True)
         self.pace = _pace(recent[len(recent) // 2 :])
-        left, rival = self._left(recent[-1], self.pace), None
+        left = self._left(recent[-1], self.pace)
+        rival = None
         cost = _TRIAL * self.costs[self.waiting[0]] if self.waiting else math.inf
         # A trial must be small beside the work done so far, and beside the work to come.
         if self.spent + cost <= len(recent) and left > 3 * cost:
@@ -83,7 +89,8 @@ class Chooser:
     def _watch(self, rival: Method, recent: list[float]) -> Method:
         """When the rival slows down, as noise in `B` makes it, CGLS takes over again."""
         assert self.paused is not None
-        window, cost = max(2 * _TRIAL, len(recent) // 4), self.costs[rival.name]
+        window = max(2 * _TRIAL, len(recent) // 4)
+        cost = self.costs[rival.name]
         if len(recent) <= window + 1:
             return rival
         # The best so far, since a shuffled order scatters them.

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import nonzero
+from torch_fsd._tensors import safe_divisor
 from torch_fsd.solvers.iterative import Updating, moved, scaled
 from torch_fsd.solvers.system import System
 
@@ -26,7 +26,8 @@ class Cgls(Updating):
         self.push = None if push is None else self.split.pack(push)
         self.direction = self._gradient()
         self.steepness = self.split.norm(self.direction)
-        self.gain, self.going = torch.zeros_like(self.size), self.steepness != 0
+        self.gain = torch.zeros_like(self.size)
+        self.going = self.steepness != 0
         self.limits = torch.finfo(system.b.dtype)
         self.noise = 4 * self.limits.eps
 
@@ -38,7 +39,9 @@ class Cgls(Updating):
         return 1
 
     def _step_together(self) -> None:
-        split, damp, tiny = self.split, self.damp, self.limits.tiny
+        split = self.split
+        damp = self.damp
+        tiny = self.limits.tiny
         # Unit directions keep the powers of A's scale from piling up.
         length = split.norm(self.direction).clamp_(min=tiny)
         unit = scaled(self.direction, length.reciprocal())
@@ -46,23 +49,28 @@ class Cgls(Updating):
         size = split.norm(image) if damp is None else torch.hypot(split.norm(image), damp)
         self.gain = torch.maximum(self.gain, size)
         step = torch.where(self.going & (size > 0), (self.steepness / size).square_() / length, 0)
-        self.x, self.r = moved(self.x, step, unit), moved(self.r, -step, image)
+        self.x = moved(self.x, step, unit)
+        self.r = moved(self.r, -step, image)
         gradient = self._gradient()
-        steepness, self.size = split.norm(gradient), split.norm(self.r)
+        steepness = split.norm(gradient)
+        self.size = split.norm(self.r)
         # Past the least-squares solution, further steps only amplify rounding.
         left = self.size if damp is None else torch.hypot(self.size, damp * split.norm(self.x))
         self.going &= steepness > self.gain * left * self.noise
         share = torch.where(self.going, (steepness / self.steepness).square_(), 0)
-        self.direction, self.steepness = moved(gradient, share, self.direction), steepness
+        self.direction = moved(gradient, share, self.direction)
+        self.steepness = steepness
         self.levelled = not self.going.any()
 
     def _step_alone(self) -> None:
         """The same with Python's numbers: on a small system, tensors of one entry cost the most."""
-        split, damp = self.split, 0.0 if self.damp is None else float(self.damp)
+        split = self.split
+        damp = 0.0 if self.damp is None else float(self.damp)
         length = max(float(split.norm(self.direction)), self.limits.tiny)
         unit = self.direction * (1 / length)
         image = split.apply(0, unit)
-        size, before = math.hypot(float(split.norm(image)), damp), float(self.steepness)
+        size = math.hypot(float(split.norm(image)), damp)
+        before = float(self.steepness)
         if size > float(self.gain):
             self.gain.fill_(size)
         if self.levelled or before == 0 or size == 0:
@@ -70,9 +78,11 @@ class Cgls(Updating):
             return
         step = before / size * (before / size / length)
         step = math.inf if step > self.limits.max else step  # torch refuses what it cannot convert
-        self.x, self.r = self.x.add(unit, alpha=step), self.r.add(image, alpha=-step)
+        self.x = self.x.add(unit, alpha=step)
+        self.r = self.r.add(image, alpha=-step)
         gradient = self._gradient()
-        self.steepness, self.size = split.norm(gradient), split.norm(self.r)
+        self.steepness = split.norm(gradient)
+        self.size = split.norm(self.r)
         left = math.hypot(float(self.size), damp and damp * float(split.norm(self.x)))
         after = float(self.steepness)
         self.levelled = not after > float(self.gain) * left * self.noise
@@ -83,7 +93,7 @@ class Cgls(Updating):
         return self.steepness.flatten()
 
     def norm(self) -> Tensor:
-        return nonzero(self.gain).flatten()
+        return safe_divisor(self.gain).flatten()
 
     def _gradient(self) -> Tensor:
         gradient = self.split.adjoint(0, self.r)

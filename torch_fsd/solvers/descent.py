@@ -17,7 +17,8 @@ class Sweeping(Method):
     step: Tensor
 
     def __init__(self, system: System, options: Options, damped: bool) -> None:
-        operator, self.name = system.operator, options.method
+        operator = system.operator
+        self.name = options.method
         self.blocks = blocks = blocks_of(operator, options.block_size)
         check_history(operator, system.x0.shape, system.b, len(blocks), damped)
         super().__init__(system, system.whole)
@@ -44,13 +45,17 @@ class Descent(Sweeping):
     def __init__(self, system: System, options: Options) -> None:
         super().__init__(system, options, system.damp is not None)
         self.damping = None if system.damp is None else self.shaped(system.damp**2)
-        self.exact, self.taken = len(self.blocks) == 1 or system.damp is not None, 0
+        self.exact = len(self.blocks) == 1 or system.damp is not None
+        self.taken = 0
         self.restart(self.split.pack(system.x0))
 
     def restart(self, x: Tensor) -> None:
         """Forget the history, and with it the delay and the rounding in the residual."""
-        self.x, self.r, count = x, self.true_residual(x, self.b), len(self.blocks)
-        r, pulls = repack(self.r, self.whole, self.split), []
+        self.x = x
+        self.r = self.true_residual(x, self.b)
+        count = len(self.blocks)
+        r = repack(self.r, self.whole, self.split)
+        pulls = []
         if self.damping is not None and count > 1:
             pulls = [self.split.adjoint(i, r) for i in range(count)]
             pulls.append(sum(pulls[1:], pulls[0]))
@@ -73,6 +78,7 @@ class Descent(Sweeping):
         if period == 1:
             return [self.shaped(self.step)] * count
         steps = [self.steps[(self.taken + k) % period] for k in range(count)]
-        self.step, self.taken = steps[-1], self.taken + count
+        self.step = steps[-1]
+        self.taken = self.taken + count
         self.in_phase = self.taken % period < count
         return [self.shaped(step) for step in steps]

@@ -25,7 +25,10 @@ class Method(ABC):
     levelled = False  # whether it knows that the residual has stopped falling
 
     def __init__(self, system: System, whole: Splitting) -> None:
-        self.system, self.whole, self.split, self.b = system, whole, whole, whole.pack(system.b)
+        self.system = system
+        self.whole = whole
+        self.split = whole
+        self.b = whole.pack(system.b)
         self.damp = None if system.damp is None else whole.per_system(system.damp)
 
     @abstractmethod
@@ -91,5 +94,6 @@ def moved(packed: Tensor, factor: Tensor, direction: Tensor) -> Tensor:
     """`packed + factor · direction`, in the same way."""
     if not packed.is_complex():
         return torch.addcmul(packed, factor, direction)
-    start, way = torch.view_as_real(packed), torch.view_as_real(direction)
+    start = torch.view_as_real(packed)
+    way = torch.view_as_real(direction)
     return torch.view_as_complex(torch.addcmul(start, factor.unsqueeze(-1), way))

@@ -26,22 +26,26 @@ class Kaczmarz(Method):
         generator: torch.Generator | None,
         x: Tensor | None = None,
     ) -> None:
-        A, self.name = as_tensor(system.operator).to(system.b.dtype), name
+        A = as_tensor(system.operator).to(system.b.dtype)
+        self.name = name
         super().__init__(system, FourierSplitting([to_slices(A)], A.shape[-1]))
-        self.rows, self.exact = name == "trk", name == "trgs" or self.damp is not None
+        self.rows = name == "trk"
+        self.exact = name == "trgs" or self.damp is not None
         if self.rows and self.damp is not None and not system.from_zero:
             raise ValueError("with damp, trk must start from zero: leave out x0, or use trgs")
         self.x = self.split.pack(system.x0 if x is None else x).clone()
         self.r = self.true_residual(self.x, self.b)
         self.target = self.b if self.damp is None else self.b.clone()  # B - λ² Z
         assert self.split.tensors is not None
-        slices, (axis, along) = self.split.tensors[0], (-2, -1) if self.rows else (-1, -2)
+        slices = self.split.tensors[0]
+        axis, along = (-2, -1) if self.rows else (-1, -2)
         energy = torch.view_as_real(slices).square().sum(-1).sum(along, keepdim=True)
         # A frequency that a slice lacks holds only rounding noise, and is left alone.
         noise = (8 + rounding(A.shape[-1])) * torch.finfo(A.dtype).eps
         present = energy > noise**2 * energy.amax(-3, keepdim=True)
         if self.damp is not None:
-            energy, present = energy + self.damp**2, present | (self.damp != 0)
+            energy = energy + self.damp**2
+            present = present | (self.damp != 0)
         scale = torch.where(present, relaxation / energy, 0)
         self.parts = slices.split(1, axis)
         self.inverses = (slices * scale).mH.resolve_conj().split(1, along)
@@ -59,7 +63,8 @@ class Kaczmarz(Method):
                 if self.leaks is not None:
                     self.target.narrow(-2, i, 1).sub_(self.leaks[i] * miss)
             else:
-                change, own = self.inverses[i] @ self.r, self.x.narrow(-2, i, 1)
+                change = self.inverses[i] @ self.r
+                own = self.x.narrow(-2, i, 1)
                 if self.leaks is not None:
                     change = change - self.leaks[i] * own
                 own.add_(change)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torch_fsd._tensors import nonzero
+from torch_fsd._tensors import safe_divisor
 from torch_fsd.solvers.auto import Chooser
 from torch_fsd.solvers.descent import Descent
 from torch_fsd.solvers.iterative import Method
@@ -27,15 +27,19 @@ class Loop:
     """
 
     def __init__(self, method: Method, options: Options) -> None:
-        self.method, self.rtol, self.done, system = method, options.rtol, 0, method.system
+        self.method = method
+        self.rtol = options.rtol
+        self.done = 0
+        system = method.system
         self.steered = options.steps is None and isinstance(method, Descent)
         self.chooser = Chooser(system, options) if options.method == "auto" else None
         # Projections cannot diverge, however far noise throws them from a good start.
         projects = method.name in ("trk", "trgs")
         self.bounded = projects and (options.steps is None or float(options.steps) < 2)
         size = torch.linalg.vector_norm(system.b, dim=(-3, -2, -1)).flatten()
-        self.size = torch.where(size > 0, size, nonzero(method.residual()))
-        self.eps, self.damp = torch.finfo(size.dtype).eps, None
+        self.size = torch.where(size > 0, size, safe_divisor(method.residual()))
+        self.eps = torch.finfo(size.dtype).eps
+        self.damp = None
         if system.damp is not None:
             self.damp = system.damp.abs().expand(system.b.shape[:-3]).flatten()
         self.by_gradient = self.damp is not None
@@ -108,8 +112,10 @@ class Loop:
         return float((self._gradient() / self.method.norm()).max())
 
     def _watch_afresh(self) -> None:
-        self.recent, self.since = [self._watched()], len(self.residuals) - 1
-        self.best, self.plateau = (self.recent[0], self.method.x), math.inf
+        self.recent = [self._watched()]
+        self.since = len(self.residuals) - 1
+        self.best = (self.recent[0], self.method.x)
+        self.plateau = math.inf
 
     def _objective(self) -> Tensor:
         if self.damp is None:
@@ -126,7 +132,9 @@ class Loop:
 
         If `sure`, whether the damping proves that `X` is within `rtol` of the minimum.
         """
-        norm, length, left = self.method.norm(), self.method.length() / self.size, self._objective()
+        norm = self.method.norm()
+        length = self.method.length() / self.size
+        left = self._objective()
         if sure:
             assert self.damp is not None
             allowed = torch.maximum(self.rtol * self.damp**2 * length, self.eps * norm * left)
@@ -145,7 +153,8 @@ class Loop:
         return self.method.in_phase and not self.bounded and self.chooser is None
 
     def _growth(self) -> str:
-        first, last = self.residuals[0], self.residuals[-1]
+        first = self.residuals[0]
+        last = self.residuals[-1]
         return f"the residual went from {first:.2g} to {last:.2g} in {self.done} iterations"
 
     def _watch(self) -> bool:
@@ -169,5 +178,6 @@ class Loop:
             self.plateau = self.best[0]
         run.step = run.step * (0.75 if rising else 0.5)
         run.restart(self.best[1])
-        self.residuals[-1], self.recent = self._measure(), [self.best[0]]
+        self.residuals[-1] = self._measure()
+        self.recent = [self.best[0]]
         return False

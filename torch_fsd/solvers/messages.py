@@ -13,7 +13,8 @@ _SMALL = 0.01  # of the safe step
 
 
 def divergence(method: Method, options: Options, growth: str) -> str:
-    steps, name = options.steps, options.method
+    steps = options.steps
+    name = options.method
     if steps is None:
         return f"{name} diverged: {growth}; run check_adjoint on the operator"
     if not isinstance(method, Descent):
@@ -29,7 +30,8 @@ def shortfall(solution: Solution, method: Method, options: Options, rounded: boo
     """`rounded` says that the run succeeded, but the result's dtype cannot hold it."""
     if solution.status not in ("max_iter", "stalled"):
         return None
-    residual, dtype = float(solution.residuals[-1]), solution.x.dtype
+    residual = float(solution.residuals[-1])
+    dtype = solution.x.dtype
     if rounded:
         cause = "too large for" if not math.isfinite(residual) else "rounded by"
         reason = f"stalled: the solution is {cause} {dtype}, so pass A and B in a wider dtype"

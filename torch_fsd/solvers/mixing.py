@@ -5,7 +5,7 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import nonzero
+from torch_fsd._tensors import safe_divisor
 from torch_fsd.solvers.descent import Sweeping
 from torch_fsd.solvers.iterative import Updating, moved, repack, scaled
 from torch_fsd.solvers.options import Options
@@ -16,7 +16,8 @@ _REMEMBERED = 8
 # In units of 1 / ‖A‖². The mix sets the length of a step, and from 1 up blurs can stall.
 _STEP = 0.5
 # A sweep's lag bends it off the gradient in proportion to α, which matters once it gains little.
-_SLOW, _SHRINK = 0.01, 0.1
+_SLOW = 0.01
+_SHRINK = 0.1
 
 
 class Mixing(Sweeping, Updating):
@@ -28,7 +29,8 @@ class Mixing(Sweeping, Updating):
 
     def __init__(self, system: System, options: Options) -> None:
         super().__init__(system, options, damped=False)
-        self.sweeper, self.split = self.split, self.whole
+        self.sweeper = self.split
+        self.split = self.whole
         self.start(None, options.rtol)
         if options.steps is None:
             self.step = _STEP * system.norm**-2
@@ -37,37 +39,43 @@ class Mixing(Sweeping, Updating):
         self.past: deque[tuple[Tensor, Tensor]] = deque(maxlen=_REMEMBERED)
 
     def sweep(self, most: int) -> int:
-        whole, visits = self.whole, self.visits.sweep()[:most]
+        whole = self.whole
+        visits = self.visits.sweep()[:most]
         change = self._swept(visits)
         image = whole.apply(0, change)
         before = self._dot(change, image, change, image)
         for old in self.past:
             share = -self._dot(change, image, *old)
-            change, image = moved(change, share, old[0]), moved(image, share, old[1])
+            change = moved(change, share, old[0])
+            image = moved(image, share, old[1])
         after = self._dot(change, image, change, image)
         # What is left of a sweep that repeats the others is rounding.
         fresh = after > torch.finfo(after.dtype).eps * before
         factor = torch.where(fresh, after.rsqrt(), 0)
-        change, image = scaled(change, factor), scaled(image, factor)
+        change = scaled(change, factor)
+        image = scaled(image, factor)
         self.past.append((change, image))
-        share, left = self._dot(-self.x, self.r, change, image), self._dot(*[self.x, self.r] * 2)
-        self.x, self.r = moved(self.x, share, change), moved(self.r, -share, image)
+        share = self._dot(-self.x, self.r, change, image)
+        left = self._dot(*[self.x, self.r] * 2)
+        self.x = moved(self.x, share, change)
+        self.r = moved(self.r, -share, image)
         self.size = whole.norm(self.r)
-        gain = (share.square() / nonzero(left)).reshape(self.system.b.shape[:-3])
+        gain = (share.square() / safe_divisor(left)).reshape(self.system.b.shape[:-3])
         self.step = torch.where(gain < _SLOW, _SHRINK * self.step, self.step).maximum(self.least)
         self.levelled = bool((gain < torch.finfo(gain.dtype).eps ** 0.5).all())
         return len(visits)
 
     def _swept(self, visits: list[int]) -> Tensor:
         """What one sweep adds to `X`, at unit length."""
-        sweeper, whole = self.sweeper, self.whole
+        sweeper = self.sweeper
+        whole = self.whole
         step = sweeper.per_system(self.step) if self.step.ndim else self.step
         start = State.start(self.zero, repack(self.r, whole, sweeper), len(self.blocks))
         end = advance(sweeper, start, visits, [step] * len(visits), final=True)
         change = repack(end.x, sweeper, whole) / whole.per_system(self.step)
         if self.damp is not None:
             change = moved(change, -(self.damp**2), self.x)
-        return change / nonzero(whole.norm(change))
+        return change / safe_divisor(whole.norm(change))
 
     def _dot(self, change: Tensor, image: Tensor, other: Tensor, its_image: Tensor) -> Tensor:
         """The inner product of two images under `A` with `λI` below it."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_count, wide
+from torch_fsd._tensors import check_count, compute_dtype
 from torch_fsd.solvers.orders import Order, checked_order
 
 METHODS = ("fsd", "gd", "trk", "trgs", "cgls", "auto")
@@ -36,12 +36,15 @@ class Options:
             raise ValueError(f"rtol must not be negative, not {rtol}")
         if accelerate and method not in ("fsd", "gd"):
             raise ValueError(f"accelerate belongs to methods fsd and gd, not {method}")
-        self.method, self.max_iter, self.accelerate = method, max_iter, accelerate
+        self.method = method
+        self.max_iter = max_iter
+        self.accelerate = accelerate
         self.block_size = block_size if method == "fsd" else None
-        self.order, self.generator = checked_order(order), generator
+        self.order = checked_order(order)
+        self.generator = generator
         self.rtol = (1e-6 if dtype == torch.float64 else 1e-5) if rtol is None else rtol
         # Half precision cannot hold so fine a result, so by default it is not asked to.
-        coarse = rtol is None and dtype != wide(dtype)
+        coarse = rtol is None and dtype != compute_dtype(dtype)
         self.stored_rtol = 2 * torch.finfo(dtype).eps if coarse else self.rtol
         self.steps = None if step is None else self._checked_steps(step)
 

@@ -37,7 +37,9 @@ class Visits:
         weights: Callable[[], Tensor],
         generator: torch.Generator | None,
     ) -> None:
-        self.order, self.blocks, self.generator = order, blocks, generator
+        self.order = order
+        self.blocks = blocks
+        self.generator = generator
         if not isinstance(order, str) and max(order) >= blocks:
             raise ValueError(
                 f"order names block {max(order)}, but the blocks are 0 to {blocks - 1}"
@@ -49,7 +51,9 @@ class Visits:
 
     def sweep(self) -> list[int]:
         """As many visits as there are blocks, or an explicit sequence once."""
-        n, generator, device = self.blocks, self.generator, self.device
+        n = self.blocks
+        generator = self.generator
+        device = self.device
         if not isinstance(self.order, str):
             return list(self.order)
         if self.order == "cyclic":

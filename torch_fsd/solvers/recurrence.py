@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_alike, describe_pair, eager
+from torch_fsd._tensors import check_alike, describe_pair, is_eager
 from torch_fsd.operators.protocol import Operator, check_operand
 from torch_fsd.operators.splitting import Splitting
 
@@ -76,8 +76,12 @@ def advance(
     If these are the `final` visits, history is let go as soon as it has no further use.
     """
     last = {i: t for t, i in enumerate(visits)} if final else {}
-    x, seen, pulls, memory = state.x, list(state.seen), list(state.pulls), state.memory
-    r, damped = state.r.clone(), None  # the splitting may overwrite `r`
+    x = state.x
+    seen = list(state.seen)
+    pulls = list(state.pulls)
+    memory = state.memory
+    r = state.r.clone()
+    damped = None  # the splitting may overwrite `r`
     for t, i in enumerate(visits):
         split.prefetch(visits[(t + 1) % len(visits)])
         r = split.subtract(i, r, x - seen[i])
@@ -85,7 +89,8 @@ def advance(
         if damping is not None:
             pull = split.adjoint(i, r)
             if pulls:
-                pulls[-1], pulls[i] = pulls[-1] + (pull - pulls[i]), pull
+                pulls[-1] = pulls[-1] + (pull - pulls[i])
+                pulls[i] = pull
             damped = ((pulls[-1] if pulls else pull) - damping * x) / len(seen)
         turn = Turn(split, first + t, i, x, r, steps[t], damped)
         x, memory = (turn.plain(), memory) if hook is None else hook(turn, memory)
@@ -120,7 +125,7 @@ def check_history(
     operator: Operator, shape: Sequence[int], like: Tensor, blocks: int, damped: bool = False
 ) -> None:
     """Refuse a history of one iterate for each block, or two, that cannot fit in memory."""
-    if not eager() or like.device.type not in ("cpu", "cuda"):
+    if not is_eager() or like.device.type not in ("cpu", "cuda"):
         return
     each = math.prod(shape) * max(like.element_size(), 4) * (1 + damped)
     if each * blocks < 1 << 28:

@@ -27,7 +27,8 @@ def run(
 ) -> tuple[Solution, str | None]:
     """The solution, and a warning if it falls short."""
     with full_precision(system.b.device):
-        loop, trials = Loop(_method(system, options), options), 0
+        loop = Loop(_method(system, options), options)
+        trials = 0
         if loop.steered and options.max_iter and not loop.converged():
             assert isinstance(loop.method, Descent)
             loop.method.step, trials = choose_step(loop.method)
@@ -41,9 +42,11 @@ def run(
             status = loop.run(options.max_iter, report, progress)
         except DivergenceError as growth:
             raise DivergenceError(messages.divergence(loop.method, options, str(growth))) from None
-        method, rounded = loop.method, False
+        method = loop.method
+        rounded = False
         x = system.restored(method.iterate())
-        narrow, finite = x.dtype != system.b.dtype, bool(x.isfinite().all())
+        narrow = x.dtype != system.b.dtype
+        finite = bool(x.isfinite().all())
         if narrow or not finite or status != "converged":
             stored = method.split.pack(x.to(system.b.dtype) / system.x_scale)
             sizes = method.whole.norm(method.true_residual(stored, method.b)).flatten()
@@ -64,7 +67,8 @@ def run(
 def solve_normal(system: System, options: Options, push: Tensor) -> tuple[Tensor, bool]:
     """`(AᵀA + λ²)⁻¹ * push` for a damped system whose `B` is zero, and whether it got there."""
     assert system.damp is not None
-    scale, reached = power_of_two(push), False
+    scale = power_of_two(push)
+    reached = False
     with full_precision(push.device):
         method = Cgls(system, 0.0, push=push / scale)
         sure = options.rtol * system.damp.expand(push.shape[:-3]).flatten() ** 2

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_tensor, nonzero
+from torch_fsd._tensors import check_tensor, safe_divisor
 from torch_fsd.operators.dense import Dense, as_operator
 from torch_fsd.operators.protocol import Operator, check_operand
 from torch_fsd.solvers.options import METHODS as METHODS
@@ -102,5 +102,5 @@ def normalize_rows(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
     """
     check_tensor("A", A, "n1, n2, n")
     check_operand(Dense(A), "B", B, -3)
-    norms = nonzero(torch.linalg.vector_norm(A, dim=(-2, -1), keepdim=True))
+    norms = safe_divisor(torch.linalg.vector_norm(A, dim=(-2, -1), keepdim=True))
     return A / norms, B / norms

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_values, nonzero, wide
+from torch_fsd._tensors import check_values, compute_dtype, safe_divisor
 from torch_fsd.operators.dense import Dense
 from torch_fsd.operators.protocol import Operator, rough_norm, unsplit
 from torch_fsd.operators.splitting import Splitting
@@ -26,15 +26,18 @@ class System:
         x0: Tensor | None = None,
         damp: Tensor | None = None,
     ) -> None:
-        self.dtype, B = B.dtype, operator.clear_missing(B).to(wide(B.dtype))
+        self.dtype = B.dtype
+        B = operator.clear_missing(B).to(compute_dtype(B.dtype))
         _peak("B", B)
         _peak("x0", x0)
         peaks = [_peak("A", held) for held in operator.state_dict().values()]
-        self.a_scale, self.b_scale = 1.0, power_of_two(B)
+        self.a_scale = 1.0
+        self.b_scale = power_of_two(B)
         if isinstance(operator, Dense) and peaks[0] > 0 and abs(math.log2(peaks[0])) > 10:
             self.a_scale = 2.0 ** round(math.log2(peaks[0]))
             operator = Dense(operator.tensor.to(B.dtype) / self.a_scale, support=operator.support)
-        self.operator, self.x_scale = operator, self.b_scale / self.a_scale
+        self.operator = operator
+        self.x_scale = self.b_scale / self.a_scale
         self.b = (B / self.b_scale).expand(*shape[:-3], *B.shape[-3:])
         self.from_zero = x0 is None
         self.x0 = B.new_zeros(shape) if x0 is None else (x0.to(B) / self.x_scale).expand(shape)
@@ -48,7 +51,7 @@ class System:
     def norm(self) -> Tensor:
         """Roughly that of `A` with `λI` under it, for each batch item; never 0."""
         norm = rough_norm(self.operator).to(self.b.dtype)
-        return nonzero(norm if self.damp is None else torch.hypot(norm, self.damp))
+        return safe_divisor(norm if self.damp is None else torch.hypot(norm, self.damp))
 
     def restored(self, x: Tensor) -> Tensor:
         """An iterate in the caller's scale and dtype."""
@@ -74,7 +77,7 @@ def per_item(damp: Tensor) -> Tensor:
 
 
 def power_of_two(B: Tensor) -> Tensor:
-    peak = nonzero(B.abs().amax((-3, -2, -1), keepdim=True))
+    peak = safe_divisor(B.abs().amax((-3, -2, -1), keepdim=True))
     return torch.ldexp(torch.ones_like(peak), torch.frexp(peak).exponent - 1)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import nonzero
+from torch_fsd._tensors import safe_divisor
 from torch_fsd.algebra.fourier import to_slices
 from torch_fsd.operators.dense import as_operator, as_tensor
 from torch_fsd.operators.protocol import Operator, blocks_of
@@ -68,7 +68,8 @@ def two_block_rate(A: Tensor | Operator, step: float, block_size: int = 1) -> fl
     blocks = _blocks(A, block_size, distinct=True)
     if len(blocks) != 2:
         raise ValueError(f"the rate is for two blocks, but A has {len(blocks)}")
-    (first, second), cross = _kappas(blocks, step).tolist(), step * _mu(blocks)
+    first, second = _kappas(blocks, step).tolist()
+    cross = step * _mu(blocks)
     return float(max(second + cross, first * second + (1 + first) * cross))
 
 
@@ -194,10 +195,12 @@ def _radii(blocks: Tensor, *steps: float) -> Tensor:
         )
     # Block 0 replaces its history before using it, so the state is X and the other histories.
     basis = torch.eye(m * n2, dtype=blocks.dtype, device=blocks.device)
-    alphas, radii = blocks.real.new_tensor(steps).unbind(), []
+    alphas = blocks.real.new_tensor(steps).unbind()
+    radii = []
     sweeps = math.lcm(m, len(steps)) // m  # until the blocks and the steps both start again
     for part in blocks.split(max(1, (1 << 22) // (m * n2) ** 2), 1):
-        split, growth = FourierSplitting(list(part), 1), part.real.new_zeros(part.shape[1])
+        split = FourierSplitting(list(part), 1)
+        growth = part.real.new_zeros(part.shape[1])
         matrix = basis.expand(part.shape[1], -1, -1)
         for first in range(0, sweeps * m, m):
             seen = matrix.split(n2, -2)
@@ -205,8 +208,9 @@ def _radii(blocks: Tensor, *steps: float) -> Tensor:
             own = [alphas[(first + i) % len(steps)] for i in range(m)]
             end = advance(split, State(seen[0], r, seen), range(m), own)
             matrix = torch.cat([end.x, *end.seen[1:]], -2)
-            size = nonzero(matrix.abs().amax((-2, -1)))  # a long schedule would overflow
-            matrix, growth = matrix / size[:, None, None], growth + size.log()
+            size = safe_divisor(matrix.abs().amax((-2, -1)))  # a long schedule would overflow
+            matrix = matrix / size[:, None, None]
+            growth = growth + size.log()
         finite = growth.isfinite()
         values = torch.linalg.eigvals(torch.where(finite[:, None, None], matrix, 0))
         radius = ((values.abs().amax(-1).log() + growth) / sweeps).exp()

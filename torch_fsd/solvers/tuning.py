@@ -22,8 +22,11 @@ def choose_step(run: Descent) -> tuple[Tensor, int]:
 
     Returns the winner for each batch item, and the iterations that the race took.
     """
-    system, blocks = run.system, len(run.blocks)
-    operator, dtype, unit = system.operator, system.b.dtype, system.norm**-2
+    system = run.system
+    blocks = len(run.blocks)
+    operator = system.operator
+    dtype = system.b.dtype
+    unit = system.norm**-2
     *batch, _, n2, n = operator.shape
     if system.damp is not None:
         return _DAMPED * unit, 0
@@ -45,9 +48,11 @@ def choose_step(run: Descent) -> tuple[Tensor, int]:
         steps = run.split.per_lateral(unit[..., None] * grid)
         scores, total = _race(run, steps, len(factors), _lateral)
     else:  # its lateral slices may differ, or mix
-        laterals, each = system.b.shape[-2], [run.split.per_system(unit * f) for f in factors]
+        laterals = system.b.shape[-2]
+        each = [run.split.per_system(unit * f) for f in factors]
         races = [_race(run, step, laterals, _whole) for step in each]
-        scores, total = torch.cat([race[0] for race in races], -1), sum(race[1] for race in races)
+        scores = torch.cat([race[0] for race in races], -1)
+        total = sum(race[1] for race in races)
     return unit * grid[scores.argmin(-1)], total
 
 
@@ -55,25 +60,32 @@ def _race(
     run: Descent, steps: Tensor, laterals: int, norm: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, int]:
     """What is left of the error, or infinity if the residual does not fall; and the iterations."""
-    operator, dtype, split = run.system.operator, run.system.b.dtype, run.split
+    operator = run.system.operator
+    dtype = run.system.b.dtype
+    split = run.split
     *batch, n1, n2, n = operator.shape
     # White noise weighs slow and fast modes alike: as the error of a tall system, whose
     # solution is unique, and as the residual of a wide one, which has every right-hand side.
-    tall, generator = n1 >= n2, torch.Generator().manual_seed(0)
+    tall = n1 >= n2
+    generator = torch.Generator().manual_seed(0)
     noise = torch.randn(n2 if tall else n1, 1, n, generator=generator, device="cpu")
     noise = noise.to(operator.device, dtype).expand(*batch, -1, laterals, -1)
     x = split.pack(noise if tall else noise.new_zeros(*batch, n2, laterals, n))
     b = noise.new_zeros(*batch, n1, laterals, n) if tall else operator.clear_missing(noise)
-    b, blocks = run.whole.pack(b), len(run.blocks)
+    b = run.whole.pack(b)
+    blocks = len(run.blocks)
 
     def residual(x: Tensor) -> Tensor:
         return run.whole.unpack(run.true_residual(x, b))
 
     first = residual(x)
-    state, sizes, total = State.start(x, split.pack(first), blocks), [norm(first)], 0
+    state = State.start(x, split.pack(first), blocks)
+    sizes = [norm(first)]
+    total = 0
     for sweep in range(1, _SWEEPS + 1):
         visits = run.visits.sweep()
-        state, total = advance(split, state, visits, [steps] * len(visits)), total + len(visits)
+        state = advance(split, state, visits, [steps] * len(visits))
+        total = total + len(visits)
         if sweep in (_SWEEPS // 2, _SWEEPS):
             sizes.append(norm(residual(state.x)))
     floor = 1e3 * torch.finfo(dtype).eps * sizes[0]
@@ -99,7 +111,8 @@ def stalled(history: list[float], random: bool, floor: float) -> bool:
     window = len(history) // 4
     if window < 10 or len(history) % max(1, window // 8):
         return False
-    before, now = history[-2 * window : -window], history[-window:]
+    before = history[-2 * window : -window]
+    now = history[-window:]
     if min(now) < (1 - 1e-5) * min(history[:-window]):
         return False
     if max(now) < floor:
