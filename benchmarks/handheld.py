@@ -18,11 +18,15 @@ from peers import psnr
 
 import torch_fsd as fsd
 from torch_fsd.data.footage import photograph
-from torch_fsd.estimation import motion, paths, tiles
-from torch_fsd.estimation.exposure import find_camera, moments
-from torch_fsd.estimation.windows import window_at
-from torch_fsd.media.images import Frame, write_image
-from torch_fsd.operators.convolution import power, roughness
+from torch_fsd.estimation.motion.estimate import estimate_motion
+from torch_fsd.estimation.motion.exposure import estimate_exposure
+from torch_fsd.estimation.motion.trajectory_blur import otfs
+from torch_fsd.estimation.motion.windows import window_at
+from torch_fsd.estimation.sampling import frames_for_motion
+from torch_fsd.imaging import tiles
+from torch_fsd.media.frames import Frame
+from torch_fsd.media.images import write_image
+from torch_fsd.operators.convolution import abs_squared, laplacian_spectrum
 
 GAINS = {"video-reds-alley": 2.0, "video-gopro-car": 3.0}
 WORST, KEPT, CRF = -0.3, 2 / 3, 20
@@ -36,16 +40,16 @@ def gains(restored, blurred, sharp):
 
 def wiener_gain(blurred, sharp):
     """Its balance and gamma are tuned on the truth of the middle frame."""
-    camera = find_camera(window_at(blurred[None], t) for t in moments(len(blurred)))
+    camera = estimate_exposure(window_at(blurred[None], t) for t in frames_for_motion(len(blurred)))
 
     def filters(t):
         window, shutter = window_at(blurred[None], t), torch.tensor([camera.shutter])
-        K = paths.symbols(motion.gather(window, shutter, camera.gamma, 2).paths[:, :1])
-        frame, rough = blurred[t : t + 1], roughness(tiles.taper(blurred)) + 1e-3
+        K = otfs(estimate_motion(window, shutter, camera.gamma, 2).trajectories[:, :1])
+        frame, rough = blurred[t : t + 1], laplacian_spectrum(tiles.sine_window(blurred)) + 1e-3
 
         def run(balance, gamma):
-            spectra = tiles.spectra(frame**gamma, "replicate") * K.conj()
-            light = tiles.merged(spectra / (power(K) + balance * rough), frame)
+            spectra = tiles.stft(frame**gamma, "replicate") * K.conj()
+            light = tiles.istft(spectra / (abs_squared(K) + balance * rough), frame)
             return light.clamp(min=0) ** (1 / gamma)
 
         return run

@@ -20,8 +20,9 @@ from common import best_times, cases_parser, table, verdict
 from peers import psnr, tuned_wiener
 
 import torch_fsd as fsd
-from torch_fsd.media.images import Frame, write_image
-from torch_fsd.operators.convolution import blur_inside, inside
+from torch_fsd.media.frames import Frame
+from torch_fsd.media.images import write_image
+from torch_fsd.operators.convolution import convolve_valid, crop_valid
 
 # For each group: the mean PSNR, and the least gain or the least PSNR of any case.
 TARGETS = {"camera": (30.5, 3, 0), "soft": (29.5, -60, 0), "shake": (31.5, -60, 0)}
@@ -48,7 +49,7 @@ def shifted_psnr(frames, truth):
 def film(scene, kernel, highlights=1.0):
     light = scene**2.2 * torch.where(scene.mean(1, keepdim=True) > 0.9, highlights, 1.0)
     blurred, sharp = (
-        view(light, kernel).clamp(0, 1) ** (1 / 2.2) for view in (blur_inside, inside)
+        view(light, kernel).clamp(0, 1) ** (1 / 2.2) for view in (convolve_valid, crop_valid)
     )
     return blurred + 0.003 * torch.randn_like(blurred), sharp
 

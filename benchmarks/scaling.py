@@ -13,7 +13,8 @@ from common import best_times, in_fresh_process, parser, table, verdict
 
 import torch_fsd as fsd
 from torch_fsd.data.footage import photograph
-from torch_fsd.media.images import Frame, write_image
+from torch_fsd.media.frames import Frame
+from torch_fsd.media.images import write_image
 
 # Blur, model, frames and frame size. No job is told its blur. A segment of 4K has 12 frames, and
 # nothing is held from one to the next but the neighbours, so 18 frames peak as a long clip does.

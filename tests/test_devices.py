@@ -14,11 +14,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_fsd as fsd
 from torch_fsd import _devices
 from torch_fsd.cli import main
-from torch_fsd.jobs import survey
-from torch_fsd.jobs.fitting import Fitting
+from torch_fsd.jobs import analysis
+from torch_fsd.jobs.fallback import OutOfMemoryFallback
 from torch_fsd.jobs.streaming import Chunk, process_chunks
 from torch_fsd.media import colour
-from torch_fsd.media.images import Frame
+from torch_fsd.media.frames import Frame
 from torch_fsd.media.reading import open_source
 
 aten = torch.ops.aten
@@ -177,7 +177,7 @@ def test_the_operators_that_other_devices_use_give_the_same(monkeypatch):
         return steady(video[:2], kernel), moving(clips, shutters, frames=slice(1, 3))
 
     expected = both()
-    for module in ("estimation.flow", "estimation.outliers", "restoration.handheld"):
+    for module in ("imaging.filters", "restoration.handheld"):
         monkeypatch.setattr(f"torch_fsd.{module}.prefers_fewer_launches", lambda _: True)
     for ours, theirs in zip(both(), expected, strict=True):
         assert psnr(ours, theirs) > 60
@@ -212,34 +212,34 @@ def test_running_out_of_memory_shrinks_the_batch_and_then_the_tile(
     source = write_video(tmp_path / "in.mp4", scene(5, (300, 400)))
     options = {"kernel": "disk:2", "model": "fast", "chunk": 5, "codec": "ffv1"}
     fsd.deblur_file(source, tmp_path / "whole.mkv", **options)
-    real = fsd.Deblurrer._restore
+    real = fsd.Deblurrer._solve
 
-    def cramped(self, shot, local):
-        if shot.y[:, 0].numel() > room:
+    def cramped(self, system, noise_map):
+        if system.y[:, 0].numel() > room:
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return real(self, shot, local)
+        return real(self, system, noise_map)
 
-    monkeypatch.setattr(fsd.Deblurrer, "_restore", cramped)
+    monkeypatch.setattr(fsd.Deblurrer, "_solve", cramped)
     assert fsd.deblur_file(source, tmp_path / "out.mkv", **options) == 5
     assert np.abs(pixels(tmp_path / "out.mkv") - pixels(tmp_path / "whole.mkv")).mean() < 0.2
     assert tiled == any(re.search("memory ran out", str(one.message)) for one in recwarn)
 
 
-@pytest.mark.parametrize("step", ["find_picture", "find_camera", "find_blur"])
+@pytest.mark.parametrize("step", ["find_picture", "estimate_exposure", "estimate_blind"])
 def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatch, step):
     source = write_video(tmp_path / "in.mp4", scene(2, (96, 96)))
     fsd.deblur_file(source, tmp_path / "plain.mkv", model="fast")
-    real, failures = getattr(survey, step), [torch.OutOfMemoryError] * 2
+    real, failures = getattr(analysis, step), [torch.OutOfMemoryError] * 2
 
     def cramped(*arguments):
         if failures:
             raise failures.pop()
         return real(*arguments)
 
-    monkeypatch.setattr(survey, step, cramped)
+    monkeypatch.setattr(analysis, step, cramped)
     with pytest.raises(torch.OutOfMemoryError):  # the CPU has nothing to give way to
         fsd.deblur_file(source, tmp_path / "out.mkv", model="fast", device="cpu")
-    monkeypatch.setattr(survey, "CPU", torch.device("cpu", 0))
+    monkeypatch.setattr(analysis, "CPU", torch.device("cpu", 0))
     with pytest.warns(UserWarning, match="looked for on the CPU"):
         fsd.deblur_file(source, tmp_path / "out.mkv", model="fast", device="cpu")
     assert np.array_equal(pixels(tmp_path / "out.mkv"), pixels(tmp_path / "plain.mkv"))
@@ -247,10 +247,10 @@ def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatc
 
 @pytest.mark.parametrize(("size", "smaller"), [((1080, 1920), False), ((2160, 3840), True)])
 def test_large_frames_get_smaller_tiles(size, smaller):
-    asked = {}
+    asked = []
     chunk = Chunk(torch.zeros(1, 1, *size), slice(0, 1), torch.zeros(1))
-    Fitting(lambda part, **tile: asked.update(tile) or part.video, None)(chunk)
-    assert (asked.get("tile", 1280) < 1280) == smaller
+    OutOfMemoryFallback(lambda part, tile: asked.append(tile) or part.video, None)(chunk)
+    assert ((asked[0] or 1280) < 1280) == smaller
 
 
 @pytest.mark.parametrize("sizes", [[1], [2, 5], [7, 1, 3]])
@@ -270,14 +270,18 @@ def test_a_sliding_window_holds_the_right_frames_and_results_outlive_it(sizes):
 def test_a_device_too_small_for_a_tile_gives_way_to_the_cpu(monkeypatch):
     left = []
 
-    def restore(chunk, **tile):
+    def restore(chunk, tile):
         if not left:
             raise torch.OutOfMemoryError
         return chunk.video[chunk.wanted] + 1
 
     chunk = Chunk(torch.zeros(3, 1, 8, 8), slice(1, 3), torch.arange(3.0))
     with pytest.raises(torch.OutOfMemoryError):  # the CPU has nothing to give way to
-        Fitting(restore, lambda: left.append(True))(chunk)
-    monkeypatch.setattr("torch_fsd.jobs.fitting.CPU", torch.device("cpu", 0))
+        OutOfMemoryFallback(restore, lambda: left.append(True))(chunk)
+    monkeypatch.setattr("torch_fsd.jobs.fallback.CPU", torch.device("cpu", 0))
     with pytest.warns(UserWarning, match="goes on with the CPU"):
-        same(Fitting(restore, lambda: left.append(True))(chunk), torch.ones(2, 1, 8, 8), 0)
+        same(
+            OutOfMemoryFallback(restore, lambda: left.append(True))(chunk),
+            torch.ones(2, 1, 8, 8),
+            0,
+        )

@@ -9,9 +9,9 @@ from pathlib import Path
 import torch_fsd as fsd
 
 ROOT = Path(fsd.__file__).parent
-LAYERS = ["_moved", "_tensors", "_devices", "_files", "algebra", "operators", "solvers", "nn"]
-LAYERS += ["estimation", "restoration", "media", "jobs"]
-LAYERS += ["data", "lightning", "deepinv", "cli", "__main__"]
+LAYERS = ["_compat", "_tensors", "_devices", "_files", "algebra", "operators", "solvers", "nn"]
+LAYERS += ["imaging", "estimation", "restoration", "media", "data", "jobs"]
+LAYERS += ["lightning", "deepinv", "cli", "__main__"]
 PARTS = [*ROOT.glob("*.py"), *(path.parent for path in ROOT.glob("*/__init__.py"))]
 
 

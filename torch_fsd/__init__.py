@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torch_fsd._moved import forward_old_paths
+from torch_fsd._compat.imports import forward_old_paths
 
 if TYPE_CHECKING:
     from torch_fsd.algebra.linalg import (
@@ -19,9 +19,10 @@ if TYPE_CHECKING:
     )
     from torch_fsd.algebra.product import bcirc, fold, teye, tprod, ttranspose, unfold
     from torch_fsd.data.footage import demo_footage
-    from torch_fsd.estimation.blind import estimate_kernel
-    from torch_fsd.estimation.noise import estimate_noise
-    from torch_fsd.jobs.files import blur_file, deblur_file
+    from torch_fsd.estimation.kernel.blind import estimate_kernel
+    from torch_fsd.estimation.photometry.noise import estimate_noise
+    from torch_fsd.jobs.blurring import blur_file
+    from torch_fsd.jobs.deblurring import deblur_file
     from torch_fsd.media.kernel_files import load_kernel
     from torch_fsd.media.reading import read_video
     from torch_fsd.nn import rules, schedules
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
     from torch_fsd.solvers.solution import ConvergenceWarning, DivergenceError, Solution
     from torch_fsd.solvers.solve import normalize_rows, solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 forward_old_paths()
 
@@ -98,7 +99,8 @@ _HOMES = {
     "algebra.linalg": "nuclear_norm nuclear_prox spectral_norm tinv tlstsq tpinv tqr tsvd "
     "tubal_rank",
     "algebra.product": "bcirc fold teye tprod ttranspose unfold",
-    "jobs.files": "blur_file deblur_file",
+    "jobs.blurring": "blur_file",
+    "jobs.deblurring": "deblur_file",
     "media.kernel_files": "load_kernel",
     "media.reading": "read_video",
     "nn.frozen": "freeze",
@@ -117,8 +119,8 @@ _HOMES = {
     "restoration.deblurrer": "Deblurrer",
     "restoration.handheld": "HandheldDeblurrer",
     "data.footage": "demo_footage",
-    "estimation.blind": "estimate_kernel",
-    "estimation.noise": "estimate_noise",
+    "estimation.kernel.blind": "estimate_kernel",
+    "estimation.photometry.noise": "estimate_noise",
     "solvers.solution": "ConvergenceWarning DivergenceError Solution",
     "solvers.solve": "normalize_rows solve",
     "solvers.theory": "theory",

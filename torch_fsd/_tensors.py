@@ -52,11 +52,21 @@ def check_alike(names: tuple[str, str], a: Shaped, b: Shaped, *, dtype: bool = T
         )
 
 
+def are_broadcastable(first: Sequence[int], second: Sequence[int]) -> bool:
+    pairs = zip(first[::-1], second[::-1], strict=False)
+    return not any(i != j and i != 1 and j != 1 for i, j in pairs)
+
+
+def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
+    pairs = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and not any(i != j and i != 1 for i, j in pairs)
+
+
 def batch_shape(names: tuple[str, str], a: Shaped, b: Shaped) -> tuple[int, ...]:
     """Broadcast all but the last three axes."""
     left = tuple(a.shape[:-3])
     right = tuple(b.shape[:-3])
-    if any(i != j and i != 1 and j != 1 for i, j in zip(left[::-1], right[::-1], strict=False)):
+    if not are_broadcastable(left, right):
         raise ValueError("the batch axes do not broadcast: " + describe_pair(names, a, b))
     return tuple(torch.broadcast_shapes(left, right))
 

@@ -18,13 +18,14 @@ from torch_fsd.operators import blur
 from torch_fsd.operators.dense import as_operator
 from torch_fsd.operators.protocol import Operator
 from torch_fsd.operators.varying import VaryingBlur
-from torch_fsd.restoration.canvas import Canvas
+from torch_fsd.restoration.boundary import extrapolate
 from torch_fsd.restoration.deblurrer import Deblurrer
-from torch_fsd.restoration.edges import extrapolate
+from torch_fsd.restoration.padding import PaddedGrid
 
 __all__ = ["DeblurReconstructor", "TProductPhysics"]
+# For extrapolating the rim that no pixel of y is centred on.
 _EDGE_NOISE = 0.02
-_EDGE_ITERATIONS = 16  # for the rim that no pixel of y is centred on
+_EDGE_ITERATIONS = 16
 
 
 class TProductPhysics(LinearPhysics):
@@ -114,10 +115,10 @@ def _widened(clips: Tensor, kernel: Tensor) -> Tensor:
     h, w = kernel.shape[-2:]
     taps = kernel.expand(*clips.shape[:3], h, w).flatten(0, 2).to(frames)
     noise = frames.new_full((len(frames),), _EDGE_NOISE)
-    canvas = extrapolate(frames.expand(-1, 3, -1, -1), taps, noise, _EDGE_ITERATIONS)
-    left, right, top, bottom = Canvas(frames, taps).window()
+    padded = extrapolate(frames.expand(-1, 3, -1, -1), taps, noise, _EDGE_ITERATIONS)
+    left, right, top, bottom = PaddedGrid(frames, taps).padding()
     rim = (w - 1) // 2 - left, w // 2 - right, (h - 1) // 2 - top, h // 2 - bottom
-    return F.pad(canvas[:, : frames.shape[1]], rim).unflatten(0, clips.shape[:3])
+    return F.pad(padded[:, : frames.shape[1]], rim).unflatten(0, clips.shape[:3])
 
 
 def _kernel(physics: Any) -> Tensor:

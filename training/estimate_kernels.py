@@ -14,9 +14,9 @@ from torch.nn import functional as F
 
 import torch_fsd as fsd
 from torch_fsd.data.random_kernels import padded, random_kernel, uniform
-from torch_fsd.estimation.patches import usable
-from torch_fsd.estimation.shake import find_shake, polish
-from torch_fsd.operators.convolution import blur_inside, transfer
+from torch_fsd.estimation.kernel.shake import estimate_shake, polish_shake
+from torch_fsd.estimation.photometry.outliers import inlier_mask
+from torch_fsd.operators.convolution import convolve_valid, psf_to_otf
 
 SIDE = 35
 WORST = 0.5  # a larger error is a failure, which no model can make up for
@@ -27,7 +27,9 @@ def aligned(true, estimate):
     size = (2 * SIDE,) * 2
     fy, fx = torch.fft.fftfreq(size[0])[:, None], torch.fft.rfftfreq(size[1])
     cross = (
-        transfer(estimate, size) * transfer(true, size).conj() * torch.exp(-(fy**2 + fx**2) / 0.03)
+        psf_to_otf(estimate, size)
+        * psf_to_otf(true, size).conj()
+        * torch.exp(-(fy**2 + fx**2) / 0.03)
     )
     shifts = torch.cartesian_prod(*[torch.arange(-3, 3.01, 0.125)] * 2)
     phases = torch.exp(2j * torch.pi * (shifts[:, :1, None] * fy + shifts[:, 1:, None] * fx))
@@ -52,10 +54,12 @@ def main():
         scene = torch.cat([torch.cat(parts[:2], -1), torch.cat(parts[2:], -1)], -2)
         true = padded(random_kernel("shake", 27), SIDE)
         gamma = 2.2 if uniform() < 0.6 else 1.0
-        frame = blur_inside(scene[..., 44:-44, 44:-44] ** gamma, true).clamp(min=0) ** (1 / gamma)
+        frame = convolve_valid(scene[..., 44:-44, 44:-44] ** gamma, true).clamp(min=0) ** (
+            1 / gamma
+        )
         frame = (frame + uniform(0.002, 0.012) * torch.randn_like(frame)).clamp(0, 1)
-        light, mask = (frame**gamma).mean(1, keepdim=True), usable(frame)
-        estimate = padded(polish(light, mask, find_shake(light, mask)), SIDE)
+        linear, mask = (frame**gamma).mean(1, keepdim=True), inlier_mask(frame)
+        estimate = padded(polish_shake(linear, mask, estimate_shake(linear, mask)), SIDE)
         true = aligned(true, estimate)
         if (estimate - true).norm() < WORST * true.norm():
             pairs.append(torch.stack([true, estimate / estimate.sum()]).numpy())

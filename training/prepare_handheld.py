@@ -20,8 +20,8 @@ from torch.nn import functional as F
 from torchvision.transforms.v2 import functional as tf
 
 from torch_fsd.data import camera
-from torch_fsd.estimation.curves import Curve
-from torch_fsd.operators.handheld import Take, Wander
+from torch_fsd.data.handheld_camera import HandheldCamera, RandomMotion
+from torch_fsd.imaging.curves import TransferCurve
 
 FRAMES, SIZE = 7, (384, 512)
 HELD_OUT_SHARE, GAP = 0.14, 2  # of a real clip, and the frames left out before it
@@ -59,29 +59,29 @@ def clip(picture, others, generator, shutter=None):
     """Blurred and sharp frames, and the shutter and gamma that made them."""
     if shutter is None:
         shutter = random.choice([1, 0.8, 0.5, random.uniform(0.15, 1), random.uniform(0.15, 1)])
-    curve = Curve(random.uniform(1.8, 2.5) if random.random() < 0.7 else 1.0)
+    curve = TransferCurve(random.uniform(1.8, 2.5) if random.random() < 0.7 else 1.0)
     speed = 5 * 7 ** random.random() if random.random() < 0.93 else random.uniform(0, 3)
-    light = curve.to_light(scene(picture))
+    light = curve.to_linear(scene(picture))
     if not curve.straight and random.random() < 0.3:
         light = camera.with_highlights(light[None])[0]
 
     def motion(low, high):
-        return Wander(random.uniform(low, high), random.uniform(0, 0.5), generator)
+        return RandomMotion(random.uniform(low, high), random.uniform(0, 0.5), generator)
 
     near = torch.randn(1, 1, random.randint(2, 4), random.randint(2, 5))
-    movers = [curve.to_light(scene(other)) for other in others[: random.choice([0, 0, 1, 1, 2])]]
-    take = Take(
+    movers = [curve.to_linear(scene(other)) for other in others[: random.choice([0, 0, 1, 1, 2])]]
+    take = HandheldCamera(
         light,
         SIZE,
-        Wander(speed, random.random() ** 0.6, generator),
+        RandomMotion(speed, random.random() ** 0.6, generator),
         (near, motion(0.3, 5)) if random.random() < 0.6 else None,
         tuple((mover(other), motion(2, 16)) for other in movers),
     )
     times = [t - FRAMES // 2 for t in range(FRAMES)]
-    blurred, sharp = (torch.stack([take.frame(t, s) for t in times]) for s in (shutter, 0))
+    blurred, sharp = (torch.stack([take.expose(t, s) for t in times]) for s in (shutter, 0))
     noise = 0.015 * random.random() ** 3
-    blurred = (camera.sensor_noise(blurred, curve, noise).clamp(0, 1) * 255).round() / 255
-    sharp = curve.to_values(sharp).clamp(0, 1)
+    blurred = camera.quantise(camera.sensor_noise(blurred, curve, noise))
+    sharp = curve.to_encoded(sharp).clamp(0, 1)
     if random.random() < 0.15:
         letters, ink = caption(), torch.tensor(random.choice([0.05, 0.9, 1.0]))
         blurred, sharp = blurred.lerp(ink, letters), sharp.lerp(ink, letters)

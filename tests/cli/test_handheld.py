@@ -10,7 +10,8 @@ from torch.nn import functional as F
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
-from torch_fsd.estimation import motion, windows
+from torch_fsd.estimation.motion import windows
+from torch_fsd.estimation.motion.estimate import estimate_motion
 from torch_fsd.media.reading import open_source
 
 
@@ -41,9 +42,9 @@ def test_a_job_reduces_and_measures_each_frame_once(tmp_path, monkeypatch):
     write_frames(tmp_path / "in", as_bytes(blurred))
     with torch.no_grad():
         expected = fsd.HandheldDeblurrer.pretrained("fast")(blurred, 0.8, gamma=2.2)
-    reduce, measure = Mock(wraps=windows.reduced), Mock(wraps=motion.measure)
-    monkeypatch.setattr(windows, "reduced", reduce)
-    monkeypatch.setattr(motion, "measure", measure)
+    reduce, measure = Mock(wraps=windows.small_lumas), Mock(wraps=estimate_motion)
+    monkeypatch.setattr(windows, "small_lumas", reduce)
+    monkeypatch.setattr("torch_fsd.restoration.handheld.estimate_motion", measure)
     restored = deblur("in out --shutter 0.8 --gamma 2.2 --chunk 1 --draw-kernels")
     same(restored[..., 96:], expected, 1.01 / 255)
     assert sum(call.args[0].shape[1] for call in reduce.call_args_list) == len(blurred)

@@ -11,14 +11,14 @@ from samples import packets, pixels, scene, write_video
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
-from torch_fsd.jobs.team import Team
+from torch_fsd.jobs.ranks import Ranks
 
 OPTIONS = ["--kernel", "disk:2", "--model", "fast"]
 # Logs how many frames each rank restores, and can fail in the second.
 SCRIPT = """
 import os, sys
 from torch_fsd.cli import main
-from torch_fsd.jobs.restoring import Restoration
+from torch_fsd.jobs.restorers import Restoration
 real, done, rank = Restoration.__call__, [], os.environ["RANK"]
 def counted(self, chunk):
     if rank == "1" and len(done) >= 128 and os.path.exists("fail"):
@@ -49,9 +49,9 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 def test_shares_are_whole_segments_that_cover_the_job():
     for frames, size in itertools.product(range(1, 40), (1, 2, 3, 7)):
-        shares = [Team(rank, size).share(frames, 4) for rank in range(size)]
+        shares = [Ranks(rank, size).own_frames(frames, 4) for rank in range(size)]
         assert [*itertools.chain(*shares)] == [*range(frames)]
-        assert shares[0] and all(share.start % 4 == 0 for share in shares if share)
+        assert shares[0] and all(own_frames.start % 4 == 0 for own_frames in shares if own_frames)
 
 
 @pytest.mark.slow

@@ -15,8 +15,8 @@ from samples import decode, packets, pixels, scene, write_frames, write_video
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
-from torch_fsd.jobs.restoring import Restoration
-from torch_fsd.jobs.resuming import Work
+from torch_fsd.jobs.restorers import Restorer
+from torch_fsd.jobs.resuming import PartialOutput
 from torch_fsd.media.writing import VideoSink
 
 OPTIONS = ["--kernel", "disk:2", "--model", "fast", "--gamma", "1", "--noise", "0.01"]
@@ -30,19 +30,19 @@ def _in_a_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def solved(monkeypatch):
     """The frames that each call restores, in segments of 12. `stop` interrupts a later call."""
-    monkeypatch.setattr("torch_fsd.jobs.job._SEGMENT_FRAMES", (12, 12))
-    real, log = Restoration.__call__, []
+    monkeypatch.setattr("torch_fsd.jobs.job._MAX_SEGMENT_FRAMES", 12)
+    real, log = Restorer.__call__, []
 
     def counted(self, chunk):
         log.extend(chunk.video[chunk.wanted])
         return real(self, chunk)
 
-    monkeypatch.setattr(Restoration, "__call__", counted)
+    monkeypatch.setattr(Restorer, "__call__", counted)
     return log
 
 
 def interrupted(words, monkeypatch, error=KeyboardInterrupt, after=24):
-    real = Work.record
+    real = PartialOutput.record
 
     def record(self, done):
         real(self, done)
@@ -50,7 +50,7 @@ def interrupted(words, monkeypatch, error=KeyboardInterrupt, after=24):
             raise error
 
     with monkeypatch.context() as patch:
-        patch.setattr(Work, "record", record)
+        patch.setattr(PartialOutput, "record", record)
         return main(words)
 
 

@@ -9,9 +9,9 @@ from torch.nn import functional as F
 
 import torch_fsd as fsd
 from torch_fsd.data.camera import h264, jpeg
-from torch_fsd.estimation.bars import find_picture
-from torch_fsd.estimation.curves import Curve
-from torch_fsd.estimation.outliers import grow
+from torch_fsd.estimation.photometry.bars import find_picture
+from torch_fsd.imaging.curves import TransferCurve
+from torch_fsd.imaging.filters import dilate
 
 PICTURE = film(leaves((110, 130)), fsd.kernels.disk(3))[1]
 WIDTHS = st.sampled_from([0, 1, 6, 21, 60])
@@ -48,14 +48,14 @@ def test_a_flat_sky_is_no_bar():
 
 @pytest.mark.parametrize("gamma", [0.5, 2.2, torch.tensor(2.6), "hlg", "pq"])
 def test_a_curve_rises_and_inverts_everywhere(gamma):
-    values, curve = torch.linspace(-0.5, 2, 501, dtype=torch.float64), Curve(gamma)
-    assert (curve.to_light(values).diff() > 0).all()
-    same(curve.to_values(curve.to_light(values)), values, 1e-6)
+    values, curve = torch.linspace(-0.5, 2, 501, dtype=torch.float64), TransferCurve(gamma)
+    assert (curve.to_linear(values).diff() > 0).all()
+    same(curve.to_encoded(curve.to_linear(values)), values, 1e-6)
 
 
 def test_curves_meet_their_standards():
     def light(gamma, value):
-        return float(Curve(gamma).to_light(torch.tensor(value)))
+        return float(TransferCurve(gamma).to_linear(torch.tensor(value)))
 
     assert light(2.2, 0.5) == pytest.approx(0.5**2.2)
     assert [light("hlg", v) for v in (0.5, 0.75, 1.0)] == pytest.approx(
@@ -65,7 +65,7 @@ def test_curves_meet_their_standards():
 
 
 @given(st.integers(0, 9), st.integers(1, 14))
-def test_grow_is_a_maximum_filter(reach, side):
+def test_dilation_is_a_maximum_filter(reach, side):
     image = torch.rand(1, 1, side, 11)
     expected = scipy.ndimage.maximum_filter(image[0, 0], 2 * reach + 1, mode="nearest")
-    same(grow(image, reach)[0, 0], torch.from_numpy(expected), 0)
+    same(dilate(image, reach)[0, 0], torch.from_numpy(expected), 0)

@@ -8,7 +8,7 @@ from samples import captioned, leaves
 from torch.nn import functional as F
 
 import torch_fsd as fsd
-from torch_fsd.estimation.blind import find_blur, gamma_under
+from torch_fsd.estimation.kernel.blind import estimate_blind, gamma_for_kernel
 
 SHAKE = fsd.load_kernel("shake:15,4")
 
@@ -32,7 +32,7 @@ def likeness(kernel, truth):
 )
 def test_the_kind_the_kernel_and_the_gamma_are_found(spec, gamma, family, device):
     kernel = fsd.load_kernel(spec)
-    found = find_blur(film(leaves(), kernel, gamma)[1].to(device), "auto", None)
+    found = estimate_blind(film(leaves(), kernel, gamma)[1].to(device), "auto", None)
     assert (found.family, found.gamma, found.kernel.device.type) == (family, gamma, device.type)
     assert likeness(found.kernel.cpu(), kernel) > 0.96
     assert float(found.kernel.sum()) == pytest.approx(1, abs=1e-4)
@@ -80,13 +80,13 @@ def test_what_no_kernel_explains_is_said():
 @pytest.mark.parametrize("kernel", [SHAKE, fsd.kernels.disk(4)])
 @pytest.mark.parametrize("gamma", [1.0, 2.2])
 def test_a_known_kernel_shows_the_gamma(kernel, gamma):
-    assert gamma_under(film(leaves(), kernel, gamma)[1], kernel) == gamma
+    assert gamma_for_kernel(film(leaves(), kernel, gamma)[1], kernel) == gamma
 
 
 def test_a_gaussian_leaves_the_gamma_at_1():
     kernel = fsd.kernels.gaussian(1.6)
     for noise in (0.003, 0.02):
-        assert gamma_under(film(fsd.demo_footage(2), kernel, 1.0, noise=noise)[1], kernel) == 1
+        assert gamma_for_kernel(film(fsd.demo_footage(2), kernel, 1.0, noise=noise)[1], kernel) == 1
 
 
 def test_a_found_kernel_restores_a_photograph():

@@ -7,10 +7,12 @@ from samples import handheld, swaying
 import torch_fsd as fsd
 from torch_fsd.algebra.fourier import rfft2
 from torch_fsd.data.camera import h264
-from torch_fsd.estimation import motion, paths, tiles
-from torch_fsd.estimation.exposure import find_camera
-from torch_fsd.estimation.flow import warp
-from torch_fsd.estimation.windows import window_at
+from torch_fsd.estimation.motion.estimate import align_window, estimate_motion
+from torch_fsd.estimation.motion.exposure import estimate_exposure
+from torch_fsd.estimation.motion.trajectories import exposure_phases
+from torch_fsd.estimation.motion.windows import window_at
+from torch_fsd.imaging import tiles
+from torch_fsd.imaging.warping import warp
 
 
 def window(video, t=2):
@@ -20,7 +22,7 @@ def window(video, t=2):
 @pytest.mark.parametrize("size", [(1, 1), (64, 128), (70, 131)])
 def test_tiles_merge_into_the_frame_that_they_were_cut_from(size):
     image = torch.rand(2, 3, *size)
-    same(tiles.merged(tiles.spectra(image), image), image, 1e-5)
+    same(tiles.istft(tiles.stft(image), image), image, 1e-5)
 
 
 @pytest.mark.parametrize("size", [(4, 6), (5, 7)])
@@ -48,14 +50,15 @@ def jerking(t):
 @pytest.mark.parametrize(("path", "limit"), [(swaying, 0.4), (rushing, 0.8), (jerking, 0.6)])
 def test_the_path_within_the_exposure_is_found(path, limit):
     blurred = handheld(path, size=(256, 448))[1]
-    found = motion.gather(window(blurred), torch.tensor([0.8]), 2.2, 2).paths[0, 0, 2:-2, 2:-2]
-    true = np.stack([path(0.8 * float(t)) - path(0) for t in paths.phases(found)])[:, ::-1]
+    found = estimate_motion(window(blurred), torch.tensor([0.8]), 2.2, 2).trajectories
+    found = found[0, 0, 2:-2, 2:-2]
+    true = np.stack([path(0.8 * float(t)) - path(0) for t in exposure_phases(found)])[:, ::-1]
     assert (found - torch.tensor(true.copy())).square().sum(-1).mean().sqrt() < limit
 
 
 @pytest.mark.parametrize(("shutter", "gamma"), [(0.25, 2.2), (0.5, 1.0), (1.0, 2.2)])
 def test_the_shutter_and_the_gamma_are_found(shutter, gamma):
-    camera = find_camera([window(handheld(shutter=shutter, size=(192, 320), gamma=gamma)[1])])
+    camera = estimate_exposure([window(handheld(shutter=shutter, size=(192, 320), gamma=gamma)[1])])
     assert (camera.blurred, camera.gamma) == (True, gamma)
     assert camera.shutter == pytest.approx(shutter, abs=0.06)
 
@@ -64,7 +67,7 @@ def test_motion_is_not_blamed_for_sharp_soft_or_unrelated_frames():
     sharp, blurred = handheld(size=(192, 320))
     unrelated = torch.stack([frame.roll(97 * t, -1).flip(t % 3) for t, frame in enumerate(blurred)])
     for video in (sharp, film(sharp, fsd.kernels.disk(3))[1], blurred[[2] * 5], unrelated[::2]):
-        assert not find_camera([window(video, len(video) // 2)]).blurred
+        assert not estimate_exposure([window(video, len(video) // 2)]).blurred
 
 
 def test_a_window_passes_over_repeats_and_stops_at_the_ends():
@@ -72,7 +75,7 @@ def test_a_window_passes_over_repeats_and_stops_at_the_ends():
     doubled = h264(blurred.repeat_interleave(2, 0), 20)
     for t in (4, 5):
         found = window(doubled, t)
-        misses = found.picked(found.clips)[0] - blurred[[2, 0, 1, 3, 4]]
+        misses = found.gather(found.clips)[0] - blurred[[2, 0, 1, 3, 4]]
         assert misses.abs().mean((1, 2, 3)).max() < 0.02
         assert found.times.tolist() == [[0, -2, -1, 1, 2]]
     assert window(blurred, 0).present.tolist() == [[1, 0, 0, 1, 1]]
@@ -82,6 +85,6 @@ def test_a_window_passes_over_repeats_and_stops_at_the_ends():
 @pytest.mark.parametrize("part", [np.s_[0:64, 64:192], np.s_[64:128, 128:171]])
 def test_a_part_is_aligned_as_it_is_in_the_whole(part):
     seen, shutter = window(handheld()[1]), torch.tensor([0.8])
-    found = motion.Motion(seen, motion.measure(seen, shutter, 2.2, 1), 2.2)
-    whole = motion.gather(seen, shutter, 2.2, 1)
-    same(found.evidence(*part).frames, whole.frames[(..., *part)], 1e-4)
+    estimate = estimate_motion(seen, shutter, 2.2, 1)
+    whole = align_window(seen, estimate, 2.2)
+    same(align_window(seen, estimate, 2.2, part).frames, whole.frames[(..., *part)], 1e-4)

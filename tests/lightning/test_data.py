@@ -7,7 +7,7 @@ from samples import scene, write_frames, write_video
 
 import torch_fsd as fsd
 from torch_fsd.data.layouts import find_splits
-from torch_fsd.estimation.pairs import fit_kernels
+from torch_fsd.estimation.kernel.pairs import fit_kernels
 from torch_fsd.lightning import DeblurData
 
 # Sharp and blurred folders, the first frame's name, and the splits to make.

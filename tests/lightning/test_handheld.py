@@ -9,9 +9,10 @@ from samples import as_bytes, handheld, write_frames
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
-from torch_fsd.data.evidence import EvidenceSamples
+from torch_fsd.data.handheld_samples import AlignedSamples
 from torch_fsd.data.layouts import find_splits
-from torch_fsd.estimation import paths, tiles
+from torch_fsd.estimation.motion.trajectory_blur import otfs
+from torch_fsd.imaging import tiles
 from torch_fsd.lightning import DeblurData, DeblurModule
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -28,12 +29,12 @@ def root(tmp_path, monkeypatch):
 
 
 def test_mirrored_crops_keep_their_paths_and_memory_is_bounded(root, monkeypatch):
-    monkeypatch.setattr("torch_fsd.data.evidence._FIRST", 2)
+    monkeypatch.setattr("torch_fsd.data.handheld_samples._MIN_POOL", 2)
     options = {"crop": 100, "shrink": 1, "passes": 1, "batch_size": 1, "batches": 24, "keys": (0,)}
-    samples = EvidenceSamples(find_splits(root, 0)["train"], memory=1, **options)
+    samples = AlignedSamples(find_splits(root, 0)["train"], memory=1, **options)
     for sample in samples:
         (frames, found, *_), sharp = sample["evidence"], sample["sharp"]
-        again = tiles.merged(paths.symbols(found[None, :1]) * tiles.spectra(sharp**2.2), sharp)
+        again = tiles.istft(otfs(found[None, :1]) * tiles.stft(sharp**2.2), sharp)
         inner = [
             x[..., 24:-24, 24:-24] for x in (again.clamp(min=0) ** (1 / 2.2), sharp, frames[:1])
         ]

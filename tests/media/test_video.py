@@ -8,7 +8,7 @@ import torch
 from samples import copy, decode, packets, pixels, scene, write_frames, write_video
 
 import torch_fsd as fsd
-from torch_fsd.restoration.shot import Shot
+from torch_fsd.restoration.frame_system import FrameSystem
 
 
 def close(a, b, mean=3):
@@ -219,8 +219,10 @@ def test_a_clips_filters_are_made_once_and_give_the_models_own_result(tmp_path, 
     frames = np.tile(scene(1, (90, 120)), (6, 1, 1, 1))
     source, kernel = write_frames(tmp_path / "in", frames), fsd.kernels.disk(2)
     expected = fsd.Deblurrer.pretrained("fast")(fsd.read_video(source), kernel, gamma=2.2)
-    real, made = Shot.response, []
-    monkeypatch.setattr(Shot, "response", lambda *given: made.append(1) or real(*given))
+    real, made = FrameSystem.layer_response, []
+    monkeypatch.setattr(
+        FrameSystem, "layer_response", lambda *given: made.append(1) or real(*given)
+    )
     fsd.deblur_file(source, tmp_path / "out", kernel, model="fast", gamma=2.2, chunk=1)
     assert len(made) == 1
     assert (fsd.read_video(tmp_path / "out") - expected).abs().mean() < 0.4 / 255

@@ -4,8 +4,8 @@ from reference import film, psnr, same
 from samples import captioned, leaves
 
 import torch_fsd as fsd
-from torch_fsd.estimation.curves import Curve
-from torch_fsd.operators.convolution import blur_inside, inside
+from torch_fsd.imaging.curves import TransferCurve
+from torch_fsd.operators.convolution import convolve_valid, crop_valid
 
 KERNEL = fsd.load_kernel("shake:15,4")
 
@@ -17,9 +17,11 @@ def model(request):
 
 @pytest.mark.parametrize("gamma", [2.2, "hlg", "pq"])
 def test_the_right_curve_restores_more(model, gamma):
-    curve, (low, high) = Curve(gamma), (0.35, 0.7) if gamma == "pq" else (0.1, 0.8)
-    light = curve.to_light(low + (high - low) * fsd.demo_footage(1, (140, 150)))
-    sharp, blurred = (curve.to_values(view(light, KERNEL)) for view in (inside, blur_inside))
+    curve, (low, high) = TransferCurve(gamma), (0.35, 0.7) if gamma == "pq" else (0.1, 0.8)
+    light = curve.to_linear(low + (high - low) * fsd.demo_footage(1, (140, 150)))
+    sharp, blurred = (
+        curve.to_encoded(view(light, KERNEL)) for view in (crop_valid, convolve_valid)
+    )
     blurred = blurred + 0.003 * torch.randn_like(blurred)
     right, wrong = (psnr(model(blurred, KERNEL, gamma=g), sharp) for g in (gamma, 1))
     # Without networks, one noise level must serve all of PQ's range.
@@ -52,7 +54,7 @@ def test_clipped_highlights_do_not_ring(model):
     around = torch.ones(136, 136, dtype=torch.bool)
     around[45:91, 48:86] = False
     restored = model(blurred, KERNEL, gamma=2.2)
-    del model.caution
+    model.caution = None
     careless = model(blurred, KERNEL, 0.003, gamma=2.2)
     scores = [psnr(x[..., around], sharp[..., around]) for x in (restored, blurred, careless)]
     assert scores[0] > max(scores[1], scores[2] + 2)
@@ -63,7 +65,7 @@ def test_a_soft_clipped_light_is_a_lower_bound(model, monkeypatch):
     scene[..., 50:70, 50:70] = 1.3
     sharp, blurred = film(scene, kernel)
     careful = psnr(model(blurred, kernel, 0.003, gamma=2.2), sharp)
-    monkeypatch.setattr("torch_fsd.estimation.outliers._WHITE", 9)
+    monkeypatch.setattr("torch_fsd.estimation.photometry.outliers._WHITE", 9)
     assert careful > psnr(model(blurred, kernel, 0.003, gamma=2.2), sharp) + 0.5
 
 

@@ -163,13 +163,16 @@ def test_stored_models_give_what_they_gave(name):
     same(model(outputs["video"], fsd.kernels.disk(2), 0.01), outputs[name], 1e-4)
 
 
-def test_stored_models_of_version_2_give_what_they_gave():
+@pytest.mark.parametrize("pickled", [False, True])
+def test_stored_models_of_version_2_give_what_they_gave(pickled):
     folder = Path(__file__).parents[1] / "stored"
     outputs = safetensors.torch.load_file(folder / "outputs-v2.safetensors")
     clipped = safetensors.torch.load_file(folder / "outputs.safetensors")["clipped"]
     steady = fsd.Deblurrer.pretrained(folder / "deblurrer-v2.safetensors")
-    same(steady(clipped, fsd.kernels.disk(2), gamma=2.2), outputs["deblurrer-v2"], 1e-4)
     moving = fsd.HandheldDeblurrer.pretrained(folder / "handheld-v2.safetensors")
+    if pickled:
+        steady, moving = torch.load(folder / "deblurrers-v2.pickle", weights_only=False)
+    same(steady(clipped, fsd.kernels.disk(2), gamma=2.2), outputs["deblurrer-v2"], 1e-4)
     assert (
         psnr(moving(outputs["shaky"] / 255, 0.8, frames=slice(1, 2)), outputs["handheld-v2"]) > 55
     )

@@ -115,5 +115,5 @@ def test_bad_arguments_are_named(change, words):
 def test_large_frames_taken_in_turn_give_what_a_batch_gives(model, monkeypatch):
     blurred = handheld()[1]
     batched = model(blurred, 0.8, frames=MIDDLE)
-    monkeypatch.setattr("torch_fsd.estimation.tiles._MANY_PIXELS", 0)
+    monkeypatch.setattr("torch_fsd.imaging.tiles._LARGE_FRAME_PIXELS", 0)
     same(model(blurred, 0.8, frames=MIDDLE), batched, 1e-3)

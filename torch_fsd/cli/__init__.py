@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch_fsd.cli.arguments import build_parser
@@ -51,15 +51,17 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
             print(f"{row:28} {psnr:9.2f} {ssim:6.3f}")
         print(f"wrote {', '.join(FILES)} to {args['output']}")
     else:
-        from torch_fsd.jobs.files import blur_file, deblur_file
-        from torch_fsd.jobs.team import together
+        from torch_fsd.jobs.blurring import blur_file
+        from torch_fsd.jobs.deblurring import deblur_file
+        from torch_fsd.jobs.ranks import join_ranks
 
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
         quiet = args.pop("quiet")
-        with together((command, args | {"device": None})) as team:
-            quiet = quiet or team.rank > 0
-            count = (deblur_file if command == "deblur" else blur_file)(**args, progress=not quiet)
+        with join_ranks((command, args | {"device": None})) as ranks:
+            quiet = quiet or not ranks.is_first
+            run: Callable[..., int] = deblur_file if command == "deblur" else blur_file
+            count = run(**args, progress=not quiet, ranks=ranks)
         if not quiet:
             name = args["output"].encode(errors="replace").decode()
             print(f"wrote {count} frame{'s' * (count != 1)} to {name}")

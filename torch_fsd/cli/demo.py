@@ -10,28 +10,31 @@ from torch import Tensor
 
 from torch_fsd._files import atomic
 from torch_fsd.data.built_in import held_out
+from torch_fsd.data.camera import quantise
 from torch_fsd.data.footage import photograph
-from torch_fsd.estimation.curves import CAMERA_GAMMA, Curve
+from torch_fsd.data.handheld_camera import HandheldCamera, RandomMotion
+from torch_fsd.imaging.curves import CAMERA_GAMMA, TransferCurve
 from torch_fsd.lightning.data import DeblurData
 from torch_fsd.lightning.module import DeblurModule, quality
 from torch_fsd.lightning.reporting import plot_steps
-from torch_fsd.lightning.runs import hush
-from torch_fsd.media.images import Frame
+from torch_fsd.lightning.runs import silence_lightning
+from torch_fsd.media.frames import Frame
 from torch_fsd.media.kernel_files import load_kernel
 from torch_fsd.media.writing import VideoSink
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
-from torch_fsd.operators.convolution import blur_inside, inside
-from torch_fsd.operators.handheld import Take, Wander
+from torch_fsd.operators.convolution import convolve_valid, crop_valid
 from torch_fsd.restoration.deblurrer import LayerDeblurrer
 from torch_fsd.restoration.handheld import HandheldDeblurrer
 
 KERNEL = "gaussian:1.6"
 NOISE = 0.002
 ITERATIONS = 45
+_CONSTANT_STEPS = [0.5 * 1.1**k for k in range(26)]  # from safe to past divergence
 FILES = ("restored.mp4", "before_after.png", "steps.png", "handheld.mp4", "handheld.png")
-_SIZE = (300, 440)
-_SPEED = 13.0
+_HANDHELD_SIZE = (300, 440)
+_HANDHELD_SPEED = 13.0  # pixels a frame
+_JERK = 0.6
 _SHUTTER = 0.9
 _FRAMES = 12
 
@@ -44,10 +47,10 @@ def run_demo(folder: Path, overwrite: bool, progress: bool) -> dict[str, tuple[f
     layer = _train(progress)
     kernel = load_kernel(KERNEL)
     scene = held_out(24)
-    sharp = inside(scene, kernel)
-    blurred = blur_inside(scene, kernel)
+    sharp = crop_valid(scene, kernel)
+    blurred = convolve_valid(scene, kernel)
     noise = torch.randn(blurred.shape, generator=torch.Generator().manual_seed(0))
-    blurred = ((blurred + NOISE * noise).clamp(0, 1) * 255).round() / 255
+    blurred = quantise(blurred + NOISE * noise)
 
     @torch.no_grad()
     def restore(step: float | None, frames: slice) -> Tensor:
@@ -57,8 +60,9 @@ def run_demo(folder: Path, overwrite: bool, progress: bool) -> dict[str, tuple[f
 
     # The constant gets to see the truth of this very clip; the learned steps do not.
     some = slice(0, None, 12)
-    grid = [0.5 * 1.1**k for k in range(26)]
-    best = max(grid, key=lambda step: float(quality(restore(step, some), sharp[some])[0]))
+    best = max(
+        _CONSTANT_STEPS, key=lambda step: float(quality(restore(step, some), sharp[some])[0])
+    )
     clips = {
         "blurred input": blurred,
         f"best constant step ({best:.2f})": restore(best, slice(None)),
@@ -77,16 +81,20 @@ def run_demo(folder: Path, overwrite: bool, progress: bool) -> dict[str, tuple[f
 
 @torch.no_grad()
 def _handheld(video: Path, picture: Path) -> dict[str, tuple[Tensor, Tensor]]:
-    curve = Curve(CAMERA_GAMMA)
+    curve = TransferCurve(CAMERA_GAMMA)
     generator = torch.Generator().manual_seed(0)
-    take = Take(curve.to_light(photograph()), _SIZE, Wander(_SPEED, 0.6, generator))
+    camera = HandheldCamera(
+        curve.to_linear(photograph()),
+        _HANDHELD_SIZE,
+        RandomMotion(_HANDHELD_SPEED, _JERK, generator),
+    )
     times = range(-_FRAMES // 2, _FRAMES // 2)
     blurred, sharp = (
-        curve.to_values(torch.stack([take.frame(t, shutter) for t in times])).clamp(0, 1)
+        curve.to_encoded(torch.stack([camera.expose(t, shutter) for t in times])).clamp(0, 1)
         for shutter in (_SHUTTER, 0)
     )
     noise = torch.randn(blurred.shape, generator=generator)
-    blurred = ((blurred + NOISE * noise).clamp(0, 1) * 255).round() / 255
+    blurred = quantise(blurred + NOISE * noise)
     clips = {
         "hand-held input": blurred,
         "restored with no kernel": HandheldDeblurrer.pretrained()(blurred),
@@ -113,7 +121,7 @@ def _write_pairs(path: Path, before: Tensor, after: Tensor) -> None:
 
 
 def _train(progress: bool) -> UnrolledFSD:
-    hush()
+    silence_lightning()
     layer = UnrolledFSD(ITERATIONS)
     data = DeblurData(kernels=[KERNEL], noise=NOISE, circular=True, crop=64, batches=900)
     trainer = pl.Trainer(

@@ -12,8 +12,8 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from torch_fsd._devices import warn_if_unsupported
 from torch_fsd.data.layouts import find_splits
 from torch_fsd.lightning import DeblurData, DeblurModule
-from torch_fsd.lightning.folders import fetched
-from torch_fsd.lightning.runs import fit, hush, starting_point
+from torch_fsd.lightning.folders import local_copy
+from torch_fsd.lightning.runs import fit, silence_lightning, starting_point
 from torch_fsd.media.text import decode
 from torch_fsd.nn.files import check_version
 from torch_fsd.restoration.model_files import is_handheld
@@ -55,7 +55,7 @@ class _Cli(LightningCLI):
         if data.root is None or not data.pairs or model.learn_kernel:
             return False
         if earlier := starting_point(str(self.config.trainer.default_root_dir), resume):
-            with fetched(earlier) as path:
+            with local_copy(earlier) as path:
                 return is_handheld(path)
         if model.start is not None:
             return is_handheld(model.start)
@@ -83,7 +83,7 @@ def _recipe(path: Path) -> str:
 
 
 def run_trainer(command: str, words: list[str]) -> None:
-    hush()
+    silence_lightning()
     # `--model NAME_OR_FILE` means here what it does for deblur.
     words = [re.sub(r"^--model(?=$|=)", "--model.restorer", word) for word in words]
     words = [

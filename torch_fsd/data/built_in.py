@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_fsd.data.footage import film, photograph
-from torch_fsd.media.images import Frame, write_image
+from torch_fsd.media.frames import Frame
+from torch_fsd.media.images import write_image
 
 DIVIDE = 280  # training films the photograph left of this column, and validation right of it
 

@@ -12,32 +12,54 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_fsd.data.random_kernels import uniform
-from torch_fsd.estimation.curves import Curve
+from torch_fsd.imaging.curves import TransferCurve
 from torch_fsd.media import colour
 
+# Highlights. These ranges define the data that the shipped models were trained on.
+_OVEREXPOSURE_ODDS = 0.25
+_OVEREXPOSED_QUANTILES = (0.7, 0.98)  # the brightness that becomes white
+_MAX_EXPOSURE_GAIN = 5
+_MIN_PEAK = 1.5  # times the scene's intensity; log-uniform, up to 8 times this
+_PEAK_RANGE = 8
+_MIN_HIGHLIGHT_SHARE = 0.003  # of the pixels; log-uniform, up to 30 times this
+_HIGHLIGHT_SHARE_RANGE = 30
+# The width of a highlight's rim, as a share of the brightness at which it starts.
+_LAMP_RIM = 1e-3
+_SHEEN_RIMS = (0.02, 0.3)
 
-def with_highlights(light: Tensor) -> Tensor:
-    """`(T, 3, H, W)` light with its brightest parts past white, which no photograph records."""
-    brightness = light.mean(-3, keepdim=True)
-    peak = 1.5 * 8 ** uniform()
-    if uniform() < 0.25:  # overexposure, which clips whole areas
-        return light / brightness.quantile(uniform(0.7, 0.98)).clamp(min=0.2)
-    edge = brightness.quantile(1 - 0.003 * 30 ** uniform())
-    width = 1e-3 if uniform() < 0.5 else uniform(0.02, 0.3)  # a lamp's edge, or a sheen's
-    rise = ((brightness - edge) / (width * edge + 1e-6) + 1).clamp(0, 1)
-    return light * (1 + (peak - 1) * rise)
+_DARK_SIGNAL = 0.01  # in linear intensity, so that black has some shot noise
+_MIN_SLOPE_VALUE = 0.1  # cameras denoise their shadows, so the curve's slope counts from here
 
 
-def sensor_noise(light: Tensor, curve: Curve, level: float) -> Tensor:
-    """The values of noisy light. Part of the noise grows with the light, as photons' does.
+def with_highlights(linear: Tensor) -> Tensor:
+    """`(T, 3, H, W)` intensities with their brightest parts past white, as no photograph has."""
+    brightness = linear.mean(-3, keepdim=True)
+    peak = _MIN_PEAK * _PEAK_RANGE ** uniform()
+    if uniform() < _OVEREXPOSURE_ODDS:
+        white = brightness.quantile(uniform(*_OVEREXPOSED_QUANTILES))
+        return linear / white.clamp(min=1 / _MAX_EXPOSURE_GAIN)
+    threshold = brightness.quantile(1 - _MIN_HIGHLIGHT_SHARE * _HIGHLIGHT_SHARE_RANGE ** uniform())
+    rim = _LAMP_RIM if uniform() < 0.5 else uniform(*_SHEEN_RIMS)
+    rise = ((brightness - threshold) / (rim * threshold + 1e-6) + 1).clamp(0, 1)
+    return linear * (1 + (peak - 1) * rise)
 
-    It is scaled to a root mean square of about `level` in those values.
+
+def sensor_noise(linear: Tensor, curve: TransferCurve, level: float) -> Tensor:
+    """Encode, and add noise whose root mean square is about `level`.
+
+    A random share of its variance is shot noise, which is in proportion to the intensity.
     """
-    values = curve.to_values(light)
-    photons = uniform()
-    spread = (light.clamp(0, 1) + 0.01).sqrt() / curve.slope(values.clamp(0.1, 1))
-    variance = 1 - photons + photons * spread.square() / spread.square().mean()
-    return values + level * variance.sqrt() * torch.randn_like(values)
+    encoded = curve.to_encoded(linear)
+    shot_share = uniform()
+    slope = curve.slope(encoded.clamp(_MIN_SLOPE_VALUE, 1))
+    shot_variance = ((linear.clamp(0, 1) + _DARK_SIGNAL).sqrt() / slope).square()
+    variance = 1 - shot_share + shot_share * shot_variance / shot_variance.mean()
+    return encoded + level * variance.sqrt() * torch.randn_like(encoded)
+
+
+def quantise(frames: Tensor) -> Tensor:
+    """Clip, and round to 8 bits."""
+    return (frames.clamp(0, 1) * 255).round() / 255
 
 
 def jpeg(frames: Tensor, quality: int) -> Tensor:

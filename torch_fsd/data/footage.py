@@ -10,6 +10,14 @@ from torch.nn import functional as F
 
 from torch_fsd._tensors import check_count
 
+_SCENE_SIZE = 1.5  # in frames; a smaller frame gets a smaller photograph, down to the next share
+_MIN_SCALE = 0.1
+_MAX_FRAME_SHARE = 0.9  # of the picture's sides, which leaves room to move
+_PAN_SHARE = 0.4  # of that room, each way from the middle
+_MIN_PAN_RADIUS = 8  # pixels; with less room the camera slows down, so that it does not jitter
+_MAX_ROLL = 0.02  # radians
+_ROLL_RADIUS = 30  # pixels of travel for each radian of the roll's phase
+
 
 def demo_footage(frames: int = 24, size: tuple[int, int] = (240, 320), *, seed: int = 0) -> Tensor:
     """A sharp `(frames, 3, H, W)` clip of the photograph in the package; `seed` picks the move.
@@ -18,9 +26,13 @@ def demo_footage(frames: int = 24, size: tuple[int, int] = (240, 320), *, seed: 
     """
     check_count("frames", frames)
     picture = photograph().to(torch.get_default_device())
-    scale = max(1.5 * side / whole for side, whole in zip(size, picture.shape[1:], strict=True))
+    scale = max(
+        _SCENE_SIZE * side / whole for side, whole in zip(size, picture.shape[1:], strict=True)
+    )
     if scale < 1:  # a small frame shows the scene, and not a flat corner of it
-        picture = F.interpolate(picture[None], None, max(scale, 0.1), "bicubic", antialias=True)[0]
+        picture = F.interpolate(
+            picture[None], None, max(scale, _MIN_SCALE), "bicubic", antialias=True
+        )[0]
     return film(picture, frames, size, torch.Generator().manual_seed(seed))
 
 
@@ -41,12 +53,12 @@ def film(
     """Pan and roll over a `(C, H, W)` picture, at about `speed` pixels a frame."""
     h, w = size
     H, W = picture.shape[-2:]
-    zoom = min(1.0, 0.9 * H / h, 0.9 * W / w)
-    room = torch.tensor([W - zoom * w, H - zoom * h], device=picture.device) * 0.4
+    zoom = min(1.0, _MAX_FRAME_SHARE * H / h, _MAX_FRAME_SHARE * W / w)
+    room = torch.tensor([W - zoom * w, H - zoom * h], device=picture.device) * _PAN_SHARE
     phase = 2 * math.pi * torch.rand(3, generator=generator, device="cpu").to(picture.device)
-    time = speed * torch.arange(frames, device=picture.device)[:, None]
-    centre = room * torch.sin(phase[:2] + time / room.clamp(min=8))
-    roll = 0.02 * torch.sin(phase[2] + time[:, 0] / 30)
+    travel = speed * torch.arange(frames, device=picture.device)[:, None]
+    centre = room * torch.sin(phase[:2] + travel / room.clamp(min=_MIN_PAN_RADIUS))
+    roll = _MAX_ROLL * torch.sin(phase[2] + travel[:, 0] / _ROLL_RADIUS)
     cos = zoom * roll.cos()
     sin = zoom * roll.sin()
     across = torch.stack([cos * w, -sin * h, 2 * centre[:, 0]], -1) / W

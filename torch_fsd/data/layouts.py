@@ -10,7 +10,8 @@ from pathlib import Path
 
 from torch_fsd.data.names import BLUR_WORDS, Name, read_name, without_role, words_of
 from torch_fsd.media.images import displayed_size, list_frames, natural_key
-from torch_fsd.media.reading import VIDEO_SUFFIXES, Video
+from torch_fsd.media.sources import VIDEO_SUFFIXES
+from torch_fsd.media.video import Video
 
 # The test videos of Su et al., whose archive keeps them in one folder with the rest.
 _DVD_TEST = {"720p_240fps_2"} | {

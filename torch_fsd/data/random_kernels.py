@@ -11,7 +11,16 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_fsd.operators import kernels
-from torch_fsd.operators.convolution import blur_inside
+from torch_fsd.operators.convolution import convolve_valid
+
+# A uniform draw is raised to these powers, since small blurs are the common ones.
+_SIGMA_SKEW = 1.8
+_RADIUS_SKEW = 2.2
+_ASTIGMATISM_ODDS = 0.3
+# In pixels.
+_MIN_SIGMA = 0.4
+_LENS_SIGMAS = (0.2, 0.8)
+_MAX_OFFSET = 2
 
 
 @contextlib.contextmanager
@@ -39,27 +48,30 @@ def read_estimates(path: str | Path) -> Tensor:
 
 
 def random_kernel(family: str, side: int) -> Tensor:
+    """One of that family, whose side is at most `side`."""
     radius = side // 2
     if family == "gaussian":
-        kernel = kernels.gaussian(0.4 + (radius / 3 - 0.41) * uniform() ** 1.8)
-        if uniform() < 0.3:
+        sigma_range = radius / 3 - (_MIN_SIGMA + 0.01)  # so that three σ stay under the radius
+        kernel = kernels.gaussian(_MIN_SIGMA + sigma_range * uniform() ** _SIGMA_SKEW)
+        if uniform() < _ASTIGMATISM_ODDS:
             kernel = distorted(kernel, 1.0, uniform(1, 2), uniform(0, 180))
         return kernel
     if family == "disk":
-        return kernels.disk(1 + (radius - 1) * uniform() ** 2.2)
+        return kernels.disk(1 + (radius - 1) * uniform() ** _RADIUS_SKEW)
     if family == "motion":
         return kernels.motion(uniform(2, side), uniform(0, 180))
     kernel = kernels.shake(2 * round(uniform(2, radius)) + 1)
     # A lens softens the path, and a measured kernel is never quite centred.
-    lens = kernels.gaussian(uniform(0.2, 0.8))
-    kernel = blur_inside(F.pad(kernel, [len(lens) // 2] * 4), lens).clamp(min=0)
-    slack = min(2, (side - len(kernel)) // 2)
+    lens = kernels.gaussian(uniform(*_LENS_SIGMAS))
+    kernel = convolve_valid(F.pad(kernel, [len(lens) // 2] * 4), lens).clamp(min=0)
+    slack = min(_MAX_OFFSET, (side - len(kernel)) // 2)
     down, across = torch.randint(-slack, slack + 1, (2,)).tolist()
     kernel = padded(kernel, side).roll((down, across), (0, 1))
     return kernel / kernel.sum()
 
 
 def padded(kernel: Tensor, side: int) -> Tensor:
+    """With zeros around it, to `side` x `side`, keeping its centre."""
     h, w = kernel.shape
     top = side // 2 - h // 2
     left = side // 2 - w // 2
@@ -67,6 +79,7 @@ def padded(kernel: Tensor, side: int) -> Tensor:
 
 
 def distorted(kernel: Tensor, squeeze_x: float, squeeze_y: float, degrees: float) -> Tensor:
+    """Rotated and then narrowed by those factors, on the same grid, and summing to 1."""
     cos = math.cos(math.radians(degrees))
     sin = math.sin(math.radians(degrees))
     rows = [[squeeze_x * cos, -squeeze_x * sin, 0], [squeeze_y * sin, squeeze_y * cos, 0]]

@@ -10,16 +10,20 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, get_worker_info
 from torchvision.transforms import v2
 
+from torch_fsd.data.batches import KernelBatch
 from torch_fsd.data.degrade import Degradation
 from torch_fsd.data.layouts import Clip
 from torch_fsd.data.random_kernels import seeded, uniform
-from torch_fsd.data.windows import OPEN_CLIPS, Windows, evenly_spaced, shrunk
+from torch_fsd.data.windows import OPEN_CLIPS, Windows, frames_of_clips, shrunk
 
 _CROPS_PER_WINDOW = 4  # decoding costs more than a training step on one crop
-_POOL = 48
+_POOL_SIZE = 48  # crops that wait to be drawn, so that a batch mixes several windows
+_MIN_BRIGHTNESS = 0.6
+_SSIM_WINDOW = 11  # pixels; a scored frame must hold it
+COLOUR_JITTER_ODDS = 0.3  # of shuffled channels, and of a lower brightness
 
 
-class _Cutter:
+class _WindowReader:
     """Reads a window as `(sides, T, 3, H, W)`: the sharp frames, then any blurred ones."""
 
     def __init__(self, frames: int, shrink: float) -> None:
@@ -50,7 +54,17 @@ def _check_fits(window: Tensor, side: int, clip: Clip, advice: str) -> None:
 
 
 def _sample(window: Tensor, degrade: Degradation) -> dict[str, Any]:
-    return degrade(window[0]) if len(window) == 1 else {"sharp": window[0], "blurred": window[1]}
+    if len(window) == 1:
+        return degrade(window[0])
+    return KernelBatch(sharp=window[0], blurred=window[1]).to_dict()
+
+
+def worker_share(batches: int) -> tuple[int, int]:
+    """This loader process's number, and how many of an epoch's batches it makes."""
+    info = get_worker_info()
+    if info is None:
+        return 0, batches
+    return info.id, len(range(info.id, batches, info.num_workers))
 
 
 class TrainingSamples(IterableDataset[dict[str, Any]]):
@@ -80,28 +94,29 @@ class TrainingSamples(IterableDataset[dict[str, Any]]):
         self.batches = batches
         self.keys = keys
         self.step = 0
-        turns = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()] if orient else []
+        flips = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()] if orient else []
         self.orient = orient
         # One call on the stacked window treats every frame of a clip and of its pair alike.
         self.augment = v2.Compose(
             [
                 v2.RandomCrop(self.side),
-                *turns,
-                v2.RandomApply([v2.RandomChannelPermutation()], p=0.3),
-                v2.RandomApply([v2.ColorJitter(brightness=(0.6, 1.0))], p=0.3),
+                *flips,
+                v2.RandomApply([v2.RandomChannelPermutation()], p=COLOUR_JITTER_ODDS),
+                v2.RandomApply(
+                    [v2.ColorJitter(brightness=(_MIN_BRIGHTNESS, 1.0))], p=COLOUR_JITTER_ODDS
+                ),
             ]
         )
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        info = get_worker_info()
-        worker, workers = (info.id, info.num_workers) if info else (0, 1)
-        count = len(range(worker, self.batches, workers)) * self.batch_size
-        cutter = _Cutter(self.frames, self.shrink)
+        worker, batches = worker_share(self.batches)
+        count = batches * self.batch_size
+        reader = _WindowReader(self.frames, self.shrink)
         pool = list[Tensor]()
         for k in range(count):
             with seeded(*self.keys, self.step, worker, k):
-                while len(pool) < min(_POOL, count - k + 1):
-                    pool += self._crops(cutter)
+                while len(pool) < min(_POOL_SIZE, count - k + 1):
+                    pool += self._crops(reader)
                 window = pool.pop(int(torch.randint(len(pool), ())))
                 if self.frames > 2 and uniform() < self.cuts:
                     window = window.clone()
@@ -110,11 +125,11 @@ class TrainingSamples(IterableDataset[dict[str, Any]]):
                 sample = _sample(window, self.degrade)
             yield sample
 
-    def _crops(self, cutter: _Cutter) -> list[Tensor]:
+    def _crops(self, reader: _WindowReader) -> list[Tensor]:
         clip = self.clips[int(torch.randint(len(self.clips), ()))]
-        starts = max(1, cutter.length(clip.sharp) - self.frames + 1)
-        start = cutter.windows(clip.sharp).cheap_start(starts, uniform())
-        window = cutter.read(clip, start)
+        starts = max(1, reader.length(clip.sharp) - self.frames + 1)
+        start = reader.windows(clip.sharp).cheap_start(starts, uniform())
+        window = reader.read(clip, start)
         _check_fits(window, self.side, clip, "crop, max_kernel or shrink")
         crops = [self.augment(window).clone() for _ in range(_CROPS_PER_WINDOW)]
         return [crop.mT if self.orient and uniform() < 0.5 else crop for crop in crops]
@@ -139,21 +154,21 @@ class EvaluationSamples(Dataset[dict[str, Any]]):
         self.crop = crop
         self.shrink = shrink
         self.seed = seed
-        self.cutter: _Cutter | None = None
-        self.items = evenly_spaced(clips, per_clip)
+        self.reader: _WindowReader | None = None
+        self.items = frames_of_clips(clips, per_clip)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"cutter": None}
+        return self.__dict__ | {"reader": None}
 
     def __len__(self) -> int:
         return len(self.items)
 
     def __getitem__(self, index: int) -> dict[str, Any]:
-        self.cutter = self.cutter or _Cutter(self.frames, self.shrink)
+        self.reader = self.reader or _WindowReader(self.frames, self.shrink)
         clip, centre = self.items[index]
-        window = self.cutter.read(clip, centre - self.frames // 2)
+        window = self.reader.read(clip, centre - self.frames // 2)
         margin = 0 if clip.blurred else self.degrade.margin
-        _check_fits(window, margin + 11, clip, "max_kernel or shrink")  # SSIM's window is 11
+        _check_fits(window, margin + _SSIM_WINDOW, clip, "max_kernel or shrink")
         if self.crop is not None:
             size = [min(self.crop + margin, side) for side in window.shape[-2:]]
             window = v2.functional.center_crop(window, size)

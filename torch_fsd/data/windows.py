@@ -9,21 +9,23 @@ from torch import Tensor
 from torchvision.transforms import v2
 
 from torch_fsd.data.layouts import Clip
-from torch_fsd.media.images import Frame, list_frames, read_image
-from torch_fsd.media.reading import Video
+from torch_fsd.estimation.sampling import evenly_spaced
+from torch_fsd.media.frames import Frame
+from torch_fsd.media.images import list_frames, read_image
+from torch_fsd.media.video import Video
 
-OPEN_CLIPS = 16
-_STRIDE = 64
-_PAST_WHITE = 1.3
+OPEN_CLIPS = 16  # each holds a decoder, so this bounds the memory
+_MAX_SKIP = 64  # frames that an open video is decoded past, to reach a random start
+_MAX_FLOAT_VALUE = 1.3  # a float picture with more does not have white as 1
 
 
-def evenly_spaced(clips: Sequence[Clip], per_clip: int | None) -> list[tuple[Clip, int]]:
-    """That many frame numbers from each clip, or all of them."""
+def frames_of_clips(clips: Sequence[Clip], per_clip: int | None) -> list[tuple[Clip, int]]:
+    """That many evenly spaced frame numbers from each clip, or all of them."""
     items = []
     for clip in clips:
         length = len(Windows(clip.sharp))
         count = min(per_clip or length, length)
-        items += [(clip, (2 * k + 1) * length // (2 * count)) for k in range(count)]
+        items += [(clip, t) for t in evenly_spaced(length, count)]
     return items
 
 
@@ -52,7 +54,7 @@ class Windows:
         """A start below `starts`, from a uniform `draw`: in an open video, one a little ahead."""
         if self.stream is None:
             return int(draw * starts)
-        return (self.position + int(draw * min(starts, _STRIDE))) % starts
+        return (self.position + int(draw * min(starts, _MAX_SKIP))) % starts
 
     def read(self, numbers: Sequence[int]) -> Tensor:
         """Those frames, in rising order, as `(T, 3, H, W)`."""
@@ -67,7 +69,7 @@ class Windows:
     def _frame(self, number: int) -> Tensor:
         if self.video is None:
             frame = read_image(self.files[number])
-            if frame.depth > 16 and frame.pixels.max() > _PAST_WHITE:
+            if frame.depth > 16 and frame.pixels.max() > _MAX_FLOAT_VALUE:
                 raise ValueError(f"{self.files[number]} has values far past 1, which must be white")
             return frame.pixels
         if self.stream is None or number < self.position:

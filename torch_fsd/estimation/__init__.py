@@ -1,1 +1,1 @@
-"""What footage shows of the camera: noise, gamma, borders, flow and kernels."""
+"""What footage shows of the camera that filmed it. Nothing here restores a frame."""

@@ -1,80 +1,45 @@
-"""Checks on a clip, its kernel, its noise level and its gamma."""
+"""Checks on a clip and on what is given with it, and their reduction to one batch axis `N`."""
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_alike, check_tensor, check_values, compute_dtype, describe_pair
-from torch_fsd.estimation.curves import Gamma, checked_gamma, plausible
+from torch_fsd._tensors import (
+    broadcasts_to,
+    check_alike,
+    check_tensor,
+    check_values,
+    compute_dtype,
+    describe_pair,
+)
+from torch_fsd.imaging.curves import MAX_GAMMA, MIN_GAMMA, Gamma, checked_gamma
+
+
+class KernelArguments(NamedTuple):
+    """`kernels` and `noise` keep a size of 1 along an axis that shares them."""
+
+    clips: Tensor  # (N, T, C, H, W)
+    kernels: Tensor  # (N, T, h, w), each summing to 1
+    noise: Tensor | None  # (N, T) standard deviations, or None if they are to be estimated
+    frames: range  # those that were asked for
 
 
 def flatten_arguments(
     video: Tensor, kernel: Tensor, noise: float | Tensor | None, frames: slice | None
-) -> tuple[Tensor, Tensor, Tensor | None, range]:
-    """Return clips `(N, T, C, H, W)`, kernels `(N, T, h, w)`, levels `(N, T)` and the frames.
-
-    Kernels and levels keep a size of 1 along an axis that shares them.
-    """
+) -> KernelArguments:
+    """Check the arguments of a `Deblurrer`, and merge their batch axes."""
     check_video(video)
     check_tensor("kernel", kernel, "h, w")
     check_alike(("video", "kernel"), video, kernel, dtype=False)
-    dtype = compute_dtype(video.dtype)
-    kernels = _spread("kernel", kernel, 2, video).to(dtype)
+    kernels = _per_frame("kernel", kernel, 2, video)
     total = kernels.sum((-2, -1), keepdim=True)
     check_values(total.isfinite() & (total > 0), "kernel must be finite, with a positive sum")
-    levels = None
-    if isinstance(noise, Tensor):
-        check_alike(("video", "noise"), video, noise, dtype=False)
-        levels = _spread("noise", noise, 0, video).to(dtype)
-        check_values(levels.isfinite() & (levels >= 0), "noise must be finite and not negative")
-    elif noise is not None:
-        if not 0 <= noise < math.inf:
-            raise ValueError(f"noise must be finite and not negative, not {noise}")
-        levels = torch.ones(1, 1, dtype=dtype, device=video.device) * noise
-    clips = video.reshape(math.prod(video.shape[:-4]), *video.shape[-4:])
-    return clips, kernels / total, levels, frame_numbers(video, frames)
-
-
-def frame_numbers(video: Tensor, frames: slice | None) -> range:
-    start, stop, stride = (frames or slice(None)).indices(video.shape[-4])
-    if stride != 1:
-        raise ValueError(f"frames must be consecutive, not {frames}")
-    return range(start, stop)
-
-
-def frame_groups(frames: range, size: int) -> list[range]:
-    size = max(size, 1)
-    return [range(t, min(t + size, frames.stop)) for t in range(frames.start, frames.stop, size)]
-
-
-def per_clip(
-    name: str, value: Tensor, video: Tensor, holds: Callable[[Tensor], Tensor], rule: str
-) -> Tensor:
-    """`value`, which broadcasts to the batch axes of `video`, as `(N,)`."""
-    check_alike(("video", name), video, value, dtype=False)
-    check_values(holds(value), f"{name} must be {rule}")
-    batch = video.shape[:-4]
-    pairs = zip(value.shape[::-1], batch[::-1], strict=False)
-    if value.ndim > len(batch) or any(i != j and i != 1 for i, j in pairs):
-        raise ValueError(
-            f"{name} must have one value for each clip, but "
-            + describe_pair(("video", name), video, value)
-        )
-    return value.expand(batch).reshape(-1).to(compute_dtype(video.dtype))
-
-
-def timestamps(times: Tensor, video: Tensor) -> Tensor:
-    """As `(N or 1, T)`, from 0."""
-    check_alike(("video", "times"), video, times, dtype=False)
-    if times.shape[-1:] != video.shape[-4:-3]:
-        raise ValueError(
-            "times must have one value for each frame, but "
-            + describe_pair(("video", "times"), video, times)
-        )
-    check_values(times.isfinite().all() & (times.diff() > 0).all(), "times must be finite and rise")
-    return _spread("times", times - times[..., :1], 0, video).to(compute_dtype(video.dtype))
+    levels = None if noise is None else _flatten_noise(noise, video)
+    return KernelArguments(
+        flatten_clips(video), kernels / total, levels, frame_range(video, frames)
+    )
 
 
 def check_video(video: Tensor) -> None:
@@ -88,27 +53,85 @@ def check_video(video: Tensor) -> None:
     check_values(totals.isfinite(), "video holds NaN or infinity")
 
 
-def flatten_gamma(gamma: Gamma, video: Tensor) -> Gamma:
-    """A number or a name as it is, and a tensor as `(N, T)`, with 1 along a shared axis."""
+def flatten_clips(video: Tensor) -> Tensor:
+    """`(..., T, C, H, W)` as `(N, T, C, H, W)`."""
+    return video.reshape(math.prod(video.shape[:-4]), *video.shape[-4:])
+
+
+def frame_range(video: Tensor, frames: slice | None) -> range:
+    start, stop, stride = (frames or slice(None)).indices(video.shape[-4])
+    if stride != 1:
+        raise ValueError(f"frames must be consecutive, not {frames}")
+    return range(start, stop)
+
+
+def gamma_per_frame(gamma: Gamma, video: Tensor) -> Gamma:
+    """A number or a name as it is, and a tensor as `(N or 1, T or 1)`."""
     if not isinstance(gamma, Tensor):
         return checked_gamma(gamma)
-    check_alike(("video", "gamma"), video, gamma, dtype=False)
-    check_values(plausible(gamma), "gamma must be from 0.2 to 5")
-    return _spread("gamma", gamma, 0, video).to(compute_dtype(video.dtype))
+    _check_range("gamma", gamma, video, MIN_GAMMA, MAX_GAMMA)
+    return _per_frame("gamma", gamma, 0, video)
 
 
-def _spread(name: str, value: Tensor, rank: int, video: Tensor) -> Tensor:
-    """Line `value` up with the clip and frame axes; its last `rank` axes are its own."""
-    lead = value.shape[: value.ndim - rank]
-    own = value.shape[value.ndim - rank :]
-    target = video.shape[:-3]
-    pairs = zip(lead[::-1], target[::-1], strict=False)
-    if len(lead) > len(target) or any(i != j and i != 1 for i, j in pairs):
+def gamma_per_clip(gamma: Gamma, video: Tensor) -> Gamma:
+    """A number or a name as it is, and a tensor as `(N,)`."""
+    if not isinstance(gamma, Tensor):
+        return checked_gamma(gamma)
+    return per_clip("gamma", gamma, video, MIN_GAMMA, MAX_GAMMA)
+
+
+def per_clip(name: str, value: Tensor, video: Tensor, low: float, high: float) -> Tensor:
+    """`value`, which lies from `low` to `high` and broadcasts to the batch axes, as `(N,)`."""
+    _check_range(name, value, video, low, high)
+    batch = video.shape[:-4]
+    if not broadcasts_to(value.shape, batch):
+        raise ValueError(
+            f"{name} must have one value for each clip, but "
+            + describe_pair(("video", name), video, value)
+        )
+    return value.expand(batch).reshape(-1).to(compute_dtype(video.dtype))
+
+
+def flatten_times(times: Tensor, video: Tensor) -> Tensor:
+    """Timestamps as `(N or 1, T)`, from 0."""
+    check_alike(("video", "times"), video, times, dtype=False)
+    if times.shape[-1:] != video.shape[-4:-3]:
+        raise ValueError(
+            "times must have one value for each frame, but "
+            + describe_pair(("video", "times"), video, times)
+        )
+    check_values(times.isfinite().all() & (times.diff() > 0).all(), "times must be finite and rise")
+    return _per_frame("times", times - times[..., :1], 0, video)
+
+
+def _flatten_noise(noise: float | Tensor, video: Tensor) -> Tensor:
+    if isinstance(noise, Tensor):
+        check_alike(("video", "noise"), video, noise, dtype=False)
+        levels = _per_frame("noise", noise, 0, video)
+        check_values(levels.isfinite() & (levels >= 0), "noise must be finite and not negative")
+        return levels
+    if not 0 <= noise < math.inf:
+        raise ValueError(f"noise must be finite and not negative, not {noise}")
+    return torch.ones(1, 1, dtype=compute_dtype(video.dtype), device=video.device) * noise
+
+
+def _check_range(name: str, value: Tensor, video: Tensor, low: float, high: float) -> None:
+    check_alike(("video", name), video, value, dtype=False)
+    check_values((value >= low) & (value <= high), f"{name} must be from {low:g} to {high:g}")
+
+
+def _per_frame(name: str, value: Tensor, own_axes: int, video: Tensor) -> Tensor:
+    """`(..., T, *own)` as `(N or 1, T or 1, *own)`, in the dtype to compute in."""
+    leading = value.shape[: value.ndim - own_axes]
+    own = value.shape[value.ndim - own_axes :]
+    if not broadcasts_to(leading, video.shape[:-3]):
         raise ValueError(
             f"{name} must broadcast to the (..., T) axes of video, but "
             + describe_pair(("video", name), video, value)
         )
-    length = lead[-1] if lead else 1
-    if math.prod(lead[:-1]) == 1:
+    value = value.to(compute_dtype(video.dtype))
+    batch = video.shape[:-4]
+    length = leading[-1] if leading else 1
+    if math.prod(leading[:-1]) == 1:
         return value.reshape(1, length, *own)
-    return value.expand(*target[:-1], length, *own).reshape(math.prod(target[:-1]), length, *own)
+    return value.expand(*batch, length, *own).reshape(math.prod(batch), length, *own)

@@ -1,1 +1,1 @@
-"""File-to-file jobs."""
+"""File-to-file jobs. `deblurring.py` and `blurring.py` are the entry points."""

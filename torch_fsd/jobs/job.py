@@ -14,24 +14,38 @@ import torch
 
 from torch_fsd._devices import best_device, pixels_per_batch, upload
 from torch_fsd._tensors import check_count
-from torch_fsd.jobs import passing, resuming, streaming, team
+from torch_fsd.jobs import resuming, streaming, threads
 from torch_fsd.jobs.outputs import Kind, check_output, output_kind
+from torch_fsd.jobs.ranks import SINGLE_PROCESS, Ranks
 from torch_fsd.media import images, tiff
 from torch_fsd.media.encoding import check_codec
 from torch_fsd.media.pictures import Stack
-from torch_fsd.media.reading import Source, Video, frame_range, open_source
-from torch_fsd.media.sinks import PictureSink, Sink, StackSink, tell
+from torch_fsd.media.reading import frame_range, open_source
+from torch_fsd.media.sinks import PictureSink, Sink, StackSink, warn_all
+from torch_fsd.media.sources import Source
+from torch_fsd.media.video import Video
 from torch_fsd.media.writing import VideoSink
 
 PathLike = str | os.PathLike[str]
-_CHUNK_PIXELS = 1 << 20
+# A chunk is the frames that are processed in one call.
+_MIN_CHUNK_PIXELS = 1 << 20  # so that small frames share the cost of a call
+_MAX_CHUNK_FRAMES = 16
+_DEFAULT_FPS = 25
 # A segment is what an interruption can cost, and each starts with a keyframe: 48 frames of 720p.
 _SEGMENT_PIXELS = 48 * 1280 * 720
-_SEGMENT_FRAMES = (12, 96)
+_MIN_SEGMENT_FRAMES = 12  # with fewer, the keyframes would swell the file
+_MAX_SEGMENT_FRAMES = 96
 
 
 class Job:
-    """Checks everything that can be known beforehand, then streams."""
+    """Checks everything that can be known beforehand, then streams.
+
+    Args:
+        source: What to read.
+        output: What to write.
+        inputs: Further arguments that may name files, which must not be overwritten either.
+        ranks: The processes that share the job. The other options are those of `deblur_file`.
+    """
 
     def __init__(
         self,
@@ -48,9 +62,10 @@ class Job:
         device: torch.device | str | None = None,
         overwrite: bool = False,
         progress: bool = False,
+        ranks: Ranks = SINGLE_PROCESS,
     ) -> None:
-        self.team = team.current.get()
-        self.device = best_device(self.team.device(device))
+        self.ranks = ranks
+        self.device = best_device(self.ranks.device(device))
         self.start, self.stop = frame_range(frames)
         self.kind: Kind = output_kind(output)
         self.source = source if isinstance(source, Source) else open_source(source)
@@ -62,16 +77,8 @@ class Job:
         self.crf = crf
         self.fps = fps
         self.total = min(self.stop or self.source.length, self.source.length) - self.start
-        pixels = max(_CHUNK_PIXELS, pixels_per_batch(self.device))
-        self.chunk = max(1, min(16, pixels // math.prod(self.source.size)))
-        if chunk is not None:
-            check_count("chunk", chunk)
-            self.chunk = chunk
-        if self.source.mixed or not self.source.related:
-            self.chunk = 1
-        frames_each = _SEGMENT_PIXELS // math.prod(self.source.size)
-        self.segment = min(max(frames_each, _SEGMENT_FRAMES[0]), _SEGMENT_FRAMES[1])
-        self.segment = self.segment if self.kind == "video" else self.chunk
+        self.chunk = self._chunk_length(chunk)
+        self.segment = self._segment_length()
         self.done = 0  # the frames that an earlier run left, or that other ranks take
         self._check_format()
         if self.start >= self.source.length:
@@ -80,6 +87,24 @@ class Job:
         named = [name for name in inputs if isinstance(name, str | os.PathLike)]
         self.inputs = [Path(name) for name in named if os.path.isfile(name)]  # noqa: PTH113
         check_output(self.path, self.kind, self.source, self.inputs, overwrite)
+
+    def take_frames_singly(self) -> None:
+        self.chunk = 1
+        self.segment = self._segment_length()
+
+    def _chunk_length(self, asked: int | None) -> int:
+        if asked is not None:
+            check_count("chunk", asked)
+        if self.source.mixed or not self.source.related:
+            return 1
+        pixels = max(_MIN_CHUNK_PIXELS, pixels_per_batch(self.device))
+        return asked or max(1, min(_MAX_CHUNK_FRAMES, pixels // math.prod(self.source.size)))
+
+    def _segment_length(self) -> int:
+        if self.kind != "video":
+            return self.chunk
+        frames = _SEGMENT_PIXELS // math.prod(self.source.size)
+        return min(max(frames, _MIN_SEGMENT_FRAMES), _MAX_SEGMENT_FRAMES)
 
     def _check_format(self) -> None:
         if self.kind == "video":
@@ -92,13 +117,13 @@ class Job:
             raise ValueError(f"fps must be from 0.001 to 1000, not {self.fps}")
         if self.source.mixed and self.kind == "video":
             raise ValueError(f"{self.source.mixed}; write a folder, to restore each on its own")
-        if self.kind == "picture" and self.total > 1 and not self._whole_stack():
+        if self.kind == "picture" and self.total > 1 and not self._writes_whole_stack():
             raise ValueError(
                 f"{self.path} can hold one frame, not {self.total}: write a folder or a video, "
                 "or pick one with --frames"
             )
 
-    def _whole_stack(self) -> bool:
+    def _writes_whole_stack(self) -> bool:
         whole = isinstance(self.source, Stack) and self.total == self.source.length
         return whole and self.kind == "picture" and self.path.suffix.lower() in tiff.SUFFIXES
 
@@ -121,29 +146,29 @@ class Job:
         beside = left or (streaming.unchanged if self.compare else None)
         radius = radius if self.source.related else 0
         identity = None if settings is None or self.kind == "picture" else self._identity(settings)
-        if identity is None and self.team.rank:  # it cannot be cut into runs
+        if identity is None and not self.ranks.is_first:  # it cannot be cut into runs
             return 0
-        crew = self.team if identity else team.ALONE
-        own = crew.share(self.total, self.segment)
+        ranks = self.ranks if identity else SINGLE_PROCESS
+        own = ranks.own_frames(self.total, self.segment)
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             before = set(images.list_frames(target)) if target.is_dir() else set()
             with (
-                resuming.working_on(target, identity, crew, own.start) as work,
+                resuming.partial_output(target, identity, ranks, own.start) as partial,
                 contextlib.ExitStack() as stack,
                 torch.no_grad(),
             ):
-                self.done = work.done
-                sink = self._sink(work)
+                self.done = partial.done
+                sink = self._sink(partial)
                 count = 0
                 if own:
-                    count = self._stream(sink, work, own, process, beside, radius, stack)
+                    count = self._stream(sink, partial, own, process, beside, radius, stack)
                     sink.keep(own.start + count)
-                counts, notes = zip(*crew.everyones((count, self.source.notes)), strict=True)
-                if crew.rank:
+                counts, notes = zip(*ranks.all_gather((count, self.source.notes)), strict=True)
+                if not ranks.is_first:
                     return count
-                sink.finish([work.of_rank(k) for k in range(1, crew.size) if counts[k]])
-                older = [file for file in before if not (work.output / file.name).exists()]
+                sink.finish([partial.of_rank(k) for k in range(1, ranks.size) if counts[k]])
+                older = [file for file in before if not (partial.output / file.name).exists()]
         except OSError as error:
             if error.errno is None or error.filename in map(str, self.source.files):
                 raise
@@ -151,31 +176,42 @@ class Job:
         except av.FFmpegError as error:
             failure = ValueError(f"FFmpeg failed on {self.source.path}: {error.strerror}")
             raise _with_notes(failure, error) from None
-        tell(list(dict.fromkeys(itertools.chain(*notes))))
+        warn_all(list(dict.fromkeys(itertools.chain(*notes))))
         if older:
-            tell([f"{target} also holds {len(older)} older pictures, which were left as they are"])
+            warn_all(
+                [f"{target} also holds {len(older)} older pictures, which were left as they are"]
+            )
         return sum(counts)
 
     def _identity(self, settings: Sequence[object]) -> str:
         own = self.start, self.stop, self.compare, self.codec, self.crf, self.fps, self.chunk
-        run = self.kind, av.__version__, self.team.size
+        run = self.kind, av.__version__, self.ranks.size
         return resuming.fingerprint(self.source.files, [*own, *run, *settings])
 
-    def _sink(self, work: resuming.Work) -> Sink:
-        if self._whole_stack():
-            return StackSink(work.output, self.total)
+    def _sink(self, partial: resuming.PartialOutput) -> Sink:
+        if self._writes_whole_stack():
+            return StackSink(partial.output, self.total)
         if self.kind != "video":
-            return PictureSink(work.output, self.kind == "folder", self.start + work.done)
+            return PictureSink(partial.output, self.kind == "folder", self.start + partial.done)
         preview = self.start > 0, self.stop is not None and self.stop < self.source.length
-        options: dict[str, Any] = {"codec": self.codec, "crf": self.crf, "fps": self.fps or 25}
+        options: dict[str, Any] = {
+            "codec": self.codec,
+            "crf": self.crf,
+            "fps": self.fps or _DEFAULT_FPS,
+        }
         return VideoSink(
-            work.output, self.source, preview=preview, folder=work.folder, done=work.done, **options
+            partial.output,
+            self.source,
+            preview=preview,
+            folder=partial.folder,
+            done=partial.done,
+            **options,
         )
 
     def _stream(
         self,
         sink: Sink,
-        work: resuming.Work,
+        partial: resuming.PartialOutput,
         own: range,
         process: streaming.Process,
         beside: streaming.Process | None,
@@ -183,13 +219,13 @@ class Job:
         stack: contextlib.ExitStack,
     ) -> int:
         """Write the job's frames that are numbered in `own`, and return how many there were."""
-        start = self.start + work.done
-        count = work.done - own.start
+        start = self.start + partial.done
+        count = partial.done - own.start
         stop = self.stop if own.stop == self.total else self.start + own.stop
         lead = min(radius, start)
         decoded = stack.enter_context(contextlib.closing(self.source.frames(start - lead)))
         head = list(itertools.islice(decoded, lead + 1))
-        if work.done:  # the job's first frame decides the output's format
+        if partial.done:  # the job's first frame decides the output's format
             with contextlib.closing(self.source.frames(self.start)) as early:
                 self._open(sink, next(early), bool(beside), stack)
             if self.progress and count:
@@ -200,9 +236,9 @@ class Job:
             raise ValueError(f"{self.source.path} ends before frame {self.start}")
         frames = (
             dataclasses.replace(frame, pixels=upload(frame.pixels, self.device))
-            for frame in passing.drained(head, decoded)
+            for frame in threads.chain_and_release(head, decoded)
         )
-        reader, writer = passing.threads(stack)
+        reader, writer = threads.io_threads(stack)
         results = streaming.process_chunks(
             streaming.read_ahead(frames, reader, self.chunk - 1),
             process,
@@ -213,8 +249,8 @@ class Job:
             clock=self.source.times,
             beside=beside,
         )
-        write = passing.keeping(sink, work, self.segment)
-        with passing.progress_bar(len(own), count, self.progress) as bar:
+        write = threads.segment_writer(sink, partial, self.segment)
+        with threads.progress_bar(len(own), count, self.progress) as bar:
             for _ in streaming.write_behind(results, write, writer, self.chunk):
                 count += 1
                 bar.update()
@@ -223,14 +259,16 @@ class Job:
         return count
 
     def _open(
-        self, sink: Sink, first: images.Frame, double: bool, stack: contextlib.ExitStack
+        self, sink: Sink, first: images.Frame, side_by_side: bool, stack: contextlib.ExitStack
     ) -> None:
-        sink.open(passing.sample(first, double), stack)
+        sink.open(streaming.output_sample(first, side_by_side), stack)
         if isinstance(self.source, Video):
             if self.source.interlaced:
-                tell([f"{self.source.path} is interlaced: deinterlace it first for a clean result"])
+                warn_all(
+                    [f"{self.source.path} is interlaced: deinterlace it first for a clean result"]
+                )
             if self.kind == "folder" and self.source.has_sound:
-                tell([f"a folder of frames cannot hold the sound of {self.source.path}"])
+                warn_all([f"a folder of frames cannot hold the sound of {self.source.path}"])
 
 
 def _with_notes(failure: Exception, cause: BaseException) -> Exception:

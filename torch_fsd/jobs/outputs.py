@@ -8,7 +8,7 @@ from typing import Literal
 
 from torch_fsd.media import images
 from torch_fsd.media.encoding import CONTAINERS
-from torch_fsd.media.reading import Source
+from torch_fsd.media.sources import Source
 
 Kind = Literal["video", "picture", "folder"]
 

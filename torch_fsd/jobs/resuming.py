@@ -14,10 +14,12 @@ from torch import Tensor, nn
 
 from torch_fsd import __version__
 from torch_fsd._files import atomic, move_into_place
-from torch_fsd.jobs.team import Team
+from torch_fsd.jobs.ranks import Ranks
 
 FORMAT_VERSION = 1
-_SAMPLED = 1 << 16  # bytes from each end of an input, since a copy can keep the size and the time
+_HASHED_BYTES = (
+    1 << 16
+)  # bytes from each end of an input, since a copy can keep the size and the time
 
 
 def fingerprint(files: Iterable[Path], settings: Iterable[object]) -> str:
@@ -27,8 +29,8 @@ def fingerprint(files: Iterable[Path], settings: Iterable[object]) -> str:
         status = file.stat()
         digest.update(repr((str(file.resolve()), status.st_size, status.st_mtime_ns)).encode())
         with file.open("rb") as opened:
-            digest.update(opened.read(_SAMPLED))
-            opened.seek(max(status.st_size - _SAMPLED, 0))
+            digest.update(opened.read(_HASHED_BYTES))
+            opened.seek(max(status.st_size - _HASHED_BYTES, 0))
             digest.update(opened.read())
     for setting in settings:
         if isinstance(setting, nn.Module | Tensor):
@@ -44,8 +46,17 @@ def fingerprint(files: Iterable[Path], settings: Iterable[object]) -> str:
     return digest.hexdigest()
 
 
-class Work:
-    """`output` is written in `folder`, from frame `first`. The next to write is `done`."""
+class PartialOutput:
+    """One rank's unfinished output.
+
+    Attributes:
+        root: The hidden folder, which all ranks share.
+        folder: This rank's part of it, which holds `state.json` and any encoded segments.
+        output: The file or folder that is being written, inside `folder`.
+        identity: The job's `fingerprint`, or None if it cannot be resumed.
+        first: This rank's first frame, counted from the job's.
+        done: The next frame to write.
+    """
 
     def __init__(
         self, folder: Path, target: Path, identity: str | None, rank: int = 0, first: int = 0
@@ -74,6 +85,7 @@ class Work:
         return self.root / (f"work-{rank}" if rank else "work") / self.name
 
     def record(self, done: int) -> None:
+        """Note that the frames before `done` are safe on the disk."""
         if self.identity:
             state = {"format_version": FORMAT_VERSION, "identity": self.identity, "done": done}
             count = done - self.first if self.output.is_dir() else len(self._files())
@@ -86,21 +98,23 @@ class Work:
 
 
 @contextlib.contextmanager
-def working_on(target: Path, identity: str | None, team: Team, first: int) -> Iterator[Work]:
+def partial_output(
+    target: Path, identity: str | None, ranks: Ranks, first: int
+) -> Iterator[PartialOutput]:
     """The first rank owns the hidden folder, and the others work inside it."""
-    if not team.rank:
-        with _owned(target, identity) as work:
-            team.everyones(work.root.relative_to(target.parent))
-            yield work
+    if ranks.is_first:
+        with _locked_folder(target, identity) as partial:
+            ranks.all_gather(partial.root.relative_to(target.parent))
+            yield partial
         return
-    folder = target.parent / team.everyones(Path())[0]
+    folder = target.parent / ranks.all_gather(Path())[0]
     if not folder.is_dir():
-        raise ValueError(f"rank {team.rank} cannot see {folder}: all must share the output's disk")
-    yield Work(folder, target, identity, team.rank, first)
+        raise ValueError(f"rank {ranks.rank} cannot see {folder}: all must share the output's disk")
+    yield PartialOutput(folder, target, identity, ranks.rank, first)
 
 
 @contextlib.contextmanager
-def _owned(target: Path, identity: str | None) -> Iterator[Work]:
+def _locked_folder(target: Path, identity: str | None) -> Iterator[PartialOutput]:
     """Move the output into place on success. On failure, keep what is finished, if anything is."""
     name = hashlib.sha256(os.fsencode(target.resolve().name)).hexdigest()[:8]
     folder = target.parent / f".partial-{name}"
@@ -115,18 +129,20 @@ def _owned(target: Path, identity: str | None) -> Iterator[Work]:
         raise ValueError(f"another job is writing {target}") from None
     except NotImplementedError:  # a file system without locks
         pass
-    work = None
+    partial = None
     try:
-        yield (work := Work(folder, target, identity))
-        move_into_place(work.output, target)
-        work = None
+        yield (partial := PartialOutput(folder, target, identity))
+        move_into_place(partial.output, target)
+        partial = None
     except BaseException as error:
-        if work is not None and work.done:
-            if work.output.is_file():  # it is made again, and may be what filled the disk
-                work.output.unlink()
-            error.add_note(f"{work.done} frames are kept, and the same command goes on from there")
+        if partial is not None and partial.done:
+            if partial.output.is_file():  # it is made again, and may be what filled the disk
+                partial.output.unlink()
+            error.add_note(
+                f"{partial.done} frames are kept, and the same command goes on from there"
+            )
         raise
     finally:
         lock.release()
-        if work is None or not work.done:
+        if partial is None or not partial.done:
             shutil.rmtree(folder, ignore_errors=True)

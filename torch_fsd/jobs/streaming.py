@@ -10,31 +10,31 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fsd.media.images import Frame
+from torch_fsd.media.frames import Frame
 
 
 class Chunk(NamedTuple):
-    """`(T, C, H, W)` frames, the slice to return, their times, and the number of the first."""
+    """Consecutive frames to process, among their neighbours."""
 
-    video: Tensor
-    wanted: slice
-    times: Tensor
-    first: int = 0
+    video: Tensor  # (T, C, H, W)
+    wanted: slice  # the frames to return; the rest are neighbours
+    times: Tensor  # (T,), in frame intervals
+    first: int = 0  # how many frames of the stream came before `video`
 
 
 Process = Callable[[Chunk], Tensor]
 
 
-class Room:
+class FrameBuffer:
     """One block for a sliding window. Stacking it anew would hold every frame twice."""
 
     block: Tensor | None = None
 
-    def stacked(self, window: list[Frame], most: int) -> Tensor:
+    def stacked(self, window: list[Frame], capacity: int) -> Tensor:
         """The frames' pixels become views of the result, which the next call overwrites."""
         shape = torch.broadcast_shapes(*(frame.pixels.shape for frame in window))
         if self.block is None or self.block.shape[1:] != shape or len(self.block) < len(window):
-            self.block = window[0].pixels.new_empty(most, *shape)
+            self.block = window[0].pixels.new_empty(capacity, *shape)
         for frame, place in zip(window, self.block, strict=False):
             if frame.pixels.data_ptr() != place.data_ptr():
                 frame.pixels = place.copy_(frame.pixels)[: len(frame.pixels)]
@@ -84,19 +84,19 @@ def process_chunks(
     """
     window: list[Frame] = []
     first = 0
-    room = Room()
+    buffer = FrameBuffer()
     while count is None or count > 0:
         size = next(sizes) if count is None else min(next(sizes), count)
         window += itertools.islice(frames, lead + size + radius - len(window))
         wanted = slice(lead, min(lead + size, len(window)))
         if not window[wanted]:
             return
-        room = room if radius else Room()  # without neighbours nothing carries over
-        video = room.stacked(window, size + 2 * radius)
+        buffer = buffer if radius else FrameBuffer()  # without neighbours nothing carries over
+        video = buffer.stacked(window, size + 2 * radius)
         part = Chunk(video, wanted, clock(window), first)
         results = process(part) if beside is None else torch.cat([beside(part), process(part)], -1)
         if radius and results.untyped_storage().data_ptr() == video.untyped_storage().data_ptr():
-            results = results.clone()  # the room moves on while the encoder still reads
+            results = results.clone()  # the buffer moves on while the encoder still reads
         for frame, pixels in zip(window[wanted], results, strict=True):
             if len(frame.pixels) < len(pixels):  # a grey picture in a folder of colour ones
                 pixels = pixels.mean(0, keepdim=True)
@@ -114,6 +114,11 @@ def chunk_sizes(chunk: int, segment: int) -> Iterator[int]:
 
 def unchanged(chunk: Chunk) -> Tensor:
     return chunk.video[chunk.wanted]
+
+
+def output_sample(first: Frame, side_by_side: bool) -> Frame:
+    """A frame like those that will be written."""
+    return finished(first, first.pixels.cpu().repeat(1, 1, 2 if side_by_side else 1))
 
 
 def finished(frame: Frame, pixels: Tensor) -> Frame:

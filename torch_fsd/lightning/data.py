@@ -11,10 +11,10 @@ from torch.utils.data import DataLoader, Dataset
 from torch_fsd._tensors import check_count
 from torch_fsd.data.built_in import built_in
 from torch_fsd.data.degrade import Degradation
-from torch_fsd.data.evidence import EvidenceSamples, WholeFrames
+from torch_fsd.data.handheld_samples import AlignedSamples, WholeFrames
 from torch_fsd.data.layouts import Clip, find_splits
 from torch_fsd.data.samples import EvaluationSamples, TrainingSamples
-from torch_fsd.estimation.families import FAMILIES
+from torch_fsd.estimation.kernel.families import FAMILIES
 from torch_fsd.restoration.handheld import HandheldDeblurrer
 
 _EVAL_WINDOWS = 4
@@ -49,9 +49,9 @@ class DeblurData(pl.LightningDataModule):
         eval_crop: The side of a scored window; `None` takes whole frames.
         workers: Loader processes.
         seed: Sets every crop, blur and noise. Those of training follow `seed_everything` too.
-        camera: The share of samples that are blurred in light, as a camera's are: under a gamma
-            near 2.2, with clipped highlights and noise that grows with the light. Half of those
-            that are compressed become JPEGs.
+        camera: The share of samples that are blurred in linear intensity, as a camera's are: under
+            a gamma near 2.2, with clipped highlights and shot noise. Half of those that are
+            compressed become JPEGs.
         estimates: A `.npy` file of `(N, 2, side, side)` true kernels and estimates of them, from
             `training/estimate_kernels.py`. Most of the `kernel_error` samples then use it.
         memory: Gigabytes, for each loader process, in which a hand-held model's measured windows
@@ -145,10 +145,10 @@ class DeblurData(pl.LightningDataModule):
             shared["keys"] += (run,)
         shared["batch_size"] = self.batch_size
         clips = self._splits["train"]
-        samples: TrainingSamples | EvidenceSamples
+        samples: TrainingSamples | AlignedSamples
         if handheld:
             memory = self.memory * 1e9
-            samples = EvidenceSamples(clips, passes=handheld.passes, memory=memory, **shared)
+            samples = AlignedSamples(clips, passes=handheld.passes, memory=memory, **shared)
         else:
             # A kernel that is being learned would be averaged with its own mirror images.
             orient = trainer is None or getattr(trainer.lightning_module, "kernel", None) is None
@@ -199,7 +199,7 @@ class DeblurData(pl.LightningDataModule):
 class _EpochLoader(DataLoader[dict[str, Any]]):
     """Seeds each epoch by the step count, so that a resumed run sees new samples."""
 
-    dataset: TrainingSamples | EvidenceSamples
+    dataset: TrainingSamples | AlignedSamples
     trainer: pl.Trainer | None = None
 
     def __len__(self) -> int:

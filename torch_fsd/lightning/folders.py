@@ -12,21 +12,21 @@ from fsspec.implementations.local import LocalFileSystem
 
 from torch_fsd._files import atomic
 
-Place = str | os.PathLike[str]
+Location = str | os.PathLike[str]
 
 
-def _system(place: Place) -> tuple[Any, str]:
+def _file_system(location: Location) -> tuple[Any, str]:
     try:
-        system, path = fsspec.core.url_to_fs(os.fspath(place))
+        system, path = fsspec.core.url_to_fs(os.fspath(location))
     except ImportError as error:
-        raise ValueError(f"cannot reach {place}: {error}") from None
+        raise ValueError(f"cannot reach {location}: {error}") from None
     return system, path
 
 
 @contextlib.contextmanager
-def written(place: Place) -> Iterator[Path]:
-    """Yield a local name to write to. The file reaches `place` only once it is whole."""
-    system, path = _system(place)
+def writing_to(location: Location) -> Iterator[Path]:
+    """Yield a local name to write to. The file reaches `location` only once it is whole."""
+    system, path = _file_system(location)
     if isinstance(system, LocalFileSystem):
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         with atomic(Path(path)) as temporary:
@@ -40,11 +40,11 @@ def written(place: Place) -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def fetched(place: Place) -> Iterator[Path]:
-    """Yield a local copy, which does not exist if `place` does not."""
-    system, path = _system(place)
+def local_copy(location: Location) -> Iterator[Path]:
+    """Yield a local copy, which does not exist if `location` does not."""
+    system, path = _file_system(location)
     if isinstance(system, LocalFileSystem):
-        yield Path(path) if "://" in os.fspath(place) else Path(place)
+        yield Path(path) if "://" in os.fspath(location) else Path(location)
         return
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, Path(path).name)
@@ -53,7 +53,7 @@ def fetched(place: Place) -> Iterator[Path]:
         yield copy
 
 
-def listed(folder: Place, pattern: str) -> list[str]:
-    system, path = _system(folder)
+def list_matching(folder: Location, pattern: str) -> list[str]:
+    system, path = _file_system(folder)
     names = [Path(name) for name in system.ls(path, detail=False)] if system.isdir(path) else []
     return sorted(f"{folder}/{name.name}" for name in names if name.match(pattern))

@@ -1,6 +1,6 @@
 """The LightningModule."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 import torch
@@ -11,29 +11,48 @@ from torchmetrics.functional.image import (
     structural_similarity_index_measure,
 )
 
+from torch_fsd._compat.imports import old_names
 from torch_fsd._tensors import full_precision
-from torch_fsd.estimation.curves import CAMERA_GAMMA
-from torch_fsd.estimation.motion import Evidence
-from torch_fsd.estimation.pairs import fit_kernels
+from torch_fsd.data.batches import AlignedBatch, KernelBatch, VideoBatch
+from torch_fsd.estimation.kernel.pairs import fit_kernels
+from torch_fsd.estimation.motion.estimate import AlignedWindow
+from torch_fsd.imaging.curves import CAMERA_GAMMA
 from torch_fsd.lightning import reporting
 from torch_fsd.lightning.optimizer import MuonAdam
 from torch_fsd.nn import files
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
-from torch_fsd.operators.convolution import blur_inside, inside
+from torch_fsd.operators.convolution import convolve_valid, crop_valid
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.deblurrer import KINDS, Deblurrer, LayerDeblurrer
 from torch_fsd.restoration.handheld import HandheldDeblurrer, load_any, run_stages
 
-Batch = dict[str, Any]
+__getattr__ = old_names(__name__)
+
+BatchDict = dict[str, Any]  # as loaders carry the records of `data/batches.py`
 _METRICS = ("psnr", "ssim", "input_psnr", "input_ssim")
+# Shares of the run.
+_WARM_UP = 0.02
+_DECAY = 0.6
+_KERNEL_LOSS_FLOOR = 1e-7  # a squared error under that of rounding to 8 bits
+_KERNEL_LR_MULTIPLIER = 20  # a kernel's logits must travel far further than steps do
+_MAX_PSNR = 100  # for a frame that is exact
+
+
+class _Scored(NamedTuple):
+    """The frames of a batch that are scored, each `(N, T, C, H, W)`."""
+
+    restored: Tensor
+    sharp: Tensor
+    blurred: Tensor
 
 
 class DeblurModule(pl.LightningModule):
     """Trains or scores either deblurrer, or a bare `UnrolledFSD`, on batches from `DeblurData`.
 
-    The loss is the log of each sample's squared error, so it follows mean PSNR. Calling the module
-    calls its model. It belongs to `pytorch_lightning`, whose Trainer is not `lightning`'s.
+    The loss is the log of each sample's squared error, so it follows mean PSNR. Convolution filters
+    train with Muon, and the steps and all else with Adam. Calling the module calls its model. It
+    belongs to `pytorch_lightning`, whose Trainer is not `lightning`'s.
 
     Args:
         restorer: The model or its file, or `"quality"`, `"fast"`, `"handheld-quality"` or
@@ -74,24 +93,24 @@ class DeblurModule(pl.LightningModule):
         result: Tensor = self.model(*args, **kwargs)
         return result
 
-    def predict_step(self, batch: Batch, index: int) -> Tensor:
+    def predict_step(self, batch: BatchDict, index: int) -> Tensor:
         """The frames that `test` would score. Given a `kernel`, the batch needs no `sharp`."""
         if "sharp" not in batch:
             if not ("kernel" in batch or self.kernel or isinstance(self.model, HandheldDeblurrer)):
                 raise ValueError("a batch to predict needs a kernel beside its blurred frames")
             batch = batch | {"sharp": batch["blurred"]}
-        return self._restore(batch)[0]
+        return self._restore(self._record(batch)).restored
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        restored, sharp, _ = self._restore(batch)
-        errors = (restored - sharp).square().flatten(1).mean(1)
-        # The floor keeps flat samples, which score without limit, from taking over.
-        loss = (errors + batch.get("floor", 1e-4)).log().mean()
-        if self.kernel is not None:
+    def training_step(self, batch: BatchDict, index: int) -> Tensor:
+        record = self._record(batch)
+        scored = self._restore(record)
+        errors = (scored.restored - scored.sharp).square().flatten(1).mean(1)
+        loss = (errors + record.floor).log().mean()
+        if self.kernel is not None and isinstance(record, KernelBatch):
             with full_precision(self.device):
                 kernel = self.kernel()
-                misfit = blur_inside(batch["sharp"], kernel) - inside(batch["blurred"], kernel)
-            loss = loss + (misfit.square().mean() + 1e-7).log()
+                misfit = convolve_valid(record.sharp, kernel) - crop_valid(record.blurred, kernel)
+            loss = loss + (misfit.square().mean() + _KERNEL_LOSS_FLOOR).log()
         if not loss.isfinite():
             raise FloatingPointError(
                 f"the loss is not finite at step {self.global_step}: lower lr or the starting step"
@@ -102,16 +121,22 @@ class DeblurModule(pl.LightningModule):
         self.log("train/psnr", -10 * errors.detach().log10().mean(), prog_bar=True)
         return loss
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        restored, sharp, blurred = (frames.float().flatten(0, 1) for frames in self._restore(batch))
+    def validation_step(self, batch: BatchDict, index: int) -> None:
+        record = self._record(batch)
+        if not isinstance(record.index, Tensor):
+            raise ValueError("a batch to score needs an index, which tells its samples apart")
+        restored, sharp, blurred = (
+            frames.float().flatten(0, 1) for frames in self._restore(record)
+        )
         restored = restored.clamp(0, 1)
         if isinstance(self.model, HandheldDeblurrer):  # as papers score it, from 8-bit files
             restored = (restored * 255).round() / 255
         with full_precision(self.device):
-            row = [batch["index"][0], *quality(restored, sharp), *quality(blurred, sharp)]
+            row = [record.index[0], *quality(restored, sharp), *quality(blurred, sharp)]
         self._scores.update(torch.stack([value.float() for value in row])[None])
         if index == 0 and self.trainer.is_global_zero and not self.trainer.sanity_checking:
-            kernel = batch["kernel"][0] if "kernel" in batch else None
+            kernels = record.kernel if isinstance(record, KernelBatch) else None
+            kernel = None if kernels is None else kernels[0]
             reporting.log_progress(self, kernel, blurred[0], restored[0], sharp[0])
 
     test_step = validation_step
@@ -134,10 +159,13 @@ class DeblurModule(pl.LightningModule):
         if not 0 < total < float("inf"):
             raise ValueError("the learning rate needs an end: set trainer.max_steps or max_epochs")
         optimizer = MuonAdam((p for p in self.parameters() if p.requires_grad), self.lr)
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer,
-            lambda t: max(0.0, min((t + 1) / (0.02 * total + 1), 1, (1 - t / total) / 0.6)),
-        )
+
+        def share_of_peak(step: int) -> float:
+            warm_up = (step + 1) / (_WARM_UP * total + 1)
+            decay = (1 - step / total) / _DECAY
+            return max(0.0, min(warm_up, 1, decay))
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share_of_peak)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_train_end(self) -> None:
@@ -171,54 +199,82 @@ class DeblurModule(pl.LightningModule):
         kinds = {**KINDS, "HandheldDeblurrer": HandheldDeblurrer}
         self.model = files.build(kinds, header["kind"], header["config"])
 
-    def _restore(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-        """The restored, sharp and blurred frames that are scored."""
-        if isinstance(self.model, HandheldDeblurrer):
-            return _restore_blind(self.model, batch)
-        sharp = batch["sharp"]
-        blurred = batch["blurred"]
+    def _record(self, batch: BatchDict) -> KernelBatch | VideoBatch | AlignedBatch:
+        """The one place that reads a batch's keys to tell its kind."""
+        if not isinstance(self.model, HandheldDeblurrer):
+            return KernelBatch.from_dict(batch)
+        return AlignedBatch.from_dict(batch) if "evidence" in batch else VideoBatch.from_dict(batch)
+
+    def _restore(self, batch: KernelBatch | VideoBatch | AlignedBatch) -> _Scored:
+        if isinstance(batch, AlignedBatch):
+            return _restore_aligned(self.model, batch)
+        if isinstance(batch, VideoBatch):
+            return _restore_video(self.model, batch)
+        kernel = self._kernel_for(batch)
+        if not isinstance(self.model, UnrolledFSD):
+            return _restore_padded(self.model, batch, kernel, self.training)
+        if batch.circular is not None and _first(batch.circular):
+            return _restore_circular(self.model, batch, kernel)
+        return _restore_padded(LayerDeblurrer(self.model), batch, kernel, self.training)
+
+    def _kernel_for(self, batch: KernelBatch) -> Tensor:
+        """`(N or 1, h, w)`: the learned one, the batch's own, or one fitted to each pair."""
         if self.kernel is not None:
             # Only the fit to the pairs moves it; restoring would bend it into a regulariser.
-            kernel = self.kernel().detach()[None]
-        elif "kernel" in batch:
-            kernel = batch["kernel"]
-        else:
-            with full_precision(self.device):
-                kernel = fit_kernels(sharp, blurred, self.kernel_size)
-        model = self.model
-        if isinstance(model, UnrolledFSD):
-            if "circular" in batch and batch["circular"][0]:
-                tubes = blurred.flatten(1, 2).transpose(1, 2)
-                restored = model(Blur(kernel, blurred.shape[-2:]), tubes)
-                return restored.transpose(1, 2).reshape(blurred.shape), sharp, blurred
-            model = LayerDeblurrer(model)
-        middle = blurred.shape[1] // 2
-        scored = slice(middle, middle + 1) if model.radius or not self.training else slice(None)
-        noise = batch["noise"][:, None] if "noise" in batch else None
-        gamma = batch["gamma"][:, None] if "gamma" in batch else 1.0
-        restored = model(blurred, kernel[:, None], noise, gamma=gamma, frames=scored)
-        return restored, sharp[:, scored], blurred[:, scored]
+            learned: Tensor = self.kernel().detach()
+            return learned[None]
+        if batch.kernel is not None:
+            return batch.kernel
+        with full_precision(self.device):
+            return fit_kernels(batch.sharp, batch.blurred, self.kernel_size)
 
     def _log_scores(self, stage: str) -> None:
         # DDP pads the ranks with repeats, so each window is counted once by its index.
-        rows = {int(row[0]): row[1:] for row in self._scores.compute().reshape(-1, 5)}
+        rows = {
+            int(row[0]): row[1:] for row in self._scores.compute().reshape(-1, 1 + len(_METRICS))
+        }
         self._scores.reset()
         means = torch.stack([rows[index] for index in sorted(rows)]).mean(0)
         for name, mean in zip(_METRICS, means, strict=True):
             self.log(f"{stage}/{name}", mean, prog_bar=name == "psnr", sync_dist=True)
 
 
-def _restore_blind(model: HandheldDeblurrer, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-    sharp = batch["sharp"]
-    if "evidence" in batch:
-        evidence = Evidence(*batch["evidence"])
-        return run_stages(model, evidence)[:, None], sharp, evidence.frames[:, :1]
-    blurred = batch["blurred"]
-    centre = int(batch["centre"][0]) if "centre" in batch else blurred.shape[1] // 2
+def _restore_aligned(model: HandheldDeblurrer, batch: AlignedBatch) -> _Scored:
+    window = AlignedWindow(*batch.evidence)  # a loader may have made a plain list of it
+    return _Scored(run_stages(model, window)[:, None], batch.sharp, window.frames[:, :1])
+
+
+def _restore_video(model: HandheldDeblurrer, batch: VideoBatch) -> _Scored:
+    centre = batch.blurred.shape[1] // 2 if batch.centre is None else _first(batch.centre)
     scored = slice(centre, centre + 1)
-    gamma = batch.get("gamma", CAMERA_GAMMA)
-    result = model(blurred, batch.get("shutter"), gamma=gamma, frames=scored)
-    return result, sharp if sharp.shape[1] == 1 else sharp[:, scored], blurred[:, scored]
+    gamma = CAMERA_GAMMA if batch.gamma is None else batch.gamma
+    restored = model(batch.blurred, batch.shutter, gamma=gamma, frames=scored)
+    sharp = batch.sharp if batch.sharp.shape[1] == 1 else batch.sharp[:, scored]
+    return _Scored(restored, sharp, batch.blurred[:, scored])
+
+
+def _restore_circular(layer: UnrolledFSD, batch: KernelBatch, kernel: Tensor) -> _Scored:
+    """Every frame and colour is a lateral slice of one system."""
+    B = batch.blurred.flatten(1, 2).transpose(1, 2)
+    X = layer(Blur(kernel, batch.blurred.shape[-2:]), B)
+    return _Scored(X.transpose(1, 2).reshape(batch.blurred.shape), batch.sharp, batch.blurred)
+
+
+def _restore_padded(
+    model: Deblurrer, batch: KernelBatch, kernel: Tensor, training: bool
+) -> _Scored:
+    """Only the middle frame is scored, unless a model that uses no neighbours is training."""
+    middle = batch.blurred.shape[1] // 2
+    scored = slice(None) if training and not model.radius else slice(middle, middle + 1)
+    noise = None if batch.noise is None else batch.noise[:, None]
+    gamma = 1.0 if batch.gamma is None else batch.gamma[:, None]
+    restored = model(batch.blurred, kernel[:, None], noise, gamma=gamma, frames=scored)
+    return _Scored(restored, batch.sharp[:, scored], batch.blurred[:, scored])
+
+
+def _first(values: Tensor | int) -> int:
+    """Of a number that all samples of a batch share."""
+    return int(torch.as_tensor(values).flatten()[0])
 
 
 def _copy_weights(source: str, model: nn.Module) -> None:
@@ -234,7 +290,7 @@ def quality(frames: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     psnr = peak_signal_noise_ratio(frames, truth, data_range=1.0, dim=(1, 2, 3), reduction="none")
     ssim = structural_similarity_index_measure(frames, truth, data_range=1.0)
     assert isinstance(ssim, Tensor)
-    return psnr.clamp(max=100).mean(), ssim
+    return psnr.clamp(max=_MAX_PSNR).mean(), ssim
 
 
 class _LearnedKernel(nn.Module):
@@ -245,5 +301,4 @@ class _LearnedKernel(nn.Module):
         self.logits = nn.Parameter(torch.zeros(side, side))
 
     def forward(self) -> Tensor:
-        # Logits must travel far further than steps do at the same learning rate.
-        return (20 * self.logits).flatten().softmax(0).view_as(self.logits)
+        return (_KERNEL_LR_MULTIPLIER * self.logits).flatten().softmax(0).view_as(self.logits)

@@ -6,6 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_ADAM_BETAS = (0.9, 0.99)  # a short memory of the variance suits runs of a few thousand steps
+_MOMENTUM = 0.9
+_WEIGHT_DECAY = 0.05
+# Muon's quintic Newton-Schulz iteration, X ← a X + (b G + c G²) X with G = X Xᵀ (Jordan et al.).
+_NEWTON_SCHULZ_ABC = (3.4445, -4.775, 2.0315)
+_NEWTON_SCHULZ_STEPS = 5
+
 
 class MuonAdam(torch.optim.Adam):
     """Adam, except that convolution filters move along their orthogonalised momentum.
@@ -14,7 +21,7 @@ class MuonAdam(torch.optim.Adam):
     """
 
     def __init__(self, parameters: Iterable[torch.nn.Parameter], lr: float) -> None:
-        super().__init__(parameters, lr=lr, betas=(0.9, 0.99))
+        super().__init__(parameters, lr=lr, betas=_ADAM_BETAS)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
@@ -32,17 +39,18 @@ class MuonAdam(torch.optim.Adam):
         state = self.state[weight]
         if not state:  # Adam's loader expects a step count in every entry
             state.update(step=torch.zeros(()), momentum=torch.zeros_like(weight))
-        state["momentum"].lerp_(grad, 0.1)
-        direction = _orthogonalised(grad.lerp(state["momentum"], 0.9).flatten(1))
-        weight.mul_(1 - 0.05 * lr).sub_(direction.view(weight.shape), alpha=lr)
+        state["momentum"].lerp_(grad, 1 - _MOMENTUM)
+        direction = _orthogonalised(grad.lerp(state["momentum"], _MOMENTUM).flatten(1))
+        weight.mul_(1 - _WEIGHT_DECAY * lr).sub_(direction.view(weight.shape), alpha=lr)
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
-    """Push all singular values towards 1, by Jordan et al.'s quintic Newton-Schulz iteration."""
+    """Push all singular values towards 1."""
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonalised(matrix.T).T.contiguous()
     matrix = matrix / (matrix.norm() + 1e-12)
-    for _ in range(5):
+    a, b, c = _NEWTON_SCHULZ_ABC
+    for _ in range(_NEWTON_SCHULZ_STEPS):
         gram = matrix @ matrix.T
-        matrix = 3.4445 * matrix + (2.0315 * gram @ gram - 4.775 * gram) @ matrix
+        matrix = a * matrix + (c * gram @ gram + b * gram) @ matrix
     return matrix

@@ -9,12 +9,13 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 from torchvision.utils import make_grid
 
-from torch_fsd.lightning.folders import written
-from torch_fsd.media.images import Frame, write_image
+from torch_fsd.lightning.folders import writing_to
+from torch_fsd.media.frames import Frame
+from torch_fsd.media.images import write_image
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
 from torch_fsd.restoration import model_files
-from torch_fsd.restoration.stage import NoiseSteps
+from torch_fsd.restoration.noise_conditioning import NoiseSteps
 
 _NOISE = 0.01  # the level at which noise-dependent steps are shown
 
@@ -30,9 +31,9 @@ def log_progress(module: Any, kernel: Tensor | None, *frames: Tensor) -> None:
             logger.experiment.add_image("sample", grid, module.global_step)
             logger.experiment.add_figure("alpha", plot_steps(steps), module.global_step)
     if module.loggers:
-        with written(f"{module.trainer.default_root_dir}/sample.png") as temporary:
+        with writing_to(f"{module.trainer.default_root_dir}/sample.png") as temporary:
             write_image(temporary, Frame(grid))
-        with written(f"{module.trainer.default_root_dir}/steps.png") as temporary:
+        with writing_to(f"{module.trainer.default_root_dir}/steps.png") as temporary:
             plot_steps(steps).savefig(temporary)
 
 
@@ -40,10 +41,10 @@ def export(module: Any) -> None:
     """Write the model without its optimiser, and any learned kernel."""
     folder = module.trainer.default_root_dir
     if model_files.describe(module.model)["kind"] is not None:
-        with written(f"{folder}/model.safetensors") as temporary:
+        with writing_to(f"{folder}/model.safetensors") as temporary:
             model_files.save(module.model, temporary)
     if module.kernel is not None:
-        with written(f"{folder}/kernel.npy") as temporary:
+        with writing_to(f"{folder}/kernel.npy") as temporary:
             np.save(temporary, module.kernel().detach().float().cpu().numpy())
 
 

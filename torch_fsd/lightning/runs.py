@@ -2,7 +2,6 @@
 
 import logging
 import warnings
-from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
@@ -10,13 +9,18 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
+from torch_fsd._compat.checkpoints import began_from_format_1_model
+from torch_fsd._compat.imports import old_names
 from torch_fsd.lightning import reporting
-from torch_fsd.lightning.folders import fetched, listed, written
+from torch_fsd.lightning.folders import list_matching, local_copy, writing_to
+from torch_fsd.nn import files
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.deblurrer import Deblurrer
 
+__getattr__ = old_names(__name__)
+
 _SETTINGS = "torch_fsd_settings"
-_NOISE = (
+_IRRELEVANT_WARNINGS = (
     ".*does not have many workers",
     ".*LeafSpec",
     ".*Checkpoint directory .* exists and is not empty",
@@ -27,9 +31,9 @@ _NOISE = (
 )
 
 
-def hush() -> None:
+def silence_lightning() -> None:
     """Silence Lightning's advice that does not apply to these modules."""
-    for pattern in _NOISE:
+    for pattern in _IRRELEVANT_WARNINGS:
         warnings.filterwarnings("ignore", pattern)
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
@@ -39,25 +43,8 @@ class _AtomicCheckpoints(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        with written(path) as temporary:
+        with writing_to(path) as temporary:
             torch.save(checkpoint, temporary)
-
-
-def _keep_earlier_model(module: Any, checkpoint: Path) -> None:
-    """A run that began from a shipped model goes on with the model that had that name then."""
-    if (
-        getattr(module, "_shipped", False)
-        and checkpoint.is_file()
-        and not model_files.is_handheld(checkpoint)
-    ):
-        stored = Deblurrer.pretrained(checkpoint).train()
-        header = model_files.describe(stored)
-        if (
-            header["kind"] == "Deblurrer"
-            and "outliers" not in header["config"]
-            and len(stored.stages) == len(module.model.stages)
-        ):
-            module.model = stored
 
 
 class _Settings(pl.Callback):
@@ -74,12 +61,12 @@ def starting_point(folder: str, resume: bool | str) -> str | None:
     """The checkpoint to go on from. SLURM's requeue leaves one that is newer than last.ckpt."""
     if isinstance(resume, str) or not resume:
         return resume or None
-    found = listed(folder, "last.ckpt") + listed(folder, "hpc_ckpt_*.ckpt")
+    found = list_matching(folder, "last.ckpt") + list_matching(folder, "hpc_ckpt_*.ckpt")
     if len(found) < 2:
         return found[0] if found else None
 
-    def progress(place: str) -> int:
-        with fetched(place) as path:
+    def progress(location: str) -> int:
+        with local_copy(location) as path:
             try:
                 return int(torch.load(path, "cpu", weights_only=True)["global_step"])
             except Exception:  # cut off by the end of the job's time
@@ -101,8 +88,11 @@ def fit(
     if trainer.max_steps == -1 and trainer.max_epochs is None:
         trainer.fit_loop.max_epochs = 10
     if (start := starting_point(folder, resume)) is not None:
-        with fetched(start) as path:
-            _keep_earlier_model(module, path)
+        with local_copy(start) as path:
+            if getattr(module, "_shipped", False) and path.is_file():
+                header, _ = files.read(path)
+                if began_from_format_1_model(header, module.model):
+                    module.model = Deblurrer.pretrained(path).train()
             model_files.check_resumable(path, module.model)
             _announce(trainer, start, torch.load(path, "cpu", weights_only=True), settings)
     if trainer.checkpoint_callbacks:

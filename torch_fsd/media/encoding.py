@@ -7,7 +7,7 @@ from typing import Any
 import av
 
 from torch_fsd.media.colour import FULL, LIMITED, Colour, planar_name
-from torch_fsd.media.images import Frame
+from torch_fsd.media.frames import Frame
 
 # Muxer and codecs for each suffix; the first codec is the default.
 CONTAINERS = {

@@ -11,9 +11,7 @@ import torch
 from PIL import Image, PngImagePlugin
 
 from torch_fsd.media import deep, tiff
-from torch_fsd.media.frames import ORIENTATION, TURNS
-from torch_fsd.media.frames import Frame as Frame
-from torch_fsd.media.frames import upright as upright
+from torch_fsd.media.frames import ORIENTATION, TURNS, Frame, upright
 
 _JPEG = (".jpg", ".jpeg", ".jfif", ".jpe")
 _HEIF = (".heic", ".heif")

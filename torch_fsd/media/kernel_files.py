@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_fsd.media.images import SUFFIXES, Frame, read_image, write_image
+from torch_fsd.media.frames import Frame
+from torch_fsd.media.images import SUFFIXES, read_image, write_image
 from torch_fsd.media.tables import read_table
 from torch_fsd.operators import kernels
 from torch_fsd.operators.kernels import MAX_SIDE
@@ -64,12 +65,12 @@ def load_kernel(spec: str | os.PathLike[str]) -> Tensor:
         kernel = normalised(_read(path))
     except ValueError as error:
         raise ValueError(f"kernel {path}: {error}") from None
-    for doubt in doubts(kernel):
-        warnings.warn(f"kernel {path} {doubt}", stacklevel=2)
+    for warning in kernel_warnings(kernel):
+        warnings.warn(f"kernel {path} {warning}", stacklevel=2)
     return kernel
 
 
-def doubts(kernel: Tensor) -> list[str]:
+def kernel_warnings(kernel: Tensor) -> list[str]:
     """Signs that a measured kernel was not prepared. It is used as it is all the same."""
     taps = kernel.cpu().numpy()
     found = list[str]()

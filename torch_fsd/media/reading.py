@@ -9,11 +9,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torch_fsd._compat.imports import old_names
 from torch_fsd.media import images
 from torch_fsd.media.pictures import Pictures, Stack, is_stack
-from torch_fsd.media.sources import VIDEO_SUFFIXES as VIDEO_SUFFIXES
-from torch_fsd.media.sources import Source as Source
-from torch_fsd.media.video import Video as Video
+from torch_fsd.media.sources import Source
+from torch_fsd.media.video import Video
+
+__getattr__ = old_names(__name__)
 
 
 def open_source(path: str | os.PathLike[str]) -> Source:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torch_fsd._files import move_into_place
 from torch_fsd.media import images, tiff
-from torch_fsd.media.images import Frame
+from torch_fsd.media.frames import Frame
 
 
 class Sink(ABC):
@@ -30,7 +30,7 @@ class Sink(ABC):
         """Flush, after the last frame. `others` are the paths of sinks that kept later frames."""
 
 
-def tell(notes: list[str]) -> None:
+def warn_all(notes: list[str]) -> None:
     for note in notes:
         warnings.warn(note, stacklevel=2)
 
@@ -74,7 +74,7 @@ class PictureSink(Sink):
 
     def _tell(self, path: Path, frame: Frame) -> None:
         lost = images.losses(path.suffix.lower(), frame)
-        tell([note for note in lost if note not in self.told])
+        warn_all([note for note in lost if note not in self.told])
         self.told.update(lost)
 
 
@@ -88,7 +88,7 @@ class StackSink(Sink):
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
         self.writer = tiff.Writer(self.path, sample, self.count)
         stack.callback(self.writer.file.close)
-        tell(list(sample.notes))
+        warn_all(list(sample.notes))
 
     def write(self, frame: Frame) -> None:
         self.writer.write(frame)

@@ -10,13 +10,16 @@ from typing import Any
 
 import av
 
+from torch_fsd._compat.imports import old_names
 from torch_fsd.media import colour, encoding, images, segments
 from torch_fsd.media.containers import open_container, video_stream
-from torch_fsd.media.images import Frame
-from torch_fsd.media.reading import Source, Video
-from torch_fsd.media.sinks import PictureSink as PictureSink
-from torch_fsd.media.sinks import Sink, tell
+from torch_fsd.media.frames import Frame
+from torch_fsd.media.sinks import Sink, warn_all
+from torch_fsd.media.sources import Source
 from torch_fsd.media.tracks import Tracks, is_cover, kept_metadata
+from torch_fsd.media.video import Video
+
+__getattr__ = old_names(__name__)
 
 # PyAV cannot set Matroska's own pixel aspect, so there only the bitstream can hold it.
 _CARRY_ASPECT = ("libx264", "libx265", "ffv1")
@@ -119,7 +122,7 @@ class VideoSink(Sink):
                 f"{self.plan.encoder} cannot encode {width}x{height} {self.plan.pixel_format} "
                 f"into {suffix}: choose another codec, such as ffv1 in .mkv"
             ) from None
-        tell(notes)
+        warn_all(notes)
 
     def write(self, frame: Frame) -> None:
         if len(frame.pixels) > self.channels or (frame.alpha is not None and not self.alpha):
@@ -174,7 +177,7 @@ class VideoSink(Sink):
             kept = {*map(str.lower, written.metadata), *written.metadata.values()}
         lost = [key for key, value in self.metadata.items() if not {key.lower(), value} & kept]
         if lost:
-            tell([f"{self.path.suffix} is written without the tags {', '.join(lost)}"])
+            warn_all([f"{self.path.suffix} is written without the tags {', '.join(lost)}"])
 
     def _add_stream(self, sample: Frame, muxer: str) -> None:
         """Its own encoder only makes the header, which every segment's shares."""

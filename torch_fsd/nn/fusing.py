@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_fsd._tensors import is_eager, prefers_fewer_launches
 from torch_fsd.nn.plan import Plan
-from torch_fsd.operators.convolution import power
+from torch_fsd.operators.convolution import abs_squared
 from torch_fsd.operators.splitting import DiagonalSplitting
 
 # Numbers that a CPU filters at once. More leave its cache, and each result costs fresh pages.
@@ -26,7 +26,7 @@ def fused(plan: Plan, spectra: list[Tensor], residual: Tensor, x0: Tensor | None
 def response(plan: Plan, spectra: list[Tensor]) -> Tensor:
     """What multiplies the spectrum of `B`: the recurrence, run on an all-ones spectrum."""
     if len(spectra) == 1 and plan.hook is None:  # real arithmetic is enough, and is quicker
-        return spectra[0].conj().resolve_conj() * one_block_gain(plan, power(spectra[0]))
+        return spectra[0].conj().resolve_conj() * one_block_gain(plan, abs_squared(spectra[0]))
     return plan.run(_splitting(spectra), *_constants(spectra[0]))
 
 

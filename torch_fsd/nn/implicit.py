@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fsd._compat import pickles
 from torch_fsd._tensors import (
     check_count,
     compute_dtype,
@@ -65,10 +66,7 @@ class ImplicitSolve(nn.Module):
         self.rtol = rtol
         register_tensor(self, "damp", checked_damp(damp))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "damp"):  # pickled by release 0.1
-            register_tensor(self, "damp", None)
+    __setstate__ = pickles.set_implicit_solve_state
 
     def forward(self, A: Tensor | Operator, B: Tensor) -> Tensor:
         """Solve for `X`, of shape `(..., n2, n3, n)`."""

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fsd._compat import weights
 from torch_fsd._tensors import check_count, compute_dtype
 
 MODES = ("iteration", "shared", "slice", "none")
@@ -101,12 +102,7 @@ class ParameterSteps(Steps):
                 setattr(self, self.name, _resized(self.given, iterations))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        names = prefix + self.start_name, prefix + "log_gain"
-        if all(name in state for name in names):  # release 0.1 took a parameter for a start
-            values = (state.pop(names[0]) + state.pop(names[1])).exp()
-            if self.given.shape != values.shape:
-                self.given.data = self.given.data.expand(values.shape).clone()
-            state[prefix + self.name] = values
+        weights.merge_start_and_gain(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
 
 

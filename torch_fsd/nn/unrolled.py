@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fsd._compat import pickles, weights
 from torch_fsd._tensors import (
     check_count,
     compute_dtype,
@@ -200,26 +201,10 @@ class UnrolledFSD(nn.Module):
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, block_size={self.block_size}, order={self.order!r}"
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "rules"):  # pickled by release 0.1
-            self.rules = nn.ModuleList()
-            register_tensor(self, "damp", None)
-            register_tensor(self, "exact_unit", None)
+    __setstate__ = pickles.set_layer_state
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Relative steps that come without the marker were stored by release 0.1, in its unit."""
-        marker = f"{prefix}exact_unit"
-        if self.relative and marker in state:
-            if self.exact_unit is None:
-                self.exact_unit = torch.ones_like(state[marker])
-        elif self.exact_unit is not None:
-            names = [self.steps.start_name] if isinstance(self.steps, Steps) else None
-            keys = [f"{prefix}steps.{name}" for name in names or self.steps.state_dict()]
-            if all(key in state for key in keys) and any(key.startswith(prefix) for key in state):
-                self.exact_unit = None
-            else:
-                state[marker] = self.exact_unit
+        weights.set_step_unit(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def _is_linear(self) -> bool:

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_fsd._tensors import check_count, check_tensor, compute_dtype
 from torch_fsd.algebra.fourier import multiplicity
-from torch_fsd.operators.convolution import on_torus
+from torch_fsd.operators.convolution import wrap_kernel
 from torch_fsd.operators.held import KernelOperator
-from torch_fsd.operators.splitting import DiagonalSplitting, Splitting, only
+from torch_fsd.operators.splitting import DiagonalSplitting, Splitting, keep_slices
 
 
 class Blur(KernelOperator):
@@ -54,11 +54,11 @@ class Blur(KernelOperator):
 
     def _centred(self, dtype: torch.dtype) -> Tensor:
         """The kernel on an `(H, W)` torus, with its centre at the origin."""
-        return on_torus(self.kernel.to(dtype), self.size)
+        return wrap_kernel(self.kernel.to(dtype), self.size)
 
     def block_spectra(self, blocks: Sequence[range], dtype: torch.dtype) -> list[Tensor]:
         centred = self._centred(dtype).unsqueeze(-3)
-        return [torch.fft.rfft2(only(centred, block)) for block in blocks]
+        return [torch.fft.rfft2(keep_slices(centred, block)) for block in blocks]
 
     def block_norms(self, blocks: Sequence[range]) -> Tensor:
         centred = self._centred(compute_dtype(self.dtype))

@@ -1,4 +1,4 @@
-"""Convolution by FFT: quick sizes, spectra, and a camera's edges, where nothing wraps around."""
+"""Convolution by FFT, on half spectra `(..., H, W // 2 + 1)`."""
 
 import math
 
@@ -20,8 +20,11 @@ def fast_size(least: int) -> int:
         size += 4
 
 
-def roughness(image: Tensor) -> Tensor:
-    """The squared response of a first difference, on the half spectrum of `image`."""
+def laplacian_spectrum(image: Tensor) -> Tensor:
+    """`4 sin²(π fy) + 4 sin²(π fx)`, on the half spectrum of `image`.
+
+    It is the response of the negative Laplacian, so `Σ L |X|²` is the energy of the gradient.
+    """
     H, W = image.shape[-2:]
     rows, columns = (
         torch.linspace(0, math.pi * (count - 1) / n, count, dtype=image.dtype, device=image.device)
@@ -30,7 +33,7 @@ def roughness(image: Tensor) -> Tensor:
     return 4 * (rows.sin().square()[:, None] + columns.sin().square())
 
 
-def on_torus(kernel: Tensor, size: tuple[int, int]) -> Tensor:
+def wrap_kernel(kernel: Tensor, size: tuple[int, int]) -> Tensor:
     """`(..., h, w)` wrapped onto a grid of `size`, with its centre at the origin."""
     h, w = kernel.shape[-2:]
     H, W = size
@@ -40,16 +43,18 @@ def on_torus(kernel: Tensor, size: tuple[int, int]) -> Tensor:
     return grid.roll((-(h // 2), -(w // 2)), (-2, -1))
 
 
-def transfer(kernel: Tensor, size: tuple[int, int]) -> Tensor:
-    return torch.fft.rfft2(on_torus(kernel, size))
+def psf_to_otf(kernel: Tensor, size: tuple[int, int]) -> Tensor:
+    """The optical transfer function of a `(..., h, w)` kernel, for images of `size`."""
+    return torch.fft.rfft2(wrap_kernel(kernel, size))
 
 
-def power(spectrum: Tensor) -> Tensor:
+def abs_squared(spectrum: Tensor) -> Tensor:
+    """`|z|²`, without the square root that `abs` takes."""
     return spectrum.real.square() + spectrum.imag.square()
 
 
-def blur_inside(scene: Tensor, kernel: Tensor) -> Tensor:
-    """Convolve, keeping only the pixels whose whole kernel lies in the scene."""
+def convolve_valid(scene: Tensor, kernel: Tensor) -> Tensor:
+    """Convolve, keeping only the pixels whose whole kernel lies in the scene: mode "valid"."""
     h, w = kernel.shape[-2:]
     H, W = scene.shape[-2:]
     size = fast_size(H), fast_size(W)
@@ -57,8 +62,8 @@ def blur_inside(scene: Tensor, kernel: Tensor) -> Tensor:
     return torch.fft.irfft2(spectrum, size)[..., h - 1 : H, w - 1 : W]
 
 
-def inside(scene: Tensor, kernel: Tensor) -> Tensor:
-    """The sharp pixels that line up with `blur_inside`."""
+def crop_valid(scene: Tensor, kernel: Tensor) -> Tensor:
+    """The sharp pixels that line up with `convolve_valid`."""
     h, w = kernel.shape[-2:]
     H, W = scene.shape[-2:]
     return scene[..., (h - 1) // 2 : H - h // 2, (w - 1) // 2 : W - w // 2]

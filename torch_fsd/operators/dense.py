@@ -2,11 +2,11 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_fsd._compat import pickles
 from torch_fsd._tensors import check_tensor, compute_dtype, is_eager
 from torch_fsd.algebra.fourier import to_slices, to_slices_in_bands
 from torch_fsd.algebra.product import teye
@@ -14,7 +14,7 @@ from torch_fsd.operators.checks import check_t_product
 from torch_fsd.operators.held import HeldOperator
 from torch_fsd.operators.norms import tensor_norm
 from torch_fsd.operators.protocol import Operator, checked_support
-from torch_fsd.operators.splitting import FourierSplitting, GemmSplitting, Splitting, only
+from torch_fsd.operators.splitting import FourierSplitting, GemmSplitting, Splitting, keep_slices
 
 _SPECTRA_BYTES = 1 << 28
 
@@ -35,8 +35,7 @@ class Dense(HeldOperator):
         super().__init__(tensor)
         self.support = support
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_support": state.get("support")} | state)
+    __setstate__ = pickles.set_dense_state
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -78,7 +77,9 @@ class Dense(HeldOperator):
         fits = len(blocks) <= 4 or len(blocks) * A.numel() * dtype.itemsize <= _SPECTRA_BYTES
         if blocks[0].stop - blocks[0].start > 2 and fits:
             transform = to_slices if grad or not is_eager() else to_slices_in_bands
-            return FourierSplitting([transform(only(A, block)) for block in blocks], A.shape[-1])
+            return FourierSplitting(
+                [transform(keep_slices(A, block)) for block in blocks], A.shape[-1]
+            )
         matrices = A.movedim(-1, 0).contiguous().unbind()
         return GemmSplitting(matrices, blocks, A.shape, not grad and A.ndim == 3)
 

@@ -55,11 +55,11 @@ def shake(size: int, *, generator: torch.Generator | None = None) -> Tensor:
         raise ValueError(f"size must be odd, not {size}")
     harmonics = torch.arange(1, 9, dtype=torch.float64)
     source = torch.device("cpu") if generator is None else generator.device
-    roughness = 1.2 + float(torch.rand((), generator=generator, device=source))
+    decay = 1.2 + float(torch.rand((), generator=generator, device=source))
     weights = torch.randn(2, 16, generator=generator, dtype=torch.float64, device=source)
     weights = weights.to(harmonics.device)
     phase = harmonics[:, None] * torch.linspace(0, math.pi, 24 * size, dtype=torch.float64)
-    path = (weights / harmonics.repeat(2) ** roughness) @ torch.cat([phase.cos(), phase.sin()])
+    path = (weights / harmonics.repeat(2) ** decay) @ torch.cat([phase.cos(), phase.sin()])
     path = path - path.mean(1, keepdim=True)
     path = path / path.abs().max() * (size // 2)
     offsets = torch.arange(size) - size // 2

@@ -1,7 +1,7 @@
 """The spectral norm without an SVD, which would make a GPU wait.
 
 Each form of `A` gets a value at most 2% above the true one. The `rough` ones are quicker and may
-be 30% off. They are also the unit of the steps that release 0.1 stored, so they must not change.
+be 30% off. They are also the unit of the steps that model format 1 stored, and must not change.
 """
 
 import math

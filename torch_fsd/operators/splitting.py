@@ -6,8 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_fsd._compat.imports import old_names
 from torch_fsd._tensors import is_eager
 from torch_fsd.algebra.fourier import from_slices, multiplicity, to_slices
+
+__getattr__ = old_names(__name__)
 
 
 class Splitting(ABC):
@@ -209,7 +212,7 @@ class DiagonalSplitting(Splitting):
         return torch.addcmul(x, self.adjoint(i, r), step)
 
 
-def only(A: Tensor, block: range) -> Tensor:
+def keep_slices(A: Tensor, block: range) -> Tensor:
     """`A` with every frontal slice outside `block` set to zero."""
     n = A.shape[-1]
     if block.start == 0 and block.stop == n:

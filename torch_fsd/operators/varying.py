@@ -68,7 +68,7 @@ def check_grid(kernels: Tensor, size: Sequence[int]) -> None:
         )
 
 
-def spans(size: int, count: int, margin: int, like: Tensor) -> tuple[Tensor, Tensor]:
+def kernel_spans(size: int, count: int, margin: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Along one axis, the pixels that each kernel reaches and its weights, `(count, length)`.
 
     All spans have one length, with `margin` more on each side where the frame has room.
@@ -89,7 +89,7 @@ class _TileSplitting(Splitting):
         self.blocks = blocks
         self.size = size
         axes = zip(size, kernels.shape[-4:-2], strict=True)
-        (rows, down), (columns, across) = (spans(n, count, 0, kernels) for n, count in axes)
+        (rows, down), (columns, across) = (kernel_spans(n, count, 0, kernels) for n, count in axes)
         self.weights = down[:, None, :, None] * across[:, None]
         self.written = rows, columns
         self.read = tuple(

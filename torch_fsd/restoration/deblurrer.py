@@ -2,45 +2,57 @@
 
 import functools
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-from torch.utils.checkpoint import checkpoint
 
+from torch_fsd._compat import pickles, weights
 from torch_fsd._devices import pixels_per_batch
 from torch_fsd._tensors import (
     check_count,
     compute_dtype,
     empty_result,
     full_precision,
-    is_eager,
     none_if_all_zero,
 )
-from torch_fsd.estimation.arguments import flatten_arguments, flatten_gamma, frame_groups
-from torch_fsd.estimation.curves import Curve, Gamma
-from torch_fsd.estimation.flow import enlarge
-from torch_fsd.estimation.noise import noise_levels
-from torch_fsd.estimation.outliers import lower_bounds, overlays, painted_over
+from torch_fsd.estimation.arguments import KernelArguments, flatten_arguments, gamma_per_frame
+from torch_fsd.estimation.photometry.noise import noise_levels
+from torch_fsd.estimation.photometry.outliers import clipped_mask, overlay_mask
+from torch_fsd.imaging.blending import process_in_parts
+from torch_fsd.imaging.curves import Gamma, TransferCurve
+from torch_fsd.imaging.pyramids import fill_holes, upsample
 from torch_fsd.nn.files import Kinds
 from torch_fsd.nn.unrolled import LAYER_KINDS, UnrolledFSD
 from torch_fsd.operators.varying import VaryingBlur
 from torch_fsd.restoration import model_files
-from torch_fsd.restoration.canvas import in_tiles
-from torch_fsd.restoration.caution import Caution
-from torch_fsd.restoration.grids import as_grid, on_grid
-from torch_fsd.restoration.memo import ceiling, shared_level
-from torch_fsd.restoration.migration import migrate
+from torch_fsd.restoration.batching import clamp_to_range, restore_in_groups
+from torch_fsd.restoration.context import NO_CONTEXT, ClipContext, KernelFilters
+from torch_fsd.restoration.denoiser import BORDER, SIZE_MULTIPLE, Denoiser, NoiseMaps
+from torch_fsd.restoration.frame_system import FrameSystem, Observation
+from torch_fsd.restoration.grids import as_grid, restore_on_grid
+from torch_fsd.restoration.linear_stage import LinearStage
 from torch_fsd.restoration.neighbours import CELL, Neighbours
-from torch_fsd.restoration.prior import BORDER, Prior
-from torch_fsd.restoration.shot import Shot
-from torch_fsd.restoration.stage import Stage
+from torch_fsd.restoration.outlier_damping import OutlierDamping, ResidualDamping
+from torch_fsd.restoration.widening import widen_state
 
-_ROUNDING = 0.0011  # the noise of rounding to 8 bits, which a stated level leaves out
-_PRIOR_MARGIN = 8
+_QUANTISATION_NOISE = 0.0011  # of rounding to 8 bits, which a stated level leaves out
+_DENOISER_MARGIN = 8  # pixels around the frame that the denoisers also correct
+_TILE_OVERLAP = 32  # pixels, beyond twice the kernel's size
+# Typical errors of the result, as shares of the blurred intensity.
 _LINEAR_ERROR = 0.25
-_NETWORK_ERROR = 0.08  # typical, as shares of the blurred light
+_DENOISED_ERROR = 0.08
+
+
+class _Call(NamedTuple):
+    """The checked arguments of `Deblurrer.forward`."""
+
+    given: KernelArguments
+    gamma: Gamma
+    tile: int
+    context: ClipContext
+    filters: KernelFilters
 
 
 class Deblurrer(nn.Module):
@@ -49,7 +61,8 @@ class Deblurrer(nn.Module):
     The frame is extrapolated past its edges. Each stage then does `x += G(y - A x)`, where `G`
     is a fused `UnrolledFSD` whose steps depend on the noise level; after the first, only on the
     pixels that the camera saw. A learned smoothness weight follows and then, in the last
-    `priors` stages, a small network. All of it happens in light, given the camera's `gamma`.
+    `priors` stages, a small network. All of it happens in linear intensity, given the camera's
+    `gamma`.
 
     Args:
         stages: How many stages.
@@ -103,23 +116,21 @@ class Deblurrer(nn.Module):
             "edge_iterations": edge_iterations,
             "learn_steps": learn_steps,
         }
-        if outliers:  # otherwise the model is as format 1 describes it
+        if outliers:  # absent otherwise, as in model format 1
             self._config["outliers"] = True
-        self.stages: Any = nn.ModuleList(Stage(iterations, block_size) for _ in range(stages))
-        self.priors = nn.ModuleList(Prior(width) for _ in range(priors))
+        self.stages: Any = nn.ModuleList(LinearStage(iterations, block_size) for _ in range(stages))
+        self.priors = nn.ModuleList(Denoiser(width) for _ in range(priors))
         self.neighbours = Neighbours(radius) if radius else None
-        if outliers:
-            self.caution = Caution(stages, priors, width)
+        self.caution = OutlierDamping(stages, priors, width) if outliers else None
         for stage in self.stages:
             stage.fsd.requires_grad_(learn_steps)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        migrate(self, state, prefix)
-        super()._load_from_state_dict(state, prefix, *rest)
+    __setstate__ = pickles.set_deblurrer_state
 
-    @property
-    def _caution(self) -> Caution | None:
-        return getattr(self, "caution", None)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        weights.add_outlier_damping(self, state, prefix)
+        widen_state(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @property
     def radius(self) -> int:
@@ -144,6 +155,7 @@ class Deblurrer(nn.Module):
         gamma: float | str | Tensor = 1.0,
         frames: slice | None = None,
         tile: int = 1280,
+        context: ClipContext = NO_CONTEXT,
     ) -> Tensor:
         """Restore a clip.
 
@@ -158,6 +170,7 @@ class Deblurrer(nn.Module):
                 `"hlg"`, `"pq"`, or a tensor that broadcasts to `(..., T)`.
             frames: Restore only these consecutive frames; the rest serve as neighbours.
             tile: Larger frames are solved in overlapping tiles of about this side.
+            context: Internal: what `deblur_file` knows of the whole clip. Leave it out.
 
         Returns:
             The restored frames, in the dtype of `video`.
@@ -165,138 +178,157 @@ class Deblurrer(nn.Module):
         check_count("tile", tile)
         if (grid := as_grid(video, kernel)) is not None:
             options: dict[str, Any] = {"gamma": gamma, "frames": frames, "tile": tile}
-            restore = functools.partial(Deblurrer.forward, self, noise=noise, **options)
-            return on_grid(restore, video, grid)
+            restore = functools.partial(
+                Deblurrer.forward, self, noise=noise, context=context, **options
+            )
+            return restore_on_grid(restore, video, grid)
         assert not isinstance(kernel, VaryingBlur)
-        clips, kernels, levels, wanted = flatten_arguments(video, kernel, noise, frames)
-        given = clips, kernels, levels, flatten_gamma(gamma, video)
-        shape = (*video.shape[:-4], len(wanted), *video.shape[-3:])
+        given = flatten_arguments(video, kernel, noise, frames)
+        filters = context.filters_for(kernel, video.dtype)
+        call = _Call(given, gamma_per_frame(gamma, video), tile, context, filters)
+        C, H, W = video.shape[-3:]
+        shape = (*video.shape[:-4], len(given.frames), C, H, W)
         if 0 in shape:
             return empty_result(shape, video, *self.parameters())
-        pixels = pixels_per_batch(video.device, torch.is_grad_enabled())
-        groups = frame_groups(wanted, pixels // (len(clips) * shape[-2] * shape[-1]))
-        # Recomputing keeps a long clip within memory when the caller forgot no_grad.
-        if len(groups) > 1 and torch.is_grad_enabled() and is_eager():
-            parts = [
-                checkpoint(self._group, *given, group, tile, use_reentrant=False)
-                for group in groups
-            ]
-        else:
-            parts = [self._group(*given, group, tile) for group in groups]
-        return (parts[0] if len(parts) == 1 else torch.cat(parts, 1)).reshape(shape)
-
-    def _group(
-        self,
-        clips: Tensor,
-        kernels: Tensor,
-        levels: Tensor | None,
-        gamma: Gamma,
-        group: range,
-        tile: int,
-    ) -> Tensor:
-        own = clips[:, group.start : group.stop].to(compute_dtype(clips.dtype))
-        kernel = _take(kernels, group)
-        careful = self._caution is not None
-        gamma = _take(gamma, group) if isinstance(gamma, Tensor) else gamma
-        if levels is None:
-            noise = noise_levels(own, kernel, gamma, careful).square()
-        else:
-            noise = _take(levels, group).square() + _ROUNDING**2
-        # Grey is restored as luma, where the noise of three equal channels adds up.
-        noise = (noise * (3 / own.shape[2])).clamp(min=_ROUNDING**2).sqrt()
-        noise = shared_level(noise) if careful else noise
-        y, share = self._merge(clips, kernels, noise, group, own)
-        taps = _per_frame(kernel, own)
-        noise = _per_frame(noise, own)
-        curve = Curve(
-            _per_frame(gamma, own).reshape(-1, 1, 1, 1) if isinstance(gamma, Tensor) else gamma
+        size = pixels_per_batch(video.device, torch.is_grad_enabled()) // (len(given.clips) * H * W)
+        restored = restore_in_groups(
+            lambda group: self._restore_group(call, group), given.frames, size
         )
-        local = noise.reshape(-1, 1, 1, 1)
-        hidden = None
-        if careful:
-            hidden = none_if_all_zero(overlays(y, taps, local))
-            y = y if hidden is None else painted_over(y, hidden)
-        if share is not None:
-            local = local * share
-            noise = noise * share.mean((1, 2, 3))
+        return restored.reshape(shape)
 
-        def restore(rows: slice, columns: slice) -> Tensor:
-            part = y[..., rows, columns]
-            cells = local
-            if share is not None:
-                cells = local[..., rows.start // CELL :, columns.start // CELL :]
-            bounds = lower_bounds(part) if careful else None
-            holes = None if hidden is None else none_if_all_zero(hidden[..., rows, columns])
+    def _restore_group(self, call: _Call, group: range) -> Tensor:
+        """Those frames of every clip, as `(N, len(group), C, H, W)`."""
+        clips, kernels, stated_noise, _ = call.given
+        blurred = clips[:, group.start : group.stop].to(compute_dtype(clips.dtype))
+        gamma = _select(call.gamma, group) if isinstance(call.gamma, Tensor) else call.gamma
+        noise = self._noise_levels(call, blurred, gamma, group)
+        y, noise_share = self._merge_neighbours(call.given, blurred, noise, group)
+
+        # From here on, the clips and their frames share one batch axis.
+        kernel = _flatten_frames(_select(kernels, group), blurred)
+        noise = _flatten_frames(noise, blurred)
+        gamma = _flatten_frames(gamma, blurred) if isinstance(gamma, Tensor) else gamma
+        noise_map = noise.reshape(-1, 1, 1, 1)
+        covered = None
+        if self.caution is not None:
+            covered = none_if_all_zero(overlay_mask(y, kernel, noise_map))
+            y = y if covered is None else fill_holes(y, covered)
+        if noise_share is not None:
+            noise_map = noise_map * noise_share
+            noise = noise * noise_share.mean((1, 2, 3))
+        observation = Observation(y, kernel, noise, TransferCurve.for_batch(gamma), None, covered)
+
+        def restore_part(rows: slice, columns: slice) -> Tensor:
+            part = self._crop(observation, rows, columns)
             with full_precision(y.device):
-                shot = Shot(
-                    part, taps, noise, curve, self._config["edge_iterations"], bounds, holes
-                )
-            return self._restore(shot, cells)
+                system = FrameSystem(part, self._config["edge_iterations"], call.filters)
+            if noise_share is None:
+                return self._solve(system, noise_map)
+            return self._solve(
+                system, noise_map[..., rows.start // CELL :, columns.start // CELL :]
+            )
 
-        x = in_tiles(restore, y, tile, overlap=32 + 2 * max(kernel.shape[-2:]))
-        x = x.reshape(own.shape)
-        if hidden is not None:
-            x = x.lerp(own, hidden.unflatten(0, own.shape[:2]))
-        if careful and levels is not None and kernel.shape[-2:] == (1, 1):  # nothing to undo
-            x = torch.where(_take(levels, group)[..., None, None, None] == 0, own, x)
-        # Input outside [0, 1] keeps its own range.
-        low = own.amin((-3, -2, -1), True)
-        high = own.amax((-3, -2, -1), True)
-        return x.clamp(low.clamp(max=0), high.clamp(min=ceiling())).to(clips.dtype)
+        overlap = _TILE_OVERLAP + 2 * max(kernel.shape[-2:])
+        x = process_in_parts(restore_part, y, call.tile, overlap).reshape(blurred.shape)
+        if covered is not None:
+            x = x.lerp(blurred, covered.unflatten(0, blurred.shape[:2]))
+        if self.caution is not None and stated_noise is not None and kernel.shape[-2:] == (1, 1):
+            is_clean = _select(stated_noise, group) == 0  # no blur and no noise: nothing to undo
+            x = torch.where(is_clean[..., None, None, None], blurred, x)
+        return clamp_to_range(x, blurred, call.context.white_level).to(clips.dtype)
 
-    def _merge(
-        self, clips: Tensor, kernels: Tensor, noise: Tensor, group: range, own: Tensor
+    def _noise_levels(self, call: _Call, blurred: Tensor, gamma: Gamma, group: range) -> Tensor:
+        """σ of the opponent channels, `(N or 1, len(group) or 1)`."""
+        outliers = self.caution is not None
+        if call.given.noise is None:
+            kernels = _select(call.given.kernels, group)
+            variance = noise_levels(blurred, kernels, gamma, outliers).square()
+        else:
+            variance = _select(call.given.noise, group).square() + _QUANTISATION_NOISE**2
+        # Grey is restored as luma, where the noise of three equal channels adds up.
+        noise = (variance * (3 / blurred.shape[2])).clamp(min=_QUANTISATION_NOISE**2).sqrt()
+        return call.context.noise_level(noise) if outliers else noise
+
+    def _merge_neighbours(
+        self, given: KernelArguments, blurred: Tensor, noise: Tensor, group: range
     ) -> tuple[Tensor, Tensor | None]:
-        """The group's frames with their neighbours averaged in, and the share of noise left."""
-        N, T = clips.shape[:2]
+        """The fields of `Merged`, with one batch axis. Without neighbours, the second is None."""
+        N, T = given.clips.shape[:2]
         if self.neighbours is None or T == 1:
-            return own.flatten(0, 1), None
+            return blurred.flatten(0, 1), None
         near = range(max(group.start - self.radius, 0), min(group.stop + self.radius, T))
-        y, share = self.neighbours(
-            clips[:, near.start : near.stop].to(own.dtype),
-            _take(kernels, near),
+        merged = self.neighbours(
+            given.clips[:, near.start : near.stop].to(blurred.dtype),
+            _select(given.kernels, near),
             noise.expand(N, len(group)),
             range(group.start - near.start, group.stop - near.start),
         )
-        return y.flatten(0, 1), share.flatten(0, 1)
+        return merged.frames.flatten(0, 1), merged.noise_share.flatten(0, 1)
 
-    def _restore(self, shot: Shot, local: Tensor) -> Tensor:
-        """Run the stages, and return the file's values. `local` is each cell's noise level."""
-        caution = self._caution
-        canvas = shot.canvas
+    def _crop(self, whole: Observation, rows: slice, columns: slice) -> Observation:
+        """That part, with its own masks. A part without outliers is spared their cost."""
+        frames = whole.frames[..., rows, columns]
+        clipped = None if self.caution is None else clipped_mask(frames)
+        covered = whole.covered
+        if covered is not None:
+            covered = none_if_all_zero(covered[..., rows, columns])
+        return whole._replace(frames=frames, clipped=clipped, covered=covered)
+
+    def _solve(self, system: FrameSystem, noise_map: Tensor) -> Tensor:
+        """Run the stages, and return encoded frames. `noise_map` is σ for each cell, or for all."""
+        if self.priors:  # for a linear model, this would take several times as long as the rest
+            with full_precision(noise_map.device):
+                system.inpaint_outliers(self._config["edge_iterations"])
+        uncertainty = None if self.caution is None else self.caution.uncertainty(system)
         spectrum = None
-        features = None
-        if self.priors:  # it would take several times as long as a linear model does
-            with full_precision(local.device):
-                shot.guess_unseen(self._config["edge_iterations"])
-            window = canvas.crop(shot.filled, _PRIOR_MARGIN, 4)
-            local = _at_half_size(local, window)
-            slope = shot.slope(window)
-        x = shot.filled
-        doubt = None if caution is None else caution.doubt(shot)
-        for index, stage in enumerate(self.stages):
-            k = index - len(self.stages) + len(self.priors)
-            held = None
-            cue = None
-            if caution is not None and doubt is not None:
-                held = doubt, caution.withheld(index, shot)
-                cue = caution.cue(k, canvas.crop(doubt, _PRIOR_MARGIN, 4)) if k >= 0 else None
-            spectrum = stage(torch.fft.rfft2(x) if k > 0 else spectrum, shot, held)
-            if k >= 0:  # the stage has a network, the k-th
-                before = x
-                x = torch.fft.irfft2(spectrum, canvas.size)
-                seen = [canvas.crop(image, _PRIOR_MARGIN + BORDER, 4) for image in (x, before)]
-                correction, features = self.priors[k](
-                    seen[0], seen[0] - seen[1], shot.noise, local, features, slope, cue
-                )
-                x = x + F.pad(correction, canvas.window(_PRIOR_MARGIN, 4))
+        for index in range(len(self.stages) - len(self.priors)):
+            spectrum = self._linear_stage(index, spectrum, system, uncertainty)
         if self.priors:
-            return shot.coded(canvas.crop(x), _NETWORK_ERROR)
-        return shot.coded(canvas.crop(torch.fft.irfft2(spectrum, canvas.size)), _LINEAR_ERROR)
+            x = self._denoised_stages(spectrum, system, uncertainty, noise_map)
+            return system.encode(system.grid.crop(x), _DENOISED_ERROR)
+        x = torch.fft.irfft2(spectrum, system.grid.size)
+        return system.encode(system.grid.crop(x), _LINEAR_ERROR)
+
+    def _linear_stage(
+        self, index: int, spectrum: Tensor | None, system: FrameSystem, uncertainty: Tensor | None
+    ) -> Tensor:
+        damping = None
+        if self.caution is not None and uncertainty is not None:
+            damping = ResidualDamping(uncertainty, self.caution.stopband(index, system))
+        result: Tensor = self.stages[index](spectrum, system, damping)
+        return result
+
+    def _denoised_stages(
+        self,
+        spectrum: Tensor | None,
+        system: FrameSystem,
+        uncertainty: Tensor | None,
+        noise_map: Tensor,
+    ) -> Tensor:
+        """The last stages, each of which ends in a denoiser. Returns `x` on the padded grid."""
+        grid = system.grid
+        region = grid.crop(system.padded, _DENOISER_MARGIN, SIZE_MULTIPLE)
+        noise = NoiseMaps(system.noise, _at_half_size(noise_map, region), system.noise_gain(region))
+        first = len(self.stages) - len(self.priors)
+        x = system.padded
+        features = modulation = None
+        for k, denoiser in enumerate(self.priors):
+            if k > 0:
+                spectrum = torch.fft.rfft2(x)
+            before = grid.crop(x, _DENOISER_MARGIN + BORDER, SIZE_MULTIPLE)
+            spectrum = self._linear_stage(first + k, spectrum, system, uncertainty)
+            x = torch.fft.irfft2(spectrum, grid.size)
+            after = grid.crop(x, _DENOISER_MARGIN + BORDER, SIZE_MULTIPLE)
+            if self.caution is not None and uncertainty is not None:
+                near = grid.crop(uncertainty, _DENOISER_MARGIN, SIZE_MULTIPLE)
+                modulation = self.caution.modulation(k, near)
+            correction, features = denoiser(after, after - before, noise, features, modulation)
+            x = x + F.pad(correction, grid.padding(_DENOISER_MARGIN, SIZE_MULTIPLE))
+        return x
 
 
 class LayerDeblurrer(Deblurrer):
-    """Applies a layer's own filter to the frame and its extrapolated surroundings."""
+    """Pads the frame for a plain `UnrolledFSD`, so that its edges do not wrap around."""
 
     _WRAPS_LAYER = True
     _config = {"edge_iterations": 8}  # noqa: RUF012
@@ -305,12 +337,13 @@ class LayerDeblurrer(Deblurrer):
         nn.Module.__init__(self)
         self.layer = layer
         self.neighbours = None
+        self.caution = None
 
-    def _restore(self, shot: Shot, local: Tensor) -> Tensor:
-        # Few steps restore only part of the brightness, so it goes around them.
-        mean = shot.y.mean((-2, -1), keepdim=True)
-        x = self.layer(shot.blur, (shot.filled - mean).transpose(-3, -2)).transpose(-3, -2)
-        return shot.coded(shot.canvas.crop(x) + mean, _LINEAR_ERROR)
+    def _solve(self, system: FrameSystem, noise_map: Tensor) -> Tensor:
+        # Few steps restore only part of the mean brightness, so it goes around them.
+        mean = system.y.mean((-2, -1), keepdim=True)
+        x = self.layer(system.blur, (system.padded - mean).transpose(-3, -2)).transpose(-3, -2)
+        return system.encode(system.grid.crop(x) + mean, _LINEAR_ERROR)
 
 
 KINDS: Kinds = {"Deblurrer": Deblurrer, **LAYER_KINDS}
@@ -321,20 +354,21 @@ def load(name: str | os.PathLike[str]) -> Deblurrer:
     return (model if isinstance(model, Deblurrer) else LayerDeblurrer(model)).eval()
 
 
-def _take(values: Tensor, frames: range) -> Tensor:
+def _select(values: Tensor, frames: range) -> Tensor:
+    """Those frames of `(N or 1, T or 1, ...)` values."""
     return values if values.shape[1] == 1 else values[:, frames.start : frames.stop]
 
 
-def _per_frame(values: Tensor, video: Tensor) -> Tensor:
+def _flatten_frames(values: Tensor, video: Tensor) -> Tensor:
     """Merge the clip and frame axes. A value that all share stays single, and is fused once."""
     if values.shape[0] * values.shape[1] > 1:
         values = values.expand(*video.shape[:2], *values.shape[2:])
     return values.flatten(0, 1)
 
 
-def _at_half_size(cells: Tensor, window: Tensor) -> Tensor:
-    """Spread a map of cells over the half-resolution grid of the network's window."""
+def _at_half_size(cells: Tensor, region: Tensor) -> Tensor:
+    """Interpolate a map of the frame's cells over the denoisers' `region`, at half resolution."""
     if cells.shape[-2:] == (1, 1):
         return cells
-    padded = F.pad(cells, [_PRIOR_MARGIN // CELL] * 4, mode="replicate")
-    return enlarge(padded, CELL // 2, window[..., ::2, ::2])
+    padded = F.pad(cells, [_DENOISER_MARGIN // CELL] * 4, mode="replicate")
+    return upsample(padded, CELL // 2, region[..., ::2, ::2])

@@ -1,12 +1,11 @@
 """Blind deblurring of hand-held video, whose blur changes with every frame and across it."""
 
-import math
+import functools
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from torch_fsd._devices import pixels_per_batch
 from torch_fsd._tensors import (
@@ -14,37 +13,64 @@ from torch_fsd._tensors import (
     compute_dtype,
     empty_result,
     full_precision,
-    is_eager,
     prefers_fewer_launches,
 )
-from torch_fsd.estimation import motion, paths, tiles, windows
 from torch_fsd.estimation.arguments import (
     check_video,
-    frame_groups,
-    frame_numbers,
+    flatten_clips,
+    flatten_times,
+    frame_range,
+    gamma_per_clip,
     per_clip,
-    timestamps,
 )
-from torch_fsd.estimation.curves import CAMERA_GAMMA, Gamma, checked_gamma, plausible
-from torch_fsd.estimation.exposure import look, moments
-from torch_fsd.estimation.shutter import check_shutter, find_shutter
+from torch_fsd.estimation.motion import windows
+from torch_fsd.estimation.motion.estimate import (
+    AlignedWindow,
+    MotionEstimate,
+    align_window,
+    estimate_motion,
+)
+from torch_fsd.estimation.motion.exposure import flow_for_shutter
+from torch_fsd.estimation.motion.shutter import check_shutter, estimate_shutter
+from torch_fsd.estimation.motion.trajectory_blur import kernel_grid
+from torch_fsd.estimation.motion.windows import SmallLumas, Window
+from torch_fsd.estimation.sampling import frames_for_motion
+from torch_fsd.imaging import tiles
+from torch_fsd.imaging.blending import process_in_parts
+from torch_fsd.imaging.curves import CAMERA_GAMMA, Gamma
 from torch_fsd.restoration import model_files
-from torch_fsd.restoration.canvas import in_tiles
+from torch_fsd.restoration.batching import clamp_to_range, restore_in_groups
+from torch_fsd.restoration.context import NO_CONTEXT, ClipContext
 from torch_fsd.restoration.deblurrer import Deblurrer
-from torch_fsd.restoration.memo import for_frames, recalled_at
-from torch_fsd.restoration.tall import TallStage, TallSystem
+from torch_fsd.restoration.multiframe import MultiFrameSystem
+from torch_fsd.restoration.multiframe_stage import MultiFrameStage
 
-_WIDEST_KERNEL = 63
-_HEAVIER = 2  # the memory of a pixel here, against one of a Deblurrer
+_KERNEL_SIDE = 63  # pixels; it holds the longest streak that a tile does
+_RELATIVE_MEMORY = 2  # that a pixel takes here, against one in a Deblurrer
+
+
+class _Call(NamedTuple):
+    """The checked arguments of `HandheldDeblurrer.forward`."""
+
+    clips: Tensor  # (N, T, C, H, W)
+    shutter: Tensor  # (N,)
+    gamma: Gamma  # a tensor is (N,)
+    times: Tensor | None  # (N or 1, T)
+    context: ClipContext
+    settings: tuple[object, object]  # the shutter and gamma as given, for the cache's key
+
+    def gamma_for(self, group: range) -> Gamma:
+        """Along the batch axis of the group's `Window`."""
+        return self.gamma.repeat(len(group)) if isinstance(self.gamma, Tensor) else self.gamma
 
 
 class HandheldDeblurrer(nn.Module):
     """Restores motion blur from the video alone. Start from `HandheldDeblurrer.pretrained()`.
 
-    It follows each part of a frame into two neighbours on each side, and works out the path that
-    blurred it in each. Aligned, the five frames are one tall system `A * X = B`. Each stage takes
-    fused FSD steps on it, between small networks that decide what to trust. The motion is measured
-    without gradients; they flow through the pixels.
+    It follows each part of a frame into two neighbours on each side, and estimates the trajectory
+    that blurred it in each. Aligned, the five frames are one tall system `A * X = B`. Each stage
+    takes fused FSD steps on it, between a network that weighs the frames and one that removes
+    ringing. The motion is measured without gradients; they flow through the pixels.
 
     Args:
         stages: How many stages.
@@ -81,10 +107,12 @@ class HandheldDeblurrer(nn.Module):
         }
         self.passes = passes
         self.stages: Any = nn.ModuleList(
-            TallStage(iterations, width, k == 0, k + 1 == stages) for k in range(stages)
+            MultiFrameStage(iterations, width, first=k == 0, last=k + 1 == stages)
+            for k in range(stages)
         )
-        for stage in self.stages if iterations else ():
-            stage.steps.requires_grad_(learn_steps)
+        if iterations:
+            for stage in self.stages:
+                stage.steps.requires_grad_(learn_steps)
 
     @staticmethod
     def pretrained(name: str | os.PathLike[str] = "quality") -> "HandheldDeblurrer":
@@ -106,6 +134,7 @@ class HandheldDeblurrer(nn.Module):
         times: Tensor | None = None,
         frames: slice | None = None,
         tile: int = 1280,
+        context: ClipContext = NO_CONTEXT,
     ) -> Tensor:
         """Restore a clip. A frame depends on the four on each side, and on `shutter`.
 
@@ -117,35 +146,29 @@ class HandheldDeblurrer(nn.Module):
             times: When each frame was taken, `(..., T)` in frames, if the rate varies.
             frames: Restore only these consecutive frames; the rest serve as neighbours.
             tile: Larger frames are solved in overlapping parts of about this side.
+            context: Internal: what `deblur_file` knows of the whole clip. Leave it out.
 
         Returns:
             The restored frames, in the dtype of `video`.
         """
         check_count("tile", tile)
         check_video(video)
-        wanted = frame_numbers(video, frames)
-        shape = (*video.shape[:-4], len(wanted), *video.shape[-3:])
+        wanted = frame_range(video, frames)
+        C, H, W = video.shape[-3:]
+        shape = (*video.shape[:-4], len(wanted), C, H, W)
         if 0 in shape:
             return empty_result(shape, video, *self.parameters())
-        given = _arguments(video, shutter, gamma, times)
+        call = _checked_call(video, shutter, gamma, times, context)
 
         def restore(group: range) -> Tensor:
-            restored = self._restore(self._motion(*given, group), tile).to(video.dtype)
+            restored = self._restore_group(call, group, tile).to(video.dtype)
             return restored.unflatten(0, (len(group), -1)).transpose(0, 1)
 
-        pixels = pixels_per_batch(video.device, torch.is_grad_enabled()) // _HEAVIER
-        size = (
-            pixels // (len(given[0]) * shape[-2] * shape[-1])
-            if prefers_fewer_launches(video)
-            else 1
-        )
-        groups = frame_groups(wanted, size)
-        # Recomputing keeps a long clip within memory when the caller forgot no_grad.
-        if len(groups) > 1 and torch.is_grad_enabled() and is_eager():
-            parts = [checkpoint(restore, group, use_reentrant=False) for group in groups]
-        else:
-            parts = [restore(group) for group in groups]
-        return (parts[0] if len(parts) == 1 else torch.cat(parts, 1)).reshape(shape)
+        size = 1
+        if prefers_fewer_launches(video):
+            pixels = pixels_per_batch(video.device, torch.is_grad_enabled()) // _RELATIVE_MEMORY
+            size = pixels // (len(call.clips) * H * W)
+        return restore_in_groups(restore, wanted, size).reshape(shape)
 
     def kernels(
         self,
@@ -155,82 +178,97 @@ class HandheldDeblurrer(nn.Module):
         *,
         gamma: float | str | Tensor = CAMERA_GAMMA,
         times: Tensor | None = None,
+        context: ClipContext = NO_CONTEXT,
     ) -> Tensor:
         """The blur of that frame, as a grid `(..., rows, columns, 63, 63)` for `VaryingBlur`."""
         check_video(video)
-        if not -video.shape[-4] <= frame < video.shape[-4]:
-            raise ValueError(f"video has {video.shape[-4]} frames, so no frame {frame}")
-        given = _arguments(video, shutter, gamma, times)
-        frame %= video.shape[-4]
-        found = self._motion(*given, range(frame, frame + 1)).paths[:, 0]
-        grid = paths.drawn(paths.in_cells(found, video.shape[-2:]), _WIDEST_KERNEL)
+        length = video.shape[-4]
+        if not -length <= frame < length:
+            raise ValueError(f"video has {length} frames, so no frame {frame}")
+        call = _checked_call(video, shutter, gamma, times, context)
+        frame %= length
+        _, estimate = self._measure(call, range(frame, frame + 1))
+        grid = kernel_grid(estimate.trajectories[:, 0], video.shape[-2:], _KERNEL_SIDE)
         return grid.reshape(*video.shape[:-4], *grid.shape[1:])
 
-    def _motion(
-        self, clips: Tensor, shutter: Tensor, gamma: Gamma, times: Tensor | None, group: range
-    ) -> motion.Motion:
-        """With a batch axis of the frames in `group`, and within each of the clips."""
-        shutter = shutter.repeat(len(group))
-        gamma = gamma.repeat(len(group)) if isinstance(gamma, Tensor) else gamma
-        with full_precision(clips.device):
-            cells, half = for_frames(windows.reduced, clips, windows.around(group, clips.shape[1]))
-            window = windows.windows_at(clips, group, times, cells)
-            measured = recalled_at(
-                group.start,
-                lambda: motion.measure(window, shutter, gamma, self.passes, window.picked(half)),
-                (len(group), clips.shape[2:]),
-            )
-        return motion.Motion(window, measured, gamma)
+    def _measure(self, call: _Call, group: range) -> tuple[Window, MotionEstimate]:
+        """Their batch axis has the frames of `group`, and within each the clips."""
+        with full_precision(call.clips.device):
+            lumas = _small_lumas(call, windows.search_range(group, call.clips.shape[1]))
+            window = windows.windows_at(call.clips, group, call.times, lumas.thumbnails)
 
-    def _restore(self, found: motion.Motion, tile: int) -> Tensor:
-        def part(rows: slice, columns: slice) -> Tensor:
-            with full_precision(own.device):
-                evidence = found.evidence(rows, columns)
-            return run_stages(self, evidence)
+            def compute() -> MotionEstimate:
+                shutter = call.shutter.repeat(len(group))
+                half = window.gather(lumas.half)
+                return estimate_motion(window, shutter, call.gamma_for(group), self.passes, half)
 
-        own = found.window.frame(0)
-        x = in_tiles(part, own, tile, overlap=tiles.SIDE, multiple=tiles.STRIDE)
-        # Input outside [0, 1] keeps its own range.
-        low = own.amin((-3, -2, -1), True)
-        high = own.amax((-3, -2, -1), True)
-        return x.clamp(low.clamp(max=0), high.clamp(min=1))
+            key = "motion", len(group), call.clips.shape[2:], call.settings, self.passes
+            return window, call.context.for_frame(group.start, key, compute)
+
+    def _restore_group(self, call: _Call, group: range, tile: int) -> Tensor:
+        window, estimate = self._measure(call, group)
+        blurred = window.frame(0)
+
+        def restore_part(rows: slice, columns: slice) -> Tensor:
+            with full_precision(blurred.device):
+                aligned = align_window(window, estimate, call.gamma_for(group), (rows, columns))
+            return run_stages(self, aligned)
+
+        x = process_in_parts(restore_part, blurred, tile, overlap=tiles.SIDE, multiple=tiles.STRIDE)
+        return clamp_to_range(x, blurred, call.context.white_level)
 
 
 def load_any(name: str | os.PathLike[str]) -> Deblurrer | HandheldDeblurrer:
     return (HandheldDeblurrer if model_files.is_handheld(name) else Deblurrer).pretrained(name)
 
 
-def run_stages(model: HandheldDeblurrer, evidence: motion.Evidence) -> Tensor:
-    """The restored frame. Training calls this on crops of evidence that it has kept."""
-    with full_precision(evidence.frames.device):
-        system = TallSystem(evidence)
+def run_stages(model: HandheldDeblurrer, window: AlignedWindow) -> Tensor:
+    """The restored reference frame, `(N, C, H, W)`. Training calls this on crops that it kept."""
+    with full_precision(window.frames.device):
+        system = MultiFrameSystem(window)
     x = system.frame
-    carried = None
+    state = None
     for stage in model.stages:
-        x, carried = stage(x, system, carried)
-    x = system.frame.lerp(x, system.blurred)
-    return x if evidence.frames.shape[2] == 3 else x.mean(1, keepdim=True)
+        x, state = stage(x, system, state)
+    x = system.frame.lerp(x, system.blurriness)
+    return x if window.frames.shape[2] == 3 else x.mean(1, keepdim=True)
 
 
-def _arguments(
-    video: Tensor, shutter: float | Tensor | None, gamma: Gamma, times: Tensor | None
-) -> tuple[Tensor, Tensor, Gamma, Tensor | None]:
-    """With one batch axis, and checked."""
-    clips = video.reshape(math.prod(video.shape[:-4]), *video.shape[-4:]).to(
-        compute_dtype(video.dtype)
-    )
-    times = None if times is None else timestamps(times, video)
-    if isinstance(gamma, Tensor):
-        gamma = per_clip("gamma", gamma, video, plausible, "from 0.2 to 5")
-    else:
-        gamma = checked_gamma(gamma)
+def _checked_call(
+    video: Tensor,
+    shutter: float | Tensor | None,
+    gamma: Gamma,
+    times: Tensor | None,
+    context: ClipContext,
+) -> _Call:
+    clips = flatten_clips(video).to(compute_dtype(video.dtype))
+    times = None if times is None else flatten_times(times, video)
+    gammas = gamma_per_clip(gamma, video)
     if isinstance(shutter, Tensor):
-        shutter = per_clip("shutter", shutter, video, lambda s: (s >= 0) & (s <= 1), "from 0 to 1")
+        shutters = per_clip("shutter", shutter, video, 0, 1)
     elif shutter is not None:
-        shutter = clips.new_ones(len(clips)) * check_shutter(shutter)
+        shutters = clips.new_ones(len(clips)) * check_shutter(shutter)
     else:
-        with torch.no_grad(), full_precision(video.device):
-            seen = (windows.window_at(clips, t, times) for t in moments(clips.shape[1]))
-            found = find_shutter([look(window) for window in seen])
-        shutter = found.shutter * found.blurred
-    return clips, shutter, gamma, times
+        shutters = _estimated_shutters(clips, times)
+    return _Call(clips, shutters, gammas, times, context, (shutter, gamma))
+
+
+@torch.no_grad()
+def _estimated_shutters(clips: Tensor, times: Tensor | None) -> Tensor:
+    """`(N,)`, with 0 for a clip that its motion has not blurred."""
+    with full_precision(clips.device):
+        samples = (windows.window_at(clips, t, times) for t in frames_for_motion(clips.shape[1]))
+        estimate = estimate_shutter([flow_for_shutter(window) for window in samples])
+    return estimate.shutter * estimate.blurred
+
+
+def _small_lumas(call: _Call, frames: slice) -> SmallLumas:
+    """With a cache they are computed frame by frame, since windows overlap."""
+    if call.context.frame_cache is None:
+        return windows.small_lumas(call.clips[:, frames])
+    key = "lumas", call.clips.shape[2:]
+    each = []
+    for t in range(frames.start, frames.stop):
+        compute = functools.partial(windows.small_lumas, call.clips[:, t : t + 1])
+        each.append(call.context.for_frame(t, key, compute))
+    return SmallLumas(*(torch.cat(parts, 1) for parts in zip(*each, strict=True)))

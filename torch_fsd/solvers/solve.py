@@ -6,15 +6,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_fsd._compat.imports import old_names
 from torch_fsd._tensors import check_tensor, safe_divisor
 from torch_fsd.operators.dense import Dense, as_operator
 from torch_fsd.operators.protocol import Operator, check_operand
-from torch_fsd.solvers.options import METHODS as METHODS
 from torch_fsd.solvers.options import Options
 from torch_fsd.solvers.recurrence import solution_shape, widened
 from torch_fsd.solvers.running import Callback, run
 from torch_fsd.solvers.solution import ConvergenceWarning, Solution
 from torch_fsd.solvers.system import System, checked_damp, per_item
+
+__getattr__ = old_names(__name__)
 
 
 @torch.no_grad()

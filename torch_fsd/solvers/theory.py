@@ -14,7 +14,7 @@ from torch_fsd._tensors import safe_divisor
 from torch_fsd.algebra.fourier import to_slices
 from torch_fsd.operators.dense import as_operator, as_tensor
 from torch_fsd.operators.protocol import Operator, blocks_of
-from torch_fsd.operators.splitting import FourierSplitting, only
+from torch_fsd.operators.splitting import FourierSplitting, keep_slices
 from torch_fsd.solvers.recurrence import State, advance
 
 __all__ = [
@@ -155,7 +155,7 @@ def _blocks(A: Tensor | Operator, block_size: int, distinct: bool = False) -> Te
         if distinct and block_size == 1:
             spectra = torch.stack([tensor[None, :, :, block.start] for block in blocks])
         else:
-            spectra = torch.stack([to_slices(only(tensor, block)) for block in blocks])
+            spectra = torch.stack([to_slices(keep_slices(tensor, block)) for block in blocks])
     if not spectra.isfinite().all():
         raise ValueError("A holds NaN or infinity")
     return spectra

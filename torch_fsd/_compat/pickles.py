@@ -1,0 +1,40 @@
+"""Whole modules that were pickled. Each function is one class's `__setstate__`."""
+
+from typing import Any
+
+from torch import nn
+
+
+def set_layer_state(layer: nn.Module, state: dict[str, Any]) -> None:
+    """An `UnrolledFSD` of model format 1 has no rules, damping or exact unit."""
+    nn.Module.__setstate__(layer, state)
+    if not hasattr(layer, "rules"):
+        layer.rules = nn.ModuleList()
+        layer.register_buffer("damp", None)
+        layer.register_buffer("exact_unit", None)
+
+
+def set_implicit_solve_state(layer: nn.Module, state: dict[str, Any]) -> None:
+    """An `ImplicitSolve` of model format 1 has no damping."""
+    nn.Module.__setstate__(layer, state)
+    if not hasattr(layer, "damp"):
+        layer.register_buffer("damp", None)
+
+
+def set_dense_state(operator: nn.Module, state: dict[str, Any]) -> None:
+    """A `Dense` of model format 1 has its support as a plain attribute."""
+    nn.Module.__setstate__(operator, {"_support": state.get("support")} | state)
+
+
+def set_deblurrer_state(deblurrer: Any, state: dict[str, Any]) -> None:
+    """A `Deblurrer` of model format 1, or of 2 without `outliers`, lacks that attribute."""
+    nn.Module.__setstate__(deblurrer, state)
+    if not hasattr(deblurrer, "caution"):
+        deblurrer.caution = None
+
+
+def set_noise_curve_state(curve: nn.Module, state: dict[str, Any]) -> None:
+    """A `NoiseCurve` of model formats 1 and 2 may have its `lr_multiplier` as `pace`."""
+    if "pace" in state:
+        state["lr_multiplier"] = state.pop("pace")
+    nn.Module.__setstate__(curve, state)

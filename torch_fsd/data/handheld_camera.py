@@ -1,0 +1,136 @@
+"""A simulated hand-held camera, which pans, rolls and zooms while its shutter is open."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+# The spectrum of the motion. Frequencies are in cycles a frame.
+_SINUSOIDS = 12  # for each axis, at frequencies that are spread evenly in their logarithm
+_MIN_FREQUENCY = 0.015  # a sway that takes two seconds
+_MAX_FREQUENCY = 0.6  # a tremor within one exposure
+_CORNER_FREQUENCY = 0.03  # above it the velocity falls off; a jerk of 1 raises it tenfold
+_FALLOFF = 0.75  # the power of the squared frequency by which it does
+_MIN_AMPLITUDE = 0.3  # plus a uniform draw, so that no sinusoid vanishes
+
+# Motion at the frame's corner, against that of the pan.
+_ROLL_SHARE = 0.25
+_ZOOM_SHARE = 0.12
+_CORNER_TRAVEL = 1.2  # roughly what those two add to the pan
+
+_SAMPLE_SPACING = 1.0  # pixels between the instants that are averaged, so that streaks are smooth
+_MAX_SAMPLES = 80  # in one exposure, which bounds the time
+
+
+class RandomMotion:
+    """A smooth random function of time, `Σ_k a_k sin(ω_k t + φ_k)`, in each of four axes.
+
+    Args:
+        speed: Roughly the pixels a frame that the first two axes move together.
+        jerk: From 0 to 1. It shifts the energy from slow sway to changes within a frame.
+        generator: Draws the frequencies, amplitudes and phases.
+    """
+
+    def __init__(self, speed: float, jerk: float, generator: torch.Generator) -> None:
+        draws = torch.rand(3, 4, _SINUSOIDS, generator=generator, device="cpu")
+        bands = (torch.arange(_SINUSOIDS, device="cpu") + draws[0]) / _SINUSOIDS
+        self.omegas = 2 * math.pi * _MIN_FREQUENCY * (_MAX_FREQUENCY / _MIN_FREQUENCY) ** bands
+        corner = 2 * math.pi * _CORNER_FREQUENCY * 10**jerk
+        velocities = (_MIN_AMPLITUDE + draws[1]) / (1 + (self.omegas / corner) ** 2) ** _FALLOFF
+        self.amplitudes = speed * velocities / velocities.norm(dim=1, keepdim=True) / self.omegas
+        self.phases = 2 * math.pi * draws[2]
+
+    def __call__(self, time: float) -> Tensor:
+        """The pose `(x, y, roll, zoom)`, in pixels."""
+        return (self.amplitudes * torch.sin(self.omegas * time + self.phases)).sum(1)
+
+    def since_start(self, time: float) -> Tensor:
+        """The pose less that at time 0, so that a short clip stays on the middle of the scene."""
+        return self(time) - self(0)
+
+    def travel(self, time: float, shutter: float) -> float:
+        """The length of the path in `(x, y)` during an exposure, from four straight pieces."""
+        points = torch.stack([self(time + shutter * (k / 4 - 0.5))[:2] for k in range(5)])
+        return float(points.diff(dim=0).norm(dim=1).sum())
+
+
+class Layer(NamedTuple):
+    """An image with a motion of its own."""
+
+    image: Tensor
+    motion: RandomMotion
+
+
+class HandheldCamera:
+    """Films a scene, which is mirrored beyond its edges.
+
+    Args:
+        scene: `(C, H, W)` in linear intensity, at the scale of the frames.
+        size: `(H, W)` of the frames.
+        motion: The camera's.
+        parallax: A map `(1, 1, h, w)` of inverse depth, and the motion that it scales.
+        objects: Images with an alpha channel last, which move in front of the scene.
+    """
+
+    def __init__(
+        self,
+        scene: Tensor,
+        size: tuple[int, int],
+        motion: RandomMotion,
+        parallax: tuple[Tensor, RandomMotion] | None = None,
+        objects: tuple[tuple[Tensor, RandomMotion], ...] = (),
+    ) -> None:
+        self.motion = motion
+        self.radius = math.hypot(*size) / 2
+        rows, columns = (torch.arange(n, device="cpu").to(scene) - (n - 1) / 2 for n in size)
+        self.points = torch.stack(torch.meshgrid(columns, rows, indexing="xy"), -1)
+        self.scene = _oversampled(scene)
+        self.objects = [Layer(_oversampled(image), own) for image, own in objects]
+        self.parallax = None
+        if parallax is not None:
+            inverse_depth = F.interpolate(parallax[0].to(scene), size, mode="bicubic")
+            self.parallax = Layer(inverse_depth[0, 0, ..., None], parallax[1])
+
+    def expose(self, time: float, shutter: float) -> Tensor:
+        """The mean intensity over `shutter` frame intervals that are centred on `time`."""
+        layers = self.objects if self.parallax is None else [*self.objects, self.parallax]
+        layer_travel = max((layer.motion.travel(time, shutter) for layer in layers), default=0)
+        travel = _CORNER_TRAVEL * self.motion.travel(time, shutter) + layer_travel
+        count = min(int(travel / _SAMPLE_SPACING) + 1, _MAX_SAMPLES)
+        total = self._instant(time + shutter * (0.5 / count - 0.5))
+        for k in range(1, count):
+            total += self._instant(time + shutter * ((k + 0.5) / count - 0.5))
+        return total / count
+
+    def _instant(self, time: float) -> Tensor:
+        points = self._transformed(self.points, self.motion.since_start(time))
+        background = points
+        if self.parallax is not None:
+            shift = self.parallax.motion.since_start(time)[:2].to(points)
+            background = torch.addcmul(points, self.parallax.image, shift)
+        view = _sample(self.scene, background, "reflection")
+        for image, motion in self.objects:
+            rgba = _sample(image, self._transformed(points, motion.since_start(time)), "zeros")
+            view = view.lerp(rgba[:-1], rgba[-1:].clamp(0, 1))
+        return view
+
+    def _transformed(self, points: Tensor, pose: Tensor) -> Tensor:
+        """`(H, W, 2)` points under the similarity transform of `pose`."""
+        angle = _ROLL_SHARE * float(pose[2]) / self.radius
+        zoom = math.exp(_ZOOM_SHARE * float(pose[3]) / self.radius)
+        cos = zoom * math.cos(angle)
+        sin = zoom * math.sin(angle)
+        return points @ points.new_tensor([[cos, sin], [-sin, cos]]) + pose[:2].to(points)
+
+
+def _oversampled(image: Tensor) -> Tensor:
+    """At twice the size. Bilinear samples of it are about as sharp as bicubic ones, and quicker."""
+    return F.interpolate(image[None], scale_factor=2, mode="bicubic").clamp(min=0)
+
+
+def _sample(oversampled: Tensor, points: Tensor, padding: str) -> Tensor:
+    """At `(H, W, 2)` points, in pixels of the original image from its middle."""
+    grid = points * points.new_tensor([4 / oversampled.shape[-1], 4 / oversampled.shape[-2]])
+    return F.grid_sample(oversampled, grid[None], padding_mode=padding, align_corners=False)[0]

@@ -1,0 +1,246 @@
+"""Samples for the hand-held model, which is told nothing that only the sharp frames know."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+from torch.utils.data import Dataset, IterableDataset
+from torchvision.transforms import v2
+
+from torch_fsd.data.batches import AlignedBatch, VideoBatch
+from torch_fsd.data.layouts import Clip
+from torch_fsd.data.random_kernels import seeded, uniform
+from torch_fsd.data.samples import COLOUR_JITTER_ODDS, worker_share
+from torch_fsd.data.windows import OPEN_CLIPS, Windows, frames_of_clips, shrunk
+from torch_fsd.estimation.motion.estimate import AlignedWindow, align_window, estimate_motion
+from torch_fsd.estimation.motion.exposure import ExposureEstimate, estimate_exposure
+from torch_fsd.estimation.motion.windows import OFFSETS, RADIUS, window_at
+from torch_fsd.estimation.sampling import frames_for_motion
+from torch_fsd.imaging.tiles import STRIDE
+
+_CROPS_PER_AREA = 2  # how often a window's area is cropped, on average, before another is measured
+_MIN_POOL = 8  # windows, so that a batch mixes several from the start
+_MIN_BRIGHTNESS = 0.5
+# A frame's PSNR hardly feels its easy crops, so their loss gets a floor.
+_FLOOR_SHARE = 0.25  # of the whole blurred frame's squared error
+_MIN_FLOOR = 2e-5  # for sharp frames: 47 dB
+
+
+class _PairReader:
+    """Reads pairs of clips, and estimates each blurred clip's exposure once."""
+
+    def __init__(self, shrink: float) -> None:
+        self.shrink = shrink
+        self.windows = functools.lru_cache(OPEN_CLIPS)(Windows)
+        self.exposure = functools.cache(self._exposure)
+
+    def blurred_around(self, clip: Clip, t: int) -> tuple[Tensor, int]:
+        """The blurred frames near `t`, and its place among them."""
+        assert clip.blurred is not None
+        windows = self.windows(clip.blurred)
+        numbers = range(max(t - RADIUS, 0), min(t + RADIUS + 1, len(windows)))
+        return shrunk(windows.read(numbers), self.shrink), t - numbers.start
+
+    def sharp(self, clip: Clip, t: int) -> Tensor:
+        return shrunk(self.windows(clip.sharp).read([t]), self.shrink)
+
+    def _exposure(self, clip: Clip) -> ExposureEstimate:
+        centres = frames_for_motion(len(self.windows(clip.sharp)))
+        runs = (self.blurred_around(clip, t) for t in centres)
+        return estimate_exposure(window_at(frames[None], t) for frames, t in runs)
+
+
+@dataclass
+class _Measured:
+    """One aligned window and its truth, with the pixels as bytes."""
+
+    window: AlignedWindow
+    sharp: Tensor
+    floor: float
+    area: float  # in crops
+    uses: int = 0
+
+
+class _Crop(NamedTuple):
+    """The fields of one `AlignedWindow` without its batch axis, and its truth."""
+
+    sharp: Tensor  # (1, C, H, W)
+    frames: Tensor
+    trajectories: Tensor
+    match: Tensor
+    streaks: Tensor
+
+    def mirrored(self) -> "_Crop":
+        sharp, frames, paths, match, streaks = self
+        paths = paths.flip(2) * torch.tensor([-1.0, 1.0])
+        return _Crop(sharp.flip(-1), frames.flip(-1), paths, match.flip(-1), streaks.flip(-1))
+
+    def transposed(self) -> "_Crop":
+        sharp, frames, paths, match, streaks = self
+        return _Crop(sharp.mT, frames.mT, paths.transpose(1, 2).flip(-1), match.mT, streaks.mT)
+
+    def reversed_in_time(self) -> "_Crop":
+        order = [OFFSETS.index(-offset) for offset in OFFSETS]
+        sharp, frames, paths, match, streaks = self
+        return _Crop(sharp, frames[order], paths[order], match[order], streaks)
+
+
+class AlignedSamples(IterableDataset[dict[str, Any]]):
+    """Random `AlignedBatch` samples. Measuring is slow, so `memory` bytes of windows are kept."""
+
+    def __init__(
+        self,
+        clips: Sequence[Clip],
+        *,
+        crop: int,
+        shrink: float,
+        passes: int,
+        memory: float,
+        batch_size: int,
+        batches: int,
+        keys: tuple[int, ...],
+    ) -> None:
+        self.items = frames_of_clips(clips, None)
+        self.side = crop + -crop % STRIDE
+        self.shrink = shrink
+        self.passes = passes
+        self.memory = memory
+        self.batch_size = batch_size
+        self.batches = batches
+        self.keys = keys
+        self.step = 0
+        self.samples_drawn = 0
+        self.reader: _PairReader | None = None
+        self.pool: dict[int, _Measured] = {}
+        self.crops_until_next_window = 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"reader": None, "pool": {}}
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        worker, batches = worker_share(self.batches)
+        for _ in range(batches * self.batch_size):
+            self.samples_drawn += 1
+            self.crops_until_next_window -= 1
+            with seeded(*self.keys, self.step, worker, self.samples_drawn):
+                while self._needs_window():
+                    self._add_window()
+                pool = list(self.pool.values())
+                # In proportion to their area, and less for those that have been used much.
+                odds = torch.tensor([one.area**2 / (one.area + one.uses) for one in pool])
+                sample = self._sample(pool[int(odds.multinomial(1))])
+            yield sample.to_dict()
+
+    def _needs_window(self) -> bool:
+        is_due = self.crops_until_next_window < 0 or len(self.pool) < _MIN_POOL
+        return is_due and len(self.pool) < len(self.items)
+
+    def _add_window(self) -> None:
+        """Measure one that is not in the pool, and drop the oldest if memory is short."""
+        while (number := int(torch.randint(len(self.items), ()))) in self.pool:
+            pass
+        measured = self.pool[number] = self._measure(*self.items[number])
+        self.crops_until_next_window = max(self.crops_until_next_window, 0)
+        if len(self.pool) >= _MIN_POOL:
+            self.crops_until_next_window += _CROPS_PER_AREA * measured.area
+        while len(self.pool) > _MIN_POOL and self._pool_bytes() > self.memory:
+            del self.pool[next(iter(self.pool))]
+
+    def _pool_bytes(self) -> int:
+        return sum(one.window.frames.numel() + one.sharp.numel() for one in self.pool.values())
+
+    def _measure(self, clip: Clip, t: int) -> _Measured:
+        self.reader = self.reader or _PairReader(self.shrink)
+        exposure = self.reader.exposure(clip)
+        frames, centre = self.reader.blurred_around(clip, t)
+        H, W = frames.shape[-2:]
+        padding = 0, max(self.side - W, 0), 0, max(self.side - H, 0)
+        frames = F.pad(frames, padding, "replicate")
+        sharp = F.pad(self.reader.sharp(clip, t), padding, "replicate")
+        gamma = torch.tensor([float(exposure.gamma)])
+        window = window_at(frames[None], centre)
+        estimate = estimate_motion(window, torch.tensor([exposure.shutter]), gamma, self.passes)
+        aligned = align_window(window, estimate, gamma)
+        aligned = aligned._replace(frames=_as_bytes(aligned.frames))
+        floor = _FLOOR_SHARE * float((frames[centre] - sharp).square().mean()) + _MIN_FLOOR
+        return _Measured(aligned, _as_bytes(sharp), floor, sharp[0, 0].numel() / self.side**2)
+
+    def _sample(self, measured: _Measured) -> AlignedBatch:
+        measured.uses += 1
+        positions = [(side - self.side) // STRIDE + 1 for side in measured.sharp.shape[-2:]]
+        starts = [STRIDE * int(torch.randint(count, ())) for count in positions]
+        rows, columns = (slice(start, start + self.side) for start in starts)
+        part = measured.window.crop(rows, columns)
+        pixels = _jitter_colours(
+            torch.cat([measured.sharp[..., rows, columns], part.frames[0]]) / 255
+        )
+        crop = _Crop(pixels[:1], pixels[1:], part.trajectories[0], part.match[0], part.streaks[0])
+        sharp, frames, paths, match, streaks = _reorient(crop)
+        assert isinstance(part.gamma, Tensor)
+        window = AlignedWindow(frames, paths, match, streaks, part.gamma[0])
+        return AlignedBatch(sharp=sharp, evidence=window, floor=torch.tensor(measured.floor))
+
+
+class WholeFrames(Dataset[dict[str, Any]]):
+    """`VideoBatch` samples to score: each frame among its neighbours, with its clip's exposure."""
+
+    def __init__(
+        self, clips: Sequence[Clip], *, crop: int | None, shrink: float, per_clip: int | None
+    ) -> None:
+        self.crop = crop
+        self.shrink = shrink
+        self.reader: _PairReader | None = None
+        self.items = frames_of_clips(clips, per_clip)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"reader": None}
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        self.reader = self.reader or _PairReader(self.shrink)
+        clip, t = self.items[index]
+        exposure = self.reader.exposure(clip)
+        blurred, centre = self.reader.blurred_around(clip, t)
+        sharp = self.reader.sharp(clip, t)
+        if self.crop is not None:
+            size = [min(self.crop, side) for side in sharp.shape[-2:]]
+            blurred, sharp = (v2.functional.center_crop(side, size) for side in (blurred, sharp))
+        sample = VideoBatch(
+            sharp=sharp,
+            blurred=blurred,
+            centre=centre,
+            index=index,
+            shutter=torch.tensor(float(exposure.shutter if exposure.blurred else 0)),
+            gamma=torch.tensor(float(exposure.gamma)),
+        )
+        return sample.to_dict()
+
+
+def _jitter_colours(pixels: Tensor) -> Tensor:
+    if uniform() < COLOUR_JITTER_ODDS:
+        pixels = pixels[:, torch.randperm(3)]
+    if uniform() < COLOUR_JITTER_ODDS:
+        pixels = pixels * uniform(_MIN_BRIGHTNESS, 1)
+    return pixels
+
+
+def _reorient(crop: _Crop) -> _Crop:
+    """One of the square's eight symmetries, and either direction of time, with equal odds."""
+    if uniform() < 0.5:
+        crop = crop.mirrored()
+    crop = crop.transposed()  # so that the next mirrors the other axis
+    if uniform() < 0.5:
+        crop = crop.mirrored()
+    if uniform() < 0.5:
+        crop = crop.transposed()
+    return crop.reversed_in_time() if uniform() < 0.5 else crop
+
+
+def _as_bytes(pixels: Tensor) -> Tensor:
+    return (pixels.clamp(0, 1) * 255).round().byte()

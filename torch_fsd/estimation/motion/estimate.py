@@ -1,0 +1,139 @@
+"""A window's motion and the blur that it left, and the aligned frames that a model restores from.
+
+`estimate_motion` alternates three steps, since each improves the others:
+
+1. the flow between the frames, under the blur found so far (`window_flow.py`);
+2. trajectories through that flow (`trajectories.py`);
+3. their correction within each exposure (`refinement.py`).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fsd.estimation.motion import tracking
+from torch_fsd.estimation.motion.refinement import fit_correction
+from torch_fsd.estimation.motion.trajectories import centred_on_reference
+from torch_fsd.estimation.motion.trajectory_blur import streak_lengths
+from torch_fsd.estimation.motion.window_flow import WindowFlow
+from torch_fsd.estimation.motion.windows import NEAREST_FRAMES, NEAREST_NEIGHBOURS, Window
+from torch_fsd.imaging import tiles
+from torch_fsd.imaging.curves import Gamma, TransferCurve
+from torch_fsd.imaging.tiles import CELL
+
+_FULL_CORRECTION_STREAK = 2  # pixels; under a shorter streak the correction is mostly noise
+_CONFIDENCE_FLOOR = 0.05  # so that a frame with no usable neighbour has no streak
+
+
+class MotionEstimate(NamedTuple):
+    """The result of `estimate_motion`.
+
+    Attributes:
+        flow: `(N, F - 1, 2, h, w)`, from the reference frame to each neighbour.
+        trajectories: `(N, F, rows, columns, POINTS, 2)`, the blur of each frame in each tile.
+        match: `(N, F, h, w)`, from 0 to 1: whether each cell shows what the reference frame does.
+        streaks: `(N, 2, h, w)`: the length of each cell's own streak, and how far that streak is
+            from its tile's, in pixels.
+    """
+
+    flow: Tensor
+    trajectories: Tensor
+    match: Tensor
+    streaks: Tensor
+
+
+class AlignedWindow(NamedTuple):
+    """All that the hand-held model sees of a window, or of a crop of it.
+
+    Attributes:
+        frames: `(N, F, C, H, W)`, warped onto the reference frame.
+        trajectories: As in `MotionEstimate`.
+        match: The same.
+        streaks: The same.
+        gamma: As for `TransferCurve.for_batch`.
+    """
+
+    frames: Tensor
+    trajectories: Tensor
+    match: Tensor
+    streaks: Tensor
+    gamma: Gamma
+
+    def crop(self, rows: slice, columns: slice) -> "AlignedWindow":
+        """In pixels, from a tile's centre."""
+        return _with_maps(
+            self.frames[..., rows, columns], rows.start, columns.start, self, self.gamma
+        )
+
+
+@torch.no_grad()
+def estimate_motion(
+    window: Window, shutter: Tensor, gamma: Gamma, passes: int, half: Tensor | None = None
+) -> MotionEstimate:
+    """Measure a window. The result has no derivatives.
+
+    Args:
+        window: The frames.
+        shutter: `(N,)`, the exposure in frame intervals.
+        gamma: As for `TransferCurve.for_batch`.
+        passes: How often steps 1 and 2 run.
+        half: The window's lumas at half size, if they are at hand.
+    """
+    # no_grad does not stop forward-mode derivatives.
+    curve = TransferCurve.for_batch(gamma.detach() if isinstance(gamma, Tensor) else gamma)
+    shutter = shutter.detach()
+    flow = WindowFlow.coarse(replace(window, times=window.times.detach()), half)
+    flow = flow.refined(flow.trajectories(shutter))
+    paths = flow.trajectories(shutter)
+    correction = fit_correction(flow, paths, shutter, curve)
+    for _ in range(passes - 1):
+        correction = correction - correction.mean(-2, keepdim=True)  # the new flow takes that in
+        flow = flow.refined(paths + correction)
+        paths = flow.trajectories(shutter)
+
+    longest = streak_lengths(paths).amax(1, keepdim=True)
+    fade = (longest / _FULL_CORRECTION_STREAK).clamp(max=1)[..., None, None]
+    paths = centred_on_reference(paths + correction * fade)
+    match = flow.match * tiles.to_cells(flow.confidence, flow.match)
+    match = torch.cat([torch.ones_like(match[:, :1]), match], 1)
+    return MotionEstimate(flow.flow, paths, match, _cell_streaks(flow, shutter))
+
+
+def align_window(
+    window: Window, estimate: MotionEstimate, gamma: Gamma, part: tuple[slice, slice] | None = None
+) -> AlignedWindow:
+    """Warp the neighbours. With `part`, only for those rows and columns, from a tile's centre."""
+    H, W = window.clips.shape[-2:]
+    rows, columns = part or (slice(0, H), slice(0, W))
+    frames = tracking.align_frames(window.frame, estimate.flow, rows, columns)
+    return _with_maps(frames, rows.start, columns.start, estimate, gamma)
+
+
+def _with_maps(
+    frames: Tensor, top: int, left: int, maps: MotionEstimate | AlignedWindow, gamma: Gamma
+) -> AlignedWindow:
+    """`frames`, a crop from pixel `(top, left)`, with the parts of `maps` that lie under it."""
+    H, W = frames.shape[-2:]
+
+    def crop_cells(cells: Tensor) -> Tensor:
+        return cells[..., top // CELL :, left // CELL :][..., : -(-H // CELL), : -(-W // CELL)]
+
+    rows, columns = tiles.grid_size(frames)
+    paths = maps.trajectories[:, :, top // tiles.STRIDE :, left // tiles.STRIDE :]
+    paths = paths[:, :, :rows, :columns]
+    return AlignedWindow(frames, paths, crop_cells(maps.match), crop_cells(maps.streaks), gamma)
+
+
+def _cell_streaks(flow: WindowFlow, shutter: Tensor) -> Tensor:
+    """`|flow| · shutter / interval`, averaged over the frames just before and after."""
+    cell_flow = flow.flow[:, NEAREST_NEIGHBOURS]
+    shifts = flow.shifts[:, NEAREST_NEIGHBOURS].movedim(-1, 2).flatten(1, 2)
+    tile_flow = tiles.to_cells(shifts, cell_flow).view_as(cell_flow)
+    distances = torch.stack([cell_flow, cell_flow - tile_flow], 1).norm(dim=3)
+    exposed_share = shutter[:, None] / flow.window.times[:, NEAREST_FRAMES].abs()
+    # A cell that does not match has moved too, but across a cut the whole frame does not count.
+    confidence = flow.confidence[:, NEAREST_NEIGHBOURS].mean((-2, -1))
+    weight = exposed_share * confidence / (confidence.sum(1, keepdim=True) + _CONFIDENCE_FLOOR)
+    return (distances * weight[:, None, :, None, None]).sum(2)

@@ -1,0 +1,109 @@
+"""What holds for a whole hand-held clip: its shutter and its gamma.
+
+`shutter.py` finds the shutter. The gamma is the usual one, unless the model of `latent.py` explains
+the aligned frames far better under the other usual one.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_fsd._tensors import full_precision
+from torch_fsd.estimation.motion.latent import fit_latent_spectrum
+from torch_fsd.estimation.motion.refinement import fit_correction, tile_spectra
+from torch_fsd.estimation.motion.shutter import USUAL_SHUTTER, estimate_shutter, top_speed
+from torch_fsd.estimation.motion.trajectory_blur import low_frequency_otfs
+from torch_fsd.estimation.motion.window_flow import WindowFlow
+from torch_fsd.estimation.motion.windows import Window
+from torch_fsd.estimation.photometry.gamma import other_usual_gamma
+from torch_fsd.imaging import tiles
+from torch_fsd.imaging.curves import CAMERA_GAMMA, UNDECIDED_GAMMA, TransferCurve
+from torch_fsd.operators.convolution import abs_squared
+
+_MAX_SIZE = (1088, 1920)  # the middle of a larger frame tells as much
+_TILES = 48  # from each window
+_CUTOFF = 16  # cycles a tile
+_MIN_GAMMA_GAIN = 0.08  # the fall in log misfit that changes the gamma; validation clips give more
+
+
+@dataclass(frozen=True)
+class ExposureEstimate:
+    """A blur that each frame gets from its own motion.
+
+    Attributes:
+        shutter: The exposure, in frame intervals. It means little unless `blurred`.
+        gamma: The transfer curve under which the motion blurred.
+        blurred: Whether the motion explains a blur.
+        streak: The length in pixels of the longer streaks.
+    """
+
+    shutter: float
+    gamma: float | str
+    blurred: bool
+    streak: float
+
+
+def flow_for_shutter(window: Window) -> WindowFlow:
+    """A window's flow, before its shutter is known."""
+    sides = zip(window.clips.shape[-2:], _MAX_SIZE, strict=True)
+    rows, columns = (slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in sides)
+    with full_precision(window.clips.device):
+        middle = window.clips[..., rows, columns].detach().mean(2, keepdim=True)
+        flow = WindowFlow.coarse(replace(window, clips=middle))
+        return flow.refined(flow.trajectories(torch.full_like(window.times[:, 0], USUAL_SHUTTER)))
+
+
+@torch.no_grad()
+def estimate_exposure(
+    windows: Iterable[Window],
+    shutter: float | None = None,
+    gamma: float | str | None = None,
+    tagged_gamma: float | str | None = None,
+) -> ExposureEstimate:
+    """Estimate whichever of `shutter` and `gamma` the user did not give.
+
+    Args:
+        windows: From several places in one clip.
+        shutter: The user's, or None.
+        gamma: The same.
+        tagged_gamma: The curve that the file names, if any.
+    """
+    flows = [flow_for_shutter(window) for window in windows]
+    chosen_gamma = gamma or tagged_gamma or CAMERA_GAMMA
+    blurred = bool(shutter)
+    with full_precision(flows[0].half.device):
+        if shutter is None:
+            estimate = estimate_shutter(flows)
+            shutter = round(float(estimate.shutter), 2)
+            blurred = bool(estimate.blurred)
+        if gamma is None and blurred:
+            other = other_usual_gamma(chosen_gamma)
+            gains = torch.cat([_misfit_saved(flow, shutter, chosen_gamma, other) for flow in flows])
+            if float(gains.mean()) > _MIN_GAMMA_GAIN:
+                chosen_gamma = other
+    return ExposureEstimate(shutter, chosen_gamma, blurred, shutter * float(top_speed(flows)))
+
+
+def _misfit_saved(flow: WindowFlow, shutter: float, gamma: float | str, other: float) -> Tensor:
+    """For each tile, the log of its misfit under `gamma` over that under `other`."""
+    shutters = flow.half.new_full((1,), shutter)
+    paths = flow.trajectories(shutters)
+    paths = paths + fit_correction(flow, paths, shutters, TransferCurve(UNDECIDED_GAMMA))
+    indices = flow.best_tiles(_TILES)
+    frame_weight = flow.frame_weights(indices)[..., None]
+    otf = low_frequency_otfs(tiles.select(paths, indices), _CUTOFF)
+    fy, fx = tiles.frequencies(paths, cutoff=_CUTOFF)
+    radius = torch.hypot(fy[:, None], fx).flatten()
+    lumas = flow.aligned_half()
+
+    def log_misfit(gamma: float | str) -> Tensor:
+        spectra = tile_spectra(TransferCurve(gamma).to_linear(lumas), indices)
+        fit = fit_latent_spectrum(
+            tiles.low_frequencies(spectra, _CUTOFF), otf, frame_weight, radius
+        )
+        misfit = (abs_squared(fit.residual) * fit.precision * frame_weight).sum((-2, -1))
+        return (misfit + 1e-9).log()[0]
+
+    return log_misfit(gamma) - log_misfit(other)

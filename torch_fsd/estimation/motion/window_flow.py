@@ -1,0 +1,124 @@
+"""A window's optical flow, for each cell and summarised for each tile."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_fsd.estimation.motion import tracking, trajectories, trajectory_blur
+from torch_fsd.estimation.motion.windows import Window
+from torch_fsd.imaging import tiles
+from torch_fsd.imaging.filters import box_filter
+from torch_fsd.imaging.pyramids import halve
+
+# A tile's shift is a robust mean of its cells' flow. These were set on the training pairs.
+_REWEIGHTINGS = 4
+_OUTLIER_DISTANCE = 3.0  # pixels of flow by which a cell moves on its own
+_OUTLIER_SHARE_SQUARED = 0.01  # plus a tenth of the shift's length, in quadrature
+_MIN_WEIGHT = 1e-3  # so that a flat or unmatched tile still has a mean
+# The confidence rises from 0 to 1 between these mean matches.
+_TILE_MATCH_RAMP = (0.1, 0.4)
+_FRAME_MATCH_RAMP = (0.25, 0.45)  # across a cut flat tiles match by chance, but the frame does not
+
+# Choosing tiles.
+_MIN_CONFIDENCE = 0.1
+_LOCAL_NORMALISATION = 0.7  # the power of its surroundings' score that a tile's is divided by
+_COVERAGE_EXPONENT = 8  # on the share of a tile that lies in the frame, to rule out the border
+
+
+@dataclass(frozen=True)
+class WindowFlow:
+    """The motion between the frames of `window`.
+
+    Attributes:
+        window: The frames.
+        half: Their lumas at half size, `(N, F, H / 2, W / 2)`.
+        flow: `(N, F - 1, 2, h, w)`, from the reference frame to each neighbour.
+        match: `(N, F - 1, h, w)`, from 0 to 1: how well each cell's flow fits.
+        texture: `(N, 1, h, w)`, the reference frame's root mean square gradient.
+        shifts: `(N, F - 1, rows, columns, 2)`, the flow that most of each tile has.
+        confidence: `(N, F - 1, rows, columns)`, from 0 to 1, in those shifts.
+    """
+
+    window: Window
+    half: Tensor
+    flow: Tensor
+    match: Tensor
+    texture: Tensor
+    shifts: Tensor
+    confidence: Tensor
+
+    @staticmethod
+    def coarse(window: Window, half: Tensor | None = None) -> "WindowFlow":
+        """Before anything is known of the blur. Pass `half` if it is at hand."""
+        half = halve(window.lumas()) if half is None else half
+        return _summarised(window, half, tracking.coarse_flow(half))
+
+    def refined(self, paths: Tensor) -> "WindowFlow":
+        """With finer flow, given the trajectories that blurred the frames."""
+        flow = tracking.refine_flow(
+            self.half, self.flow, lambda frames: trajectory_blur.otfs(paths[:, frames], factor=2)
+        )
+        return _summarised(self.window, self.half, flow)
+
+    def trajectories(self, shutter: Tensor) -> Tensor:
+        """The likeliest ones through `shifts`, for `(N,)` shutters."""
+        return trajectories.posterior_mean(self.shifts, self.confidence, self.window.times, shutter)
+
+    def aligned_half(self) -> Tensor:
+        """`half`, with the neighbours warped onto the reference frame."""
+        return tracking.align_lumas(self.half, self.flow, factor=2)
+
+    def best_tiles(self, count: int) -> Tensor:
+        """`(N, count)` indices of textured, well-tracked tiles, spread over the frame."""
+        confidence = _MIN_CONFIDENCE + self.confidence.mean(1, keepdim=True)
+        score = tiles.pool_cells(self.texture) * confidence
+        score = score / (box_filter(score, 5) + 1e-6) ** _LOCAL_NORMALISATION
+        coverage = tiles.pool_cells(torch.ones_like(self.texture))
+        score = (score * coverage**_COVERAGE_EXPONENT).flatten(1)
+        return score.topk(min(count, score.shape[1])).indices
+
+    def frame_weights(self, indices: Tensor) -> Tensor:
+        """`(N, tiles, F)`, for those tiles: 1 for the reference frame, then the confidences."""
+        confidence = tiles.select(self.confidence, indices)
+        return torch.cat([torch.ones_like(confidence[..., :1]), confidence], -1)
+
+
+def _summarised(window: Window, half: Tensor, flow: Tensor) -> WindowFlow:
+    match, texture = tracking.match_quality(half, flow)
+    match = match * window.present[:, 1:, None, None]
+    squared_window = tiles.sine_window(flow, 2 * tiles.CELLS_PER_STRIDE).square().flatten()
+    texture_weight = _cells_of_tiles(texture + _MIN_WEIGHT) * squared_window
+    weight = texture_weight * (_cells_of_tiles(match) + _MIN_WEIGHT)
+
+    tile_match = weight.sum(-1) / (texture_weight.sum(-1) + 1e-12)
+    frame_match = (match * texture).sum((-2, -1)) / (texture.sum((-2, -1)) + 1e-6)
+    confidence = _ramp(tile_match, *_TILE_MATCH_RAMP)
+    confidence = confidence * _ramp(frame_match, *_FRAME_MATCH_RAMP)[..., None, None]
+
+    shifts = _robust_mean(_cells_of_tiles(flow.flatten(0, 1)), weight.flatten(0, 1)[:, None])
+    shifts = shifts.movedim(1, -1).unflatten(0, match.shape[:2])
+    return WindowFlow(window, half, flow, match, texture, shifts, confidence)
+
+
+def _cells_of_tiles(cells: Tensor) -> Tensor:
+    """`(N, C, h, w)` as `(N, C, rows, columns, cells of a tile)`."""
+    return tiles.extract(cells, tiles.CELLS_PER_STRIDE).flatten(-2)
+
+
+def _robust_mean(vectors: Tensor, weight: Tensor) -> Tensor:
+    """Over the last axis of `(N, 2, ...)`, reweighted under the Geman-McClure loss."""
+
+    def weighted_mean(weight: Tensor) -> Tensor:
+        return (weight * vectors).sum(-1, keepdim=True) / (weight.sum(-1, keepdim=True) + 1e-12)
+
+    mean = weighted_mean(weight)
+    for _ in range(_REWEIGHTINGS - 1):
+        scale = _OUTLIER_DISTANCE**2 + _OUTLIER_SHARE_SQUARED * mean.square().sum(1, keepdim=True)
+        squared_distance = (vectors - mean).square().sum(1, keepdim=True)
+        mean = weighted_mean(weight / (1 + squared_distance / scale).square())
+    return mean[..., 0]
+
+
+def _ramp(values: Tensor, low: float, high: float) -> Tensor:
+    return ((values - low) / (high - low)).clamp(0, 1)

@@ -1,0 +1,118 @@
+"""Which frames are a frame's neighbours, in a clip that may repeat some.
+
+A repeated frame takes no time, as in footage that was converted to a higher rate.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fsd._tensors import is_eager_cpu
+from torch_fsd.imaging.filters import box_filter
+from torch_fsd.imaging.pyramids import downsample, halve
+
+OFFSETS = (0, -2, -1, 1, 2)  # the frames of a window, in their order
+NEAREST_FRAMES = slice(2, 4)  # the two at -1 and 1, among a window's frames
+NEAREST_NEIGHBOURS = slice(1, 3)  # and among its neighbours alone
+RADIUS = 4  # how far they are looked for, since each may be shown twice
+_THUMBNAIL_FACTOR = 4
+_MAX_REPEAT_CHANGE = 0.004  # the most that any part of a repeated frame differs, after compression
+
+
+@dataclass(frozen=True)
+class Window:
+    """The neighbours of some frames. Its batch axis has those frames, and within each the clips.
+
+    Attributes:
+        clips: `(clips, T, C, H, W)`, which is copied from only as needed.
+        indices: `(frames, clips, F)`, along the `T` of `clips`.
+        times: `(frames · clips, F)`, with 0 for the reference frame.
+        present: `(frames · clips, F)`, 0 for a neighbour past the clip's end.
+    """
+
+    clips: Tensor
+    indices: Tensor
+    times: Tensor
+    present: Tensor
+
+    def gather(self, values: Tensor, which: slice = slice(None)) -> Tensor:
+        """`(clips, T, ...)` values as `(frames · clips, F, ...)`, or only `which` of the `F`."""
+        indices = self.indices[..., which].transpose(0, 1)
+        rest = values.shape[2:]
+        index = indices.reshape(len(values), -1, *[1] * len(rest)).expand(-1, -1, *rest)
+        return values.gather(1, index).unflatten(1, indices.shape[1:]).transpose(0, 1).flatten(0, 1)
+
+    def frame(self, k: int) -> Tensor:
+        """Frame `k` of each window, `(frames · clips, C, H, W)`."""
+        if self.indices[..., k].numel() == 1 and is_eager_cpu(self.indices):
+            return self.clips[:, int(self.indices[..., k])]  # a view spares a copy
+        return self.gather(self.clips, slice(k, k + 1))[:, 0]
+
+    def lumas(self) -> Tensor:
+        return self.gather(self.clips.detach().mean(2))
+
+
+class SmallLumas(NamedTuple):
+    """All that motion is measured from. Each is `(clips, T, height, width)`."""
+
+    thumbnails: Tensor  # for finding repeats
+    half: Tensor  # for the flow
+
+
+def small_lumas(clips: Tensor) -> SmallLumas:
+    lumas = clips.detach().mean(2)
+    return SmallLumas(downsample(lumas, _THUMBNAIL_FACTOR), halve(lumas))
+
+
+def search_range(frames: range, length: int) -> slice:
+    """The part of a clip that the windows of `frames` draw on."""
+    return slice(max(frames.start - RADIUS, 0), min(frames.stop + RADIUS, length))
+
+
+def window_at(clips: Tensor, t: int, times: Tensor | None = None) -> Window:
+    """Frame `t` of `(clips, T, C, H, W)`, and the nearest frames that are not repeats."""
+    frames = range(t, t + 1)
+    lumas = clips[:, search_range(frames, clips.shape[1])].detach().mean(2)
+    return windows_at(clips, frames, times, downsample(lumas, _THUMBNAIL_FACTOR))
+
+
+def windows_at(clips: Tensor, frames: range, times: Tensor | None, thumbnails: Tensor) -> Window:
+    """As `window_at` for several frames, given the `thumbnails` of their `search_range`."""
+    span = search_range(frames, clips.shape[1])
+    change = thumbnails[:, :0]
+    if span.stop - span.start > 1:
+        change = box_filter(downsample(thumbnails.diff(dim=1).abs(), 2), 3)
+    differs = (change.flatten(2).amax(2) > _MAX_REPEAT_CHANGE).to(thumbnails.dtype)
+    intervals = differs if times is None else differs * times[:, span].diff()
+    each = [_neighbours_of(t - span.start, differs, intervals) for t in frames]
+    indices, stamps, present = zip(*each, strict=True)
+    return Window(clips[:, span], torch.stack(indices), torch.cat(stamps), torch.cat(present))
+
+
+def _neighbours_of(t: int, differs: Tensor, intervals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`indices`, `times` and `present` of frame `t`'s window, each `(clips, F)`.
+
+    Args:
+        t: The reference frame.
+        differs: `(clips, T - 1)`, 1 between consecutive frames that are not the same.
+        intervals: The time between them, likewise.
+    """
+    span = search_range(range(t, t + 1), differs.shape[1] + 1)
+    reference = t - span.start
+    zero = differs.sum(1, keepdim=True) * 0
+
+    def running_total(steps: Tensor) -> Tensor:
+        return torch.cat([zero, steps[:, span.start : span.stop - 1].cumsum(1)], 1)
+
+    ranks = running_total(differs)  # repeats share a rank
+    clock = running_total(intervals)
+    wanted = torch.stack([ranks[:, reference] + offset for offset in OFFSETS], 1)
+    rank_error = (ranks[:, None] - wanted[..., None]).abs()
+    distance = (torch.arange(span.start, span.stop, device=differs.device) - t).abs()
+    indices = (rank_error * 2 * RADIUS + distance).argmin(-1)  # of the right rank, the nearest
+    present = (rank_error.amin(-1) == 0).to(differs.dtype)
+    measured = clock.gather(1, indices) - clock[:, reference, None]
+    nominal = wanted - wanted[:, :1]
+    return indices + span.start, measured.lerp(nominal, 1 - present), present

@@ -1,0 +1,26 @@
+"""Which frames of a clip the estimators look at."""
+
+# Enough to average over noise and content, at a cost near that of restoring two frames.
+_MAX_KERNEL_FRAMES = 6
+_MAX_KERNEL_PIXELS = 13_000_000  # in all of them: one photograph from a phone
+_MAX_MOTION_FRAMES = 4
+_NEIGHBOURS = 2  # on each side of a frame whose motion is measured
+
+
+def evenly_spaced(length: int, count: int) -> list[int]:
+    """The middles of `count` equal parts of `range(length)`."""
+    return [(2 * k + 1) * length // (2 * count) for k in range(count)]
+
+
+def frames_for_kernel(length: int, pixels: int) -> list[int]:
+    """For estimating one kernel, in a clip of `length` frames of so many pixels."""
+    count = min(length, _MAX_KERNEL_FRAMES, max(1, _MAX_KERNEL_PIXELS // pixels))
+    return evenly_spaced(length, count)
+
+
+def frames_for_motion(length: int) -> list[int]:
+    """For estimating the shutter. The ends are left out, since they lack neighbours."""
+    skipped = min(_NEIGHBOURS, (length - 1) // 2)
+    inner = length - 2 * skipped
+    count = min(_MAX_MOTION_FRAMES, (inner + 1) // 2)
+    return [skipped + t for t in evenly_spaced(inner, count)]

@@ -1,0 +1,1 @@
+"""Operations on pixels that decide nothing: filters, pyramids, warps, tiles, transfer curves."""

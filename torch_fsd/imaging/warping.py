@@ -1,0 +1,71 @@
+"""Backward warping by a flow field. A flow is `(N, 2, h, w)` in pixels, with x first."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+_KEYS_A = -0.75  # the free parameter of Keys's cubic kernel, as torch has it
+
+
+def warp(
+    image: Tensor, flow: Tensor, mode: str = "bilinear", corner: tuple[int, int] = (0, 0)
+) -> Tensor:
+    """`result[p] = image[corner + p + flow[p]]`, with the edge pixels repeated outside.
+
+    Args:
+        image: `(N, C, H, W)`.
+        flow: `(N, 2, h, w)`.
+        mode: `"bilinear"` or `"bicubic"`.
+        corner: The row and column of `image` at which the flow's first pixel lies.
+
+    Returns:
+        `(N, C, h, w)`.
+    """
+    H, W = image.shape[-2:]
+    rows, columns = (
+        torch.arange(start, start + n, dtype=flow.dtype, device=flow.device)
+        for start, n in zip(corner, flow.shape[-2:], strict=True)
+    )
+    if torch._C._are_functorch_transforms_active():  # grid_sample has no forward-mode derivative
+        return _sample_by_gather(image, flow[:, :1] + columns, flow[:, 1:] + rows[:, None], mode)
+    x = torch.add((2 * columns + 1) / W - 1, flow[:, 0], alpha=2 / W)
+    y = torch.add((2 * rows[:, None] + 1) / H - 1, flow[:, 1], alpha=2 / H)
+    return F.grid_sample(image, torch.stack([x, y], -1), mode, "border", align_corners=False)
+
+
+def in_bounds(flow: Tensor) -> Tensor:
+    """`(N, 1, H, W)`: 1 where the flow ends in the frame, falling to 0 a pixel outside it."""
+    H, W = flow.shape[-2:]
+    columns = torch.arange(W, dtype=flow.dtype, device=flow.device)
+    rows = torch.arange(H, dtype=flow.dtype, device=flow.device)
+    margin_x = (W + 1) / 2 - (flow[:, :1] + (columns - (W - 1) / 2)).abs()
+    margin_y = (H + 1) / 2 - (flow[:, 1:] + (rows[:, None] - (H - 1) / 2)).abs()
+    return torch.minimum(margin_x, margin_y).clamp(0, 1)
+
+
+def _sample_by_gather(image: Tensor, x: Tensor, y: Tensor, mode: str) -> Tensor:
+    """What `grid_sample` gives at the `(N, 1, h, w)` pixel coordinates `x` and `y`."""
+    H, W = image.shape[-2:]
+    total = image.new_zeros(*image.shape[:2], *x.shape[-2:])
+    for row, row_weight in _taps(y, H, mode):
+        for column, column_weight in _taps(x, W, mode):
+            index = (row * W + column).expand_as(total).flatten(2)
+            pixels = image.flatten(2).gather(2, index).view_as(total)
+            total = total + row_weight * column_weight * pixels
+    return total
+
+
+def _taps(position: Tensor, size: int, mode: str) -> list[tuple[Tensor, Tensor]]:
+    """The indices and interpolation weights along one axis."""
+    if mode == "bilinear":
+        position = position.clamp(0, size - 1)
+    low = position.floor()
+    t = position - low
+    if mode == "bilinear":
+        weights = {0: 1 - t, 1: t}
+    else:
+        inner = {0: t, 1: 1 - t}  # each tap's distance from the position
+        outer = {-1: 1 + t, 2: 2 - t}
+        weights = {k: ((_KEYS_A + 2) * d - (_KEYS_A + 3)) * d * d + 1 for k, d in inner.items()}
+        weights |= {k: _KEYS_A * (d - 1) * (d - 2) ** 2 for k, d in outer.items()}
+    return [((low.long() + k).clamp(0, size - 1), weight) for k, weight in weights.items()]

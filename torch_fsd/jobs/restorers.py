@@ -1,0 +1,259 @@
+"""A model and a clip's estimated blur, applied to each chunk of that clip."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_fsd._compat.subclasses import context_argument
+from torch_fsd._devices import CPU
+from torch_fsd.estimation.kernel.blind import MIN_SIDE, KernelEstimate
+from torch_fsd.estimation.kernel.checks import sharp_share
+from torch_fsd.estimation.motion.exposure import ExposureEstimate
+from torch_fsd.estimation.photometry.bars import Box, has_bars
+from torch_fsd.estimation.photometry.noise import KERNEL_ERROR_NOISE, estimate_noise
+from torch_fsd.estimation.photometry.outliers import inlier_mask, is_drawn
+from torch_fsd.imaging.curves import TransferCurve
+from torch_fsd.jobs.analysis import ClipAnalysis
+from torch_fsd.jobs.drawing import draw_kernels
+from torch_fsd.jobs.fallback import OutOfMemoryFallback
+from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.restoration.context import ClipContext, FilterCache, FrameCache
+from torch_fsd.restoration.deblurrer import Deblurrer
+from torch_fsd.restoration.handheld import HandheldDeblurrer
+
+# A parametric kernel has few numbers to get wrong, so its errors count for less than a shake's.
+_PARAMETRIC_ERROR_NOISE = 0.002
+# Well above what the clip as a whole had to meet, so that frames near the limit do not flicker.
+_SHARP_FRAME_SHARE = 0.3
+_WHOLE_FRAME = Box(slice(None), slice(None))
+
+
+class Restorer(ABC):
+    """Called with a `Chunk`, it returns the frames that are wanted, restored inside any bars.
+
+    Attributes:
+        radius: The neighbours that it needs on each side.
+        is_idle: Whether there is no blur to remove, so that every frame passes through.
+        skipped: How many frames it has passed through because they were sharp.
+    """
+
+    model: Deblurrer | HandheldDeblurrer
+    description: str
+    gamma: float | str
+    typical_noise: float  # after the gain
+    is_idle: bool
+
+    def __init__(self, analysis: ClipAnalysis) -> None:
+        self.picture = analysis.picture
+        self.has_bars = analysis.has_bars
+        self.gain = analysis.gain
+        self.skipped = 0
+        self.context = self._new_context()
+        self.fallback = OutOfMemoryFallback(self._restore, self._move_to_cpu)
+
+    @property
+    def radius(self) -> int:
+        return 0 if self.is_idle else self.model.radius
+
+    def __call__(self, chunk: Chunk) -> Tensor:
+        result, skipped = self._apply(self.fallback, chunk)
+        self.skipped += skipped
+        return result
+
+    def draw(self, chunk: Chunk) -> Tensor:
+        """The wanted frames as they are, with their kernels drawn over them."""
+
+        def draw_part(part: Chunk) -> Tensor:
+            numbers = range(len(part.video))[part.wanted]
+            return torch.stack(
+                [draw_kernels(part.video[t], self._kernels(part, t)) for t in numbers]
+            )
+
+        return self._apply(draw_part, chunk)[0]
+
+    def summary(self) -> str:
+        gamma = self.gamma if isinstance(self.gamma, str) else f"{self.gamma:g}"
+        text = f"{self.description}, gamma {gamma}, noise {self.typical_noise / self.gain:.2g}"
+        if self.has_bars:
+            rows, columns = self.picture
+            text += f", bars around {columns.stop - columns.start} x {rows.stop - rows.start} px"
+        return f"{text}; left as it is" if self.is_idle else text
+
+    @abstractmethod
+    def _new_context(self) -> ClipContext: ...
+
+    @abstractmethod
+    def _restore(self, chunk: Chunk, tile: int | None) -> Tensor: ...
+
+    @abstractmethod
+    def _kernels(self, chunk: Chunk, t: int) -> Tensor: ...
+
+    def _is_sharp(self, picture: Tensor) -> bool:
+        """Whether this `(C, H, W)` frame lacks the clip's blur."""
+        return False
+
+    def _move_to_cpu(self) -> None:
+        self.model.to(CPU)
+        self.context = self._new_context()
+
+    def _model_options(
+        self, chunk: Chunk, tile: int | None, context: ClipContext
+    ) -> dict[str, Any]:
+        options = {"gamma": self.gamma, "frames": chunk.wanted}
+        options |= context_argument(self.model.forward, context)
+        return options if tile is None else options | {"tile": tile}
+
+    def _apply(self, process: Callable[[Chunk], Tensor], chunk: Chunk) -> tuple[Tensor, int]:
+        """`process`, after the gain and inside the bars; and how many frames were sharp."""
+        if self.is_idle:
+            return chunk.video[chunk.wanted], 0
+        video = chunk.video if self.gain == 1 else chunk.video * self.gain
+        chunk = chunk._replace(video=video, times=chunk.times.to(video.device))
+        boxes = [self._box_to_restore(frame) for frame in video[chunk.wanted]]
+        if self.has_bars or None in boxes:
+            result = _process_boxes(process, chunk, boxes)
+        else:
+            result = process(chunk)
+        return result if self.gain == 1 else result / self.gain, boxes.count(None)
+
+    def _box_to_restore(self, frame: Tensor) -> Box | None:
+        """A shot may fill the screen in a clip that has bars elsewhere."""
+        box = _WHOLE_FRAME if self.has_bars and not has_bars(frame, self.picture) else self.picture
+        return None if self._is_sharp(frame[(..., *box)]) else box
+
+
+def _process_boxes(
+    process: Callable[[Chunk], Tensor], chunk: Chunk, boxes: list[Box | None]
+) -> Tensor:
+    """Process each run of wanted frames that share a box. All other pixels pass through."""
+    result = chunk.video[chunk.wanted].clone()
+    first = chunk.wanted.start
+    start = 0
+    for box, run in itertools.groupby(boxes):
+        stop = start + len(list(run))
+        if box is not None:
+            wanted = slice(first + start, first + stop)
+            part = chunk._replace(video=chunk.video[(..., *box)], wanted=wanted)
+            result[(slice(start, stop), ..., *box)] = process(part)
+        start = stop
+    return result
+
+
+class KernelRestorer(Restorer):
+    """With one kernel for every frame. `noise` is the user's, if any."""
+
+    model: Deblurrer
+
+    def __init__(
+        self,
+        analysis: ClipAnalysis,
+        model: Deblurrer,
+        estimate: KernelEstimate,
+        noise: float | None,
+    ) -> None:
+        self.model = model
+        self.estimate = estimate
+        self.description = estimate.description
+        self.gamma = estimate.gamma
+        self.white_level = analysis.white_level
+        self.noise = None if noise is None else noise * analysis.gain
+        if self.noise is None:
+            self.typical_noise = float(self._noise_levels(analysis.frames).median())
+        else:
+            self.typical_noise = self.noise
+        self.is_idle = estimate.kernel is None or (noise == 0 and estimate.kernel.numel() == 1)
+        super().__init__(analysis)
+
+    def _new_context(self) -> ClipContext:
+        frames_share_noise = self.model.radius == 0  # neighbours give each a level of its own
+        return ClipContext(
+            white_level=self.white_level,
+            round_noise=frames_share_noise and self.noise is None,
+            filter_cache=FilterCache(per_noise_level=frames_share_noise),
+        )
+
+    def _move_to_cpu(self) -> None:
+        super()._move_to_cpu()
+        self.estimate = self.estimate.to(CPU)
+
+    def _is_sharp(self, picture: Tensor) -> bool:
+        """Only an estimated kernel is doubted: the user's applies to every frame."""
+        kernel = self.estimate.kernel
+        if kernel is None or not self.estimate.family or min(picture.shape[1:]) < MIN_SIDE:
+            return False
+        mask = inlier_mask(picture[None])[0]
+        share = sharp_share(picture, mask, kernel.to(picture.device), TransferCurve(self.gamma))
+        return share > _SHARP_FRAME_SHARE or is_drawn(picture[None])
+
+    def _noise_levels(self, frames: Tensor) -> Tensor:
+        """`(T,)`, with the errors of an estimated kernel counted in."""
+        kernel = self.estimate.kernel
+        if kernel is None:
+            return estimate_noise(frames, frames.new_ones(1, 1))
+        levels = estimate_noise(frames, kernel.to(frames.device), gamma=self.gamma)
+        errors = {None: 0.0, "shake": KERNEL_ERROR_NOISE}
+        error = errors.get(self.estimate.family, _PARAMETRIC_ERROR_NOISE)
+        return (levels.square() + error**2).sqrt()
+
+    def _restore(self, chunk: Chunk, tile: int | None) -> Tensor:
+        noise: float | Tensor | None = self.noise
+        if noise is None and self.estimate.family:
+            noise = chunk.video.new_zeros(len(chunk.video))
+            noise[chunk.wanted] = self._noise_levels(chunk.video[chunk.wanted])
+        options = self._model_options(chunk, tile, self.context)
+        restored: Tensor = self.model(chunk.video, self.estimate.kernel, noise, **options)
+        if not restored.sum().isfinite():
+            raise ValueError(
+                "the model diverges on this kernel: its steps were learned for another"
+            )
+        return restored
+
+    def _kernels(self, chunk: Chunk, t: int) -> Tensor:
+        assert self.estimate.kernel is not None
+        return self.estimate.kernel.to(chunk.video.device)
+
+
+class MotionRestorer(Restorer):
+    """With the blur of each frame's own motion."""
+
+    model: HandheldDeblurrer
+
+    def __init__(
+        self, analysis: ClipAnalysis, model: HandheldDeblurrer, estimate: ExposureEstimate
+    ) -> None:
+        self.model = model
+        self.shutter = estimate.shutter
+        self.gamma = estimate.gamma
+        self.description = (
+            f"motion blur (shutter {estimate.shutter:g}, streaks of about {estimate.streak:.0f} px)"
+        )
+        no_blur = analysis.frames.new_ones(1, 1)
+        self.typical_noise = float(estimate_noise(analysis.frames, no_blur).median())
+        self.is_idle = estimate.shutter == 0
+        super().__init__(analysis)
+
+    def _new_context(self) -> ClipContext:
+        return ClipContext(frame_cache=FrameCache())
+
+    def _context_at(self, chunk: Chunk) -> ClipContext:
+        assert self.context.frame_cache is not None
+        self.context.frame_cache.forget_before(chunk.first)
+        return replace(self.context, first_frame=chunk.first)
+
+    def _restore(self, chunk: Chunk, tile: int | None) -> Tensor:
+        options = self._model_options(chunk, tile, self._context_at(chunk))
+        restored: Tensor = self.model(chunk.video, self.shutter, times=chunk.times, **options)
+        if not restored.sum().isfinite():
+            raise ValueError("the hand-held model gave values that are not finite")
+        return restored
+
+    def _kernels(self, chunk: Chunk, t: int) -> Tensor:
+        context = context_argument(self.model.kernels, self._context_at(chunk))
+        return self.model.kernels(
+            chunk.video, t, self.shutter, gamma=self.gamma, times=chunk.times, **context
+        )
