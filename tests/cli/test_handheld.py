@@ -66,11 +66,11 @@ def test_a_variable_rate_and_bars_are_followed(tmp_path):
     frames = as_bytes(F.pad(blurred, (0, 0, 16, 16)))
     write_video(tmp_path / "in.mkv", frames, "ffv1", "bgr0", [int(40 * (t + 3)) for t in times])
     write_frames(tmp_path / "untimed", frames)
-    timed, untimed = (
-        deblur(f"{name} out{len(name)} --frames 3 --shutter 0.5") for name in ("in.mkv", "untimed")
-    )
+    # The shutter is given, so that only the timestamps differ between the two.
+    options = "--frames 3 --shutter 0.5 --model quality"
+    timed, untimed = (deblur(f"{name} out{len(name)} {options}") for name in ("in.mkv", "untimed"))
     assert not timed[..., :16, :].any()
-    assert psnr(timed[..., 16:-16, :], sharp[3]) > psnr(untimed[..., 16:-16, :], sharp[3]) + 0.5
+    assert psnr(timed[..., 16:-16, :], sharp[3]) > psnr(untimed[..., 16:-16, :], sharp[3]) + 1
 
 
 def test_kernels_are_drawn_on_the_left_only(tmp_path):
@@ -90,8 +90,8 @@ def test_a_model_of_the_other_kind_gives_way_with_a_warning(tmp_path, capsys):
     write_frames(tmp_path / "in", as_bytes(handheld()[1][:2, :, :64, :64]))
     fsd.Deblurrer(1).save("steady.safetensors")
     fsd.HandheldDeblurrer(1, width=2).save("moving.safetensors")
-    deblur("in out --shutter 0.8 --model moving.safetensors")
-    assert "warning" not in capsys.readouterr().err
+    deblur("in out --shutter 0.8 --model moving.safetensors --quiet")
+    assert not capsys.readouterr().err
     deblur("in out --shutter 0.8 --model steady.safetensors")
     assert "not for motion blur" in capsys.readouterr().err
     deblur("in out --kernel disk:2 --model moving.safetensors")

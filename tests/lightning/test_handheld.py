@@ -38,7 +38,9 @@ def test_mirrored_crops_keep_their_paths_and_memory_is_bounded(root, monkeypatch
         inner = [
             x[..., 24:-24, 24:-24] for x in (again.clamp(min=0) ** (1 / 2.2), sharp, frames[:1])
         ]
-        assert psnr(inner[0], inner[2]) > min(psnr(inner[1], inner[2]) + 3, 33)
+        reblurred, unblurred = psnr(inner[0], inner[2]), psnr(inner[1], inner[2])
+        # The first frame is all but sharp, so blurring its truth has little to add.
+        assert reblurred > unblurred + (3 if unblurred < 35 else 0.5)
         assert len(samples.pool) == 2
 
 

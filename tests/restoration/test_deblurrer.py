@@ -94,7 +94,10 @@ def test_compression_counts_as_noise(model):
     kernel = fsd.kernels.disk(4)
     sharp, blurred = shoot(fsd.demo_footage(4, (160, 200)), kernel)
     encoded = h264(blurred, 23)
-    assert psnr(model(encoded, kernel), sharp) > psnr(model(encoded, kernel, 0.0), sharp) + 0.5
+    # Told that there is no noise, `fast` still gains 1 dB on the input, where `quality` loses 1.6.
+    # So the estimate has less to add to it: 0.8 dB, against 4.1.
+    least = 1 if model.priors else 0.5
+    assert psnr(model(encoded, kernel), sharp) > psnr(model(encoded, kernel, 0.0), sharp) + least
     assert psnr(model(encoded, kernel), sharp) > psnr(encoded, sharp) + 1
 
 

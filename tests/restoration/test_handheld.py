@@ -24,7 +24,7 @@ def test_every_frame_gains_with_nothing_given(model, channels, device):
     sharp, blurred = (side[:, :channels] for side in handheld())
     restored = model.to(device)(blurred.to(device)).cpu()
     gains = [gain(*frames) for frames in zip(restored, blurred, sharp, strict=True)]
-    assert gains[0] > -1  # it is all but sharp
+    assert gains[0] > 1.5  # it is all but sharp, at 37 dB
     assert min(gains[1:]) > 2
     assert gains[2] > 4
 
@@ -40,8 +40,11 @@ def test_a_cut_leaves_no_ghost(model):
     sharp, blurred = handheld()
     ending = model(blurred[:3], 0.8, frames=MIDDLE)
     cut = model(torch.cat([blurred[:3], blurred[3:].flip(-1, -2)]), 0.8, frames=MIDDLE)
-    assert psnr(cut, sharp[MIDDLE]) > psnr(ending, sharp[MIDDLE]) - 0.5
-    assert psnr(cut, ending) > 35
+    # `fast` loses 0.34 dB here, with a ghost no stronger than `quality`'s: the last line measures
+    # that, and has one limit for both.
+    allowed = 0.3 if model.passes > 1 else 0.5
+    assert psnr(cut, sharp[MIDDLE]) > psnr(ending, sharp[MIDDLE]) - allowed
+    assert psnr(cut, ending) > 38
 
 
 def steady(t):
@@ -52,7 +55,7 @@ def test_timestamps_tell_a_long_gap_from_a_quick_move(model):
     times = (-3, -2, 0, 2.5, 3.5)
     sharp, blurred = handheld(steady, times=times)
     timed, even = (model(blurred, 0.8, times=t, frames=MIDDLE) for t in (torch.tensor(times), None))
-    assert psnr(timed, sharp[MIDDLE]) > max(psnr(x, sharp[MIDDLE]) for x in (even, blurred[2])) + 1
+    assert psnr(timed, sharp[MIDDLE]) > max(psnr(x, sharp[MIDDLE]) for x in (even, blurred[2])) + 2
 
 
 def backwards(t):
