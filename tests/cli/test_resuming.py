@@ -78,8 +78,8 @@ def test_a_job_goes_on_and_ends_as_an_unbroken_one(tmp_path, monkeypatch, capsys
         assert [round(1000 * frame.time) for frame in decode(name)] == times
 
 
-@pytest.mark.parametrize("change", ["option", "input", "kernel", "lost segment"])
-def test_a_change_starts_afresh(tmp_path, monkeypatch, solved, change):
+@pytest.mark.parametrize("change", ["option", "input", "kernel", "lost segment", "release"])
+def test_a_change_starts_afresh(tmp_path, monkeypatch, capsys, solved, change):
     write_video(tmp_path / "in.mp4", scene(30))
     np.save("k.npy", np.ones((3, 3)))
     words = ["deblur", "in.mp4", "a.mp4", *OPTIONS, "--kernel", "k.npy"]
@@ -93,7 +93,10 @@ def test_a_change_starts_afresh(tmp_path, monkeypatch, solved, change):
         np.save("k.npy", np.eye(3))
     elif change == "lost segment":
         next(tmp_path.rglob("*.packets")).unlink()
+    elif change == "release":
+        monkeypatch.setattr("torch_fsd.jobs.resuming.__version__", "9.0.0")
     assert main(words + ["--noise", "0.02"] * (change == "option")) == 0
+    assert "starting afresh" in capsys.readouterr().out
     assert len(solved) == len(decode("a.mp4")) == 30
 
 

@@ -35,6 +35,10 @@ _DEFAULT_FPS = 25
 _SEGMENT_PIXELS = 48 * 1280 * 720
 _MIN_SEGMENT_FRAMES = 12  # with fewer, the keyframes would swell the file
 _MAX_SEGMENT_FRAMES = 96
+_STARTING_AFRESH = (
+    "starting afresh: the unfinished job had another input, option, model or version of torch-fsd, "
+    "or has lost a file"
+)
 
 
 class Job:
@@ -159,6 +163,8 @@ class Job:
                 torch.no_grad(),
             ):
                 self.done = partial.done
+                if self.progress and partial.discarded:
+                    print(_STARTING_AFRESH, flush=True)
                 sink = self._sink(partial)
                 count = 0
                 if own:

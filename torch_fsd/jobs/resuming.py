@@ -17,9 +17,7 @@ from torch_fsd._files import atomic, move_into_place
 from torch_fsd.jobs.ranks import Ranks
 
 FORMAT_VERSION = 1
-_HASHED_BYTES = (
-    1 << 16
-)  # bytes from each end of an input, since a copy can keep the size and the time
+_HASHED_BYTES = 1 << 16  # from each end of an input, since a copy can keep the size and the time
 
 
 def fingerprint(files: Iterable[Path], settings: Iterable[object]) -> str:
@@ -56,6 +54,7 @@ class PartialOutput:
         identity: The job's `fingerprint`, or None if it cannot be resumed.
         first: This rank's first frame, counted from the job's.
         done: The next frame to write.
+        discarded: Whether an earlier run's frames were there, and could not be used.
     """
 
     def __init__(
@@ -68,11 +67,14 @@ class PartialOutput:
         self.identity = identity
         self.first = first
         self.done = first
+        self.discarded = False
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
             state = json.loads((self.folder / "state.json").read_bytes())
             whole = state["files"] <= len(self._files())
             if identity and whole and state["identity"] == identity:
                 self.done = int(state["done"])
+            else:
+                self.discarded = True
         if self.done == first:
             shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(exist_ok=True)
