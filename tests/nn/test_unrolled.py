@@ -46,7 +46,7 @@ def test_fused_blur_equals_step_by_step(block_size, shape, device):
     [((), (), 5), ((3,), (5, 3), 1), ((4, 1), (4, 3), 2), ((2,), (), 3)],
 )
 def test_a_large_batch_is_filtered_in_parts(monkeypatch, kernels, batch, frames):
-    monkeypatch.setattr("torch_fsd.nn.fusing._AT_ONCE", 90)
+    monkeypatch.setattr("torch_fsd.nn.fusing._CPU_BATCH_ENTRIES", 90)
     blur, B = fsd.Blur(randn(*kernels, 2, 3), (6, 7)), randn(*batch, 6, frames, 7, grad=True)
     layer = fsd.UnrolledFSD(9, 0.02, 2).double()
     fused, stepwise = layer(blur, B), layer(blur, B, return_iterates=True)[-1]

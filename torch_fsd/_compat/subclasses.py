@@ -1,4 +1,4 @@
-"""Users' deblurrers that override `forward` or `kernels` with the signature of release 0.1."""
+"""Users' deblurrers that override `forward` or `kernels` with the signature of version 0.1."""
 
 import inspect
 from collections.abc import Callable

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_fsd._tensors import (
     batch_shape,
+    broadcasts_to,
     check_alike,
     check_count,
     check_tensor,
@@ -30,7 +31,7 @@ def tinv(A: Tensor) -> Tensor:
         raise ValueError(f"A must have square slices, not shape {tuple(A.shape)}: use tpinv")
     inverse, failed = torch.linalg.inv_ex(slices)
     # A slice that should vanish holds rounding noise, which inverts without complaint.
-    condition = _largest(slices.detach().abs()) * _largest(inverse.detach().abs())
+    condition = _max_entry(slices.detach().abs()) * _max_entry(inverse.detach().abs())
     noise = (2 + rounding(A.shape[-1])) * _eps(slices)
     if not A.is_meta and (failed.any() or not (condition * noise < 1).all()):
         raise torch.linalg.LinAlgError("A is singular to working precision: use tpinv or tlstsq")
@@ -44,7 +45,7 @@ def tpinv(A: Tensor, rtol: float | None = None) -> Tensor:
     `rtol` is `max(n1, n2) + 4 log₂ n` times the machine epsilon; the FFT adds the second term.
     """
     slices = _slices(A)
-    cut = _cut(torch.linalg.svdvals(slices.detach()), A, rtol)[..., 0]
+    cut = _rank_threshold(torch.linalg.svdvals(slices.detach()), A, rtol)[..., 0]
     inverse = torch.linalg.pinv(slices, atol=cut, rtol=torch.zeros_like(cut))
     return from_slices(inverse, A.shape[-1], A.dtype)
 
@@ -103,7 +104,7 @@ def tqr(A: Tensor) -> tuple[Tensor, Tensor]:
 def tubal_rank(A: Tensor, rtol: float | None = None) -> Tensor:
     """The number of non-zero tubes of `S` in the t-SVD. `rtol` is as in `tpinv`."""
     values = torch.linalg.svdvals(_slices(A).detach())
-    return (values > _cut(values, A, rtol)).sum(-1).amax(-1)
+    return (values > _rank_threshold(values, A, rtol)).sum(-1).amax(-1)
 
 
 def spectral_norm(A: Tensor) -> Tensor:
@@ -131,19 +132,27 @@ def nuclear_prox(A: Tensor, tau: float | Tensor) -> Tensor:
     level = torch.as_tensor(tau, dtype=slices.real.dtype, device=A.device)
     batch = A.shape[:-3]
     level = level.reshape(()) if level.numel() == 1 else level
-    pairs = zip(level.shape[::-1], batch[::-1], strict=False)
-    if level.ndim > len(batch) or any(side not in (1, wanted) for side, wanted in pairs):
+    if not broadcasts_to(level.shape, batch):
         raise ValueError(
             "tau must be one number, or one for each batch item, but "
             + describe_pair(("A", "tau"), A, level)
         )
     with full_precision(A.device):
-        shrunk = _Shrink.apply(slices, level[..., None, None].expand(*slices.shape[:-2], 1))[0]
+        shrunk = _SingularValueThreshold.apply(
+            slices, level[..., None, None].expand(*slices.shape[:-2], 1)
+        )[0]
     return from_slices(shrunk, A.shape[-1], A.dtype)
 
 
-class _Shrink(torch.autograd.Function):
-    """Soft thresholding, differentiated by divided differences where the SVD's would be 0/0."""
+class _SingularValueThreshold(torch.autograd.Function):
+    """Soft thresholding, differentiated by divided differences where the SVD's would be 0/0.
+
+    For `f(s) = max(s - τ, 0)` and `C = Uᴴ grad V`, the gradient within the singular subspaces is
+
+        (f_i - f_j) / (s_i - s_j) · sym(C) + (f_i + f_j) / (s_i + s_j) · skew(C)
+
+    and outside them it is `grad` scaled by `f_i / s_i`.
+    """
 
     generate_vmap_rule = True
 
@@ -164,15 +173,19 @@ class _Shrink(torch.autograd.Function):
         U, S, Vh, kept, active = ctx.saved_tensors
         s = S.unsqueeze(-1)
         f = kept.unsqueeze(-1)
-        on = active.unsqueeze(-1)
-        slope = torch.where(on == on.mT, on, (f - f.mT) / safe_divisor(s - s.mT))
-        mean = torch.where(s + s.mT == 0, on, (f + f.mT) / safe_divisor(s + s.mT))
-        ratio = torch.where(s == 0, on, f / safe_divisor(s))
+        derivative = active.unsqueeze(-1)
+        symmetric_gain = torch.where(
+            derivative == derivative.mT, derivative, (f - f.mT) / safe_divisor(s - s.mT)
+        )
+        skew_gain = torch.where(s + s.mT == 0, derivative, (f + f.mT) / safe_divisor(s + s.mT))
+        outer_gain = torch.where(s == 0, derivative, f / safe_divisor(s))
         left = U.mH @ grad
         right = grad @ Vh.mH
         core = left @ Vh.mH
-        inner = (slope * (core + core.mH) + mean * (core - core.mH)) / 2
-        result = (U @ inner + (right - U @ core) * ratio.mT) @ Vh + U @ (ratio * (left - core @ Vh))
+        inner = (symmetric_gain * (core + core.mH) + skew_gain * (core - core.mH)) / 2
+        result = (U @ inner + (right - U @ core) * outer_gain.mT) @ Vh + U @ (
+            outer_gain * (left - core @ Vh)
+        )
         return result, -(core.diagonal(0, -2, -1).real * active).sum(-1, keepdim=True)
 
 
@@ -185,7 +198,7 @@ def _eps(values: Tensor) -> float:
     return torch.finfo(values.dtype).eps
 
 
-def _largest(magnitudes: Tensor) -> Tensor:
+def _max_entry(magnitudes: Tensor) -> Tensor:
     return magnitudes.amax((-3, -2, -1))
 
 
@@ -193,7 +206,7 @@ def _default_rtol(A: Tensor, like: Tensor) -> float:
     return (max(A.shape[-3:-1]) + rounding(A.shape[-1])) * _eps(like)
 
 
-def _cut(values: Tensor, A: Tensor, rtol: float | None) -> Tensor:
+def _rank_threshold(values: Tensor, A: Tensor, rtol: float | None) -> Tensor:
     rtol = _default_rtol(A, values) if rtol is None else rtol
     return rtol * values.amax((-2, -1), keepdim=True)
 

@@ -95,7 +95,7 @@ def run_trainer(command: str, words: list[str]) -> None:
         if word in ("--config", "-c") and os.path.isfile(words[k + 1]):  # noqa: PTH113
             words[k + 1] = _recipe(Path(words[k + 1]))
     argv = sys.argv
-    sys.argv = sys.argv[:1]  # LightningCLI warns of two sets of arguments
+    sys.argv = argv[:1]  # LightningCLI warns of two sets of arguments
     try:
         cli = _Cli(
             DeblurModule,

@@ -8,8 +8,9 @@ import av
 
 # Broadcast and disc streams carry a wall clock, which restarts wherever two were joined.
 _WALL_CLOCKS = ("mpegts", "mpeg")
-_BACK = Fraction(-1, 5)
-_AHEAD = 10  # seconds; a jump past either is a join, and no gap
+# In seconds. A jump past either is a join, and no gap.
+_MAX_JUMP_BACK = Fraction(-1, 5)
+_MAX_JUMP_AHEAD = 10
 
 
 class Clock:
@@ -28,14 +29,14 @@ class Clock:
         try:
             for packet in self.container.demux():
                 if packet.size:
-                    self._mend(packet)
+                    self._correct_timestamps(packet)
                     yield packet
         except (av.InvalidDataError, av.EOFError):
             self.notes["is damaged, and cannot be read to its end"] = None
         except IndexError:  # PyAV's answer, at the very end, to a stream that appeared late
             return
 
-    def _mend(self, packet: Any) -> None:
+    def _correct_timestamps(self, packet: Any) -> None:
         index = packet.stream.index
         stamp = packet.pts if packet.dts is None else packet.dts
         if stamp is None:
@@ -58,10 +59,13 @@ class Clock:
 
     def _follow(self, index: int, seamless: Fraction) -> None:
         """`seamless` is the offset under which this packet would follow its stream's last one."""
-        if _BACK <= self.offsets[index] - seamless <= _AHEAD:
+        if _MAX_JUMP_BACK <= self.offsets[index] - seamless <= _MAX_JUMP_AHEAD:
             return
         # The first stream to reach a join moves the clock for all, which keeps them in step.
-        if self.offsets[index] == self.offset or not -1 <= self.offset - seamless <= _AHEAD:
+        if (
+            self.offsets[index] == self.offset
+            or not -1 <= self.offset - seamless <= _MAX_JUMP_AHEAD
+        ):
             self.offset = seamless
             self.notes["has a clock that jumps, and its parts are joined end to end"] = None
         self.offsets[index] = self.offset

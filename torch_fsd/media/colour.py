@@ -18,12 +18,8 @@ _WEIGHTS[10] = _WEIGHTS[9]
 _BT601 = (0.299, 0.114)
 LIMITED = 1
 FULL = 2
-_CUBIC = (
-    -0.10546875,
-    0.87890625,
-    0.26171875,
-    -0.03515625,
-)  # torch's bicubic, a quarter past a pixel
+# The weights of torch's bicubic interpolation, a quarter past a pixel.
+_CUBIC = (-0.10546875, 0.87890625, 0.26171875, -0.03515625)
 
 
 @dataclass(frozen=True)

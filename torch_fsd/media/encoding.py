@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import av
 
@@ -20,15 +20,27 @@ CONTAINERS = {
 }
 # With B-frames, x265 gives clips of one or two frames timestamps that no muxer takes.
 _X265 = "log-level=none:bframes=0"
-# Encoder, default CRF, highest CRF and other options.
-_CODECS: dict[str, tuple[str, int, int, dict[str, str]]] = {
-    "h264": ("libx264", 14, 51, {"preset": "fast", "rc-lookahead": "10"}),
-    "hevc": ("libx265", 14, 51, {"preset": "fast", "x265-params": _X265}),
-    "vp9": ("libvpx-vp9", 15, 63, {"b": "0", "cpu-used": "4", "row-mt": "1", "lag-in-frames": "8"}),
-    "av1": ("libsvtav1", 16, 63, {"preset": "8"}),
-    "prores": ("prores_ks", 0, 0, {}),
-    "ffv1": ("ffv1", 0, 0, {}),
+
+
+class _Codec(NamedTuple):
+    encoder: str
+    default_crf: int  # visually lossless
+    max_crf: int  # 0 for a codec of fixed quality
+    options: dict[str, str]
+
+
+_CODECS = {
+    "h264": _Codec("libx264", 14, 51, {"preset": "fast", "rc-lookahead": "10"}),
+    "hevc": _Codec("libx265", 14, 51, {"preset": "fast", "x265-params": _X265}),
+    "vp9": _Codec(
+        "libvpx-vp9", 15, 63, {"b": "0", "cpu-used": "4", "row-mt": "1", "lag-in-frames": "8"}
+    ),
+    "av1": _Codec("libsvtav1", 16, 63, {"preset": "8"}),
+    "prores": _Codec("prores_ks", 0, 0, {}),
+    "ffv1": _Codec("ffv1", 0, 0, {}),
 }
+_ALPHA_CODECS = {".mov": "prores", ".mkv": "ffv1", ".avi": "ffv1"}  # the defaults with alpha
+_PACKED = {"gbrp": "bgr0", "gbrap": "bgra"}  # FFV1 takes 8-bit RGB only in these forms
 LARGE_FRAME = 1 << 22  # pixels, past which a job spares memory
 # An encoder keeps some 80 MB for each 4K frame that it looks ahead, refers to or gives a thread.
 _WHEN_LARGE = {
@@ -52,7 +64,7 @@ def check_codec(suffix: str, codec: str | None, crf: int | None) -> None:
     codecs = CONTAINERS[suffix][1]
     if codec is not None and codec not in codecs:
         raise ValueError(f"{suffix} takes the codecs {', '.join(codecs)}, not {codec}")
-    highest = _CODECS[codec or codecs[0]][2]
+    highest = _CODECS[codec or codecs[0]].max_crf
     if crf is not None and not highest:
         raise ValueError(f"{codec} has a fixed quality: leave out crf")
     if crf is not None and not 0 <= crf <= highest:
@@ -64,64 +76,88 @@ def choose(
 ) -> Encoding:
     """`colour` is None for frames that came as RGB pictures."""
     channels, height, width = frame.pixels.shape
-    odd = bool(height % 2 or width % 2)
-    alpha = frame.alpha is not None
-    notes = []
-    if codec is None:
-        codec = CONTAINERS[suffix][1][0]
-        if alpha and crf is None:
-            codec = {".mov": "prores", ".mkv": "ffv1", ".avi": "ffv1"}.get(suffix, codec)
-        # Hardware plays 10-bit HEVC, but not 10-bit H.264.
-        if codec == "h264" and frame.depth > 8 and suffix != ".avi" and min(height, width) >= 64:
-            codec = "hevc"
-    encoder, default_crf, _, options = _CODECS[codec]
+    codec = codec or _default_codec(suffix, crf, frame)
+    encoder = _CODECS[codec].encoder
     if encoder not in av.codecs_available:
         raise ValueError(f"this build of PyAV has no {encoder} encoder: choose another codec")
     if codec == "hevc" and min(height, width) < _SMALLEST_HEVC:
         raise ValueError(
             f"hevc needs {_SMALLEST_HEVC} pixels a side, not {width}x{height}: choose another codec"
         )
-    if default_crf:
-        options = options | {"crf": str(default_crf if crf is None else crf)}
-    if height * width > LARGE_FRAME:
-        options = options | _WHEN_LARGE.get(codec, {})
-    if suffix == ".avi" and codec == "h264":  # without timestamps, frames cannot be reordered
-        options = options | {"bf": "0"}
-    rgb = colour is None or colour.matrix == 0
-    if codec == "ffv1":
-        family = "gbrap" if rgb else "yuva444p"
-        if not alpha:
-            family = "gray" if channels == 1 else "gbrp" if rgb else "yuv444p"
-    elif codec == "prores":
-        family = "yuva444p" if alpha else "yuv422p"
-    elif codec == "vp9":
-        family = "yuva420p" if alpha else "yuv420p"
-    elif channels == 1 and codec != "av1":
-        family = "gray"
-    else:
-        family = "yuv444p" if odd and codec != "av1" else "yuv420p"
-        if family == "yuv444p":
-            notes.append(f"{codec} holds an odd size only as 4:4:4, which some players refuse")
-    if alpha and "a" not in family.replace("gray", ""):
-        notes.append(f"{codec} cannot hold the alpha channel, so it is dropped: ffv1 keeps it")
-
-    formats: Any = av.Codec(encoder, "w").video_formats
-    names = {layout.name for layout in formats}
-    packed = {"gbrp": "bgr0", "gbrap": "bgra"}
-    depths = [
-        d
-        for d in (8, 10, 12, 16)
-        if packed.get(planar_name(family, d), planar_name(family, d)) in names
-    ]
-    if codec != "ffv1":
-        depths = [d for d in depths if d <= (12 if frame.depth == 12 else 10)]
-    depth = next((d for d in depths if d >= frame.depth), depths[-1])
-    if depth < frame.depth:
-        notes.append(f"{codec} holds {depth} bits here, fewer than the input's {frame.depth}")
+    family = _pixel_family(codec, frame, is_rgb=colour is None or colour.matrix == 0)
+    depth = _bit_depth(codec, family, frame.depth)
     planar = planar_name(family, depth)
     return Encoding(
-        encoder, options, planar, packed.get(planar, planar), _tags(colour, family, channels), notes
+        encoder=encoder,
+        options=_encoder_options(suffix, codec, crf, height * width),
+        planar=planar,
+        pixel_format=_PACKED.get(planar, planar),
+        colour=_tags(colour, family, channels),
+        notes=_losses(codec, family, depth, frame),
     )
+
+
+def _default_codec(suffix: str, crf: int | None, frame: Frame) -> str:
+    codec = CONTAINERS[suffix][1][0]
+    if frame.alpha is not None and crf is None:
+        codec = _ALPHA_CODECS.get(suffix, codec)
+    # Hardware plays 10-bit HEVC, but not 10-bit H.264.
+    suits_hevc = suffix != ".avi" and min(frame.pixels.shape[1:]) >= 2 * _SMALLEST_HEVC
+    return "hevc" if codec == "h264" and frame.depth > 8 and suits_hevc else codec
+
+
+def _encoder_options(suffix: str, codec: str, crf: int | None, pixels: int) -> dict[str, str]:
+    options = dict(_CODECS[codec].options)
+    if _CODECS[codec].max_crf:
+        options["crf"] = str(_CODECS[codec].default_crf if crf is None else crf)
+    if pixels > LARGE_FRAME:
+        options |= _WHEN_LARGE.get(codec, {})
+    if suffix == ".avi" and codec == "h264":  # without timestamps, frames cannot be reordered
+        options["bf"] = "0"
+    return options
+
+
+def _pixel_family(codec: str, frame: Frame, is_rgb: bool) -> str:
+    """FFmpeg's name for the planes, without their depth."""
+    channels, height, width = frame.pixels.shape
+    has_alpha = frame.alpha is not None
+    if codec == "ffv1":
+        if has_alpha:
+            return "gbrap" if is_rgb else "yuva444p"
+        if channels == 1:
+            return "gray"
+        return "gbrp" if is_rgb else "yuv444p"
+    if codec == "prores":
+        return "yuva444p" if has_alpha else "yuv422p"
+    if codec == "vp9":
+        return "yuva420p" if has_alpha else "yuv420p"
+    if codec == "av1":
+        return "yuv420p"
+    if channels == 1:
+        return "gray"
+    return "yuv444p" if height % 2 or width % 2 else "yuv420p"
+
+
+def _bit_depth(codec: str, family: str, wanted: int) -> int:
+    """The least that the encoder offers from `wanted` up, or else its most."""
+    formats: Any = av.Codec(_CODECS[codec].encoder, "w").video_formats
+    offered = {layout.name for layout in formats}
+    names = {depth: planar_name(family, depth) for depth in (8, 10, 12, 16)}
+    depths = [depth for depth, name in names.items() if _PACKED.get(name, name) in offered]
+    if codec != "ffv1":  # few players take more than 10 bits, so 12 is only for input that has 12
+        depths = [depth for depth in depths if depth <= (12 if wanted == 12 else 10)]
+    return next((depth for depth in depths if depth >= wanted), depths[-1])
+
+
+def _losses(codec: str, family: str, depth: int, frame: Frame) -> list[str]:
+    notes = []
+    if family == "yuv444p" and codec != "ffv1":
+        notes.append(f"{codec} holds an odd size only as 4:4:4, which some players refuse")
+    if frame.alpha is not None and not family.startswith(("yuva", "gbra")):
+        notes.append(f"{codec} cannot hold the alpha channel, so it is dropped: ffv1 keeps it")
+    if depth < frame.depth:
+        notes.append(f"{codec} holds {depth} bits here, fewer than the input's {frame.depth}")
+    return notes
 
 
 def _tags(colour: Colour | None, family: str, channels: int) -> Colour:

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 # For each EXIF orientation: swap the axes, then flip these ones.
-TURNS = {
+ORIENTATIONS = {
     2: (False, [2]),
     3: (False, [1, 2]),
     4: (False, [1]),

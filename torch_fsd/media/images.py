@@ -11,7 +11,7 @@ import torch
 from PIL import Image, PngImagePlugin
 
 from torch_fsd.media import deep, tiff
-from torch_fsd.media.frames import ORIENTATION, TURNS, Frame, upright
+from torch_fsd.media.frames import ORIENTATION, ORIENTATIONS, Frame, upright
 
 _JPEG = (".jpg", ".jpeg", ".jfif", ".jpe")
 _HEIF = (".heic", ".heif")
@@ -74,7 +74,7 @@ def displayed_size(path: Path) -> tuple[int, int]:
     if tiff.is_tiff(path):
         _, height, width = read_image(path).pixels.shape
         return width, height
-    with explained(path), _open(path) as image:
+    with naming_errors(path), _open(path) as image:
         size = image.size
         exif = Image.Exif()
         exif.load(image.info.get("exif") or b"")
@@ -87,7 +87,7 @@ def displayed_size(path: Path) -> tuple[int, int]:
 
 
 def has_own_units(path: Path) -> bool:
-    with explained(path), tiff.opened(path) as pages:
+    with naming_errors(path), tiff.opened(path) as pages:
         kind = pages[0].dtype
     return kind is not None and (kind.kind in "fi" or kind.itemsize > 2)
 
@@ -95,14 +95,14 @@ def has_own_units(path: Path) -> bool:
 def stated_gamma(path: Path) -> float | str | None:
     """The curve of a picture, where its tags name one that is not the usual."""
     if tiff.is_tiff(path):
-        return 1.0 if has_own_units(path) else None  # such numbers hold light
-    with explained(path), _open(path) as image:
+        return 1.0 if has_own_units(path) else None  # such numbers are linear intensities
+    with naming_errors(path), _open(path) as image:
         gamma = None if {"srgb", "icc_profile"} & set(image.info) else image.info.get("gamma")
     return round(1 / gamma, 1) if gamma and 0.2 <= gamma <= 5 else None
 
 
 def read_image(path: Path) -> Frame:
-    with explained(path):
+    with naming_errors(path):
         if not tiff.is_tiff(path):
             return _read_other(path)
         with tiff.opened(path) as pages:
@@ -218,7 +218,7 @@ def _open(path: Path) -> Any:
 
 
 @contextlib.contextmanager
-def explained(path: Path) -> Iterator[None]:
+def naming_errors(path: Path) -> Iterator[None]:
     """Turn a decoder's failure into one line that names the file."""
     if path.stat().st_size == 0:
         raise ValueError(f"{path} is empty")
@@ -252,7 +252,7 @@ def _read_other(path: Path, page: int = 0) -> Frame:
         if image.format == "PPM" and isinstance(tile, tuple) and tile[-1] > 255:
             wide = 3 if image.mode == "RGB" else 0
         image.load()  # for TIFF, this applies the orientation and removes its tag
-        turn = TURNS.get(image.getexif().pop(ORIENTATION, 1), (False, []))
+        orientation = ORIENTATIONS.get(image.getexif().pop(ORIENTATION, 1), (False, []))
         tags = _tags(image)
         if wide:
             array = deep.decode(path, "png" if image.format == "PNG" else "ppm", wide)
@@ -266,7 +266,7 @@ def _read_other(path: Path, page: int = 0) -> Frame:
             array = np.asarray(image.convert(mode + "A" * image.has_transparency_data))
     peak = np.iinfo(array.dtype).max if array.dtype.kind == "u" else 1
     planes = torch.from_numpy(np.atleast_3d(array).transpose(2, 0, 1).astype(np.float32, "C"))
-    planes = upright(planes / peak, *turn)
+    planes = upright(planes / peak, *orientation)
     colours = 3 if len(planes) >= 3 else 1
     alpha = planes[colours:] if len(planes) > colours else None
     return Frame(

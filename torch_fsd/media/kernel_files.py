@@ -18,6 +18,15 @@ from torch_fsd.operators.kernels import MAX_SIDE
 WRITABLE = (".npy", ".txt", ".csv", ".png", ".tif", ".tiff")
 _MAX_BYTES = 64 << 20
 _FORMS = "gaussian:SIGMA, disk:RADIUS, motion:LENGTH,DEGREES or shake:SIZE,SEED"
+_MIN_SUM = 1e-3  # of the taps' magnitudes; with less, normalising would blow them up
+
+# Signs of a kernel that was not prepared.
+_MIN_CHECKED_SIDE = 5  # a smaller one has no rim to speak of
+_MAX_BACKGROUND = 0.3  # of the peak; a higher rim is the kernel itself, as in a box
+_MAX_BACKGROUND_RISE = 1.2  # from the rim to the ring inside it
+_MIN_BACKGROUND_SUM = 0.1  # of the kernel's sum
+_MAX_MIDDLE_SHARE = 0.1  # of the weight, in the middle quarter of the area
+_MIN_CORNER_SHARE = 0.7  # and in the corners' quarter
 
 
 def _shake(size: float, seed: float = 0) -> Tensor:
@@ -74,26 +83,38 @@ def kernel_warnings(kernel: Tensor) -> list[str]:
     """Signs that a measured kernel was not prepared. It is used as it is all the same."""
     taps = kernel.cpu().numpy()
     found = list[str]()
-    if min(taps.shape) < 5:
+    if min(taps.shape) < _MIN_CHECKED_SIDE:
         return found
-    rim, inner = (
-        np.median(np.concatenate([part[0], part[-1], part[:, 0], part[:, -1]]))
-        for part in (taps, taps[1:-1, 1:-1])
-    )
-    # A level floor, and not the tail of a kernel that was cut short.
-    if abs(rim) < 0.3 * taps.max() and abs(inner) < 1.2 * abs(rim) and abs(rim) * taps.size > 0.1:
+    if (background := _background(taps)) is not None:
         found.append(
-            f"seems to have a background of {rim / taps.max():.1%} of its peak, which spoils the "
-            "result: subtract it, and crop the kernel"
+            f"seems to have a background of {background / taps.max():.1%} of its peak, which "
+            "spoils the result: subtract it, and crop the kernel"
         )
-    middle = tuple(slice(side // 4, side - side // 4) for side in taps.shape)
-    sizes = np.abs(taps - np.median(taps))
-    if sizes[middle].sum() < 0.1 * sizes.sum() < np.fft.fftshift(sizes)[middle].sum() / 7:
+    if _has_origin_in_corner(taps):
         found.append(
             "seems to have its origin in a corner, but the centre is taken for it: move it "
             "there, as numpy.fft.fftshift does"
         )
     return found
+
+
+def _background(taps: np.ndarray) -> float | None:
+    """The level of a flat floor, as against the tail of a kernel that was cut short."""
+    rim, inner = (
+        float(np.median(np.concatenate([part[0], part[-1], part[:, 0], part[:, -1]])))
+        for part in (taps, taps[1:-1, 1:-1])
+    )
+    is_low = abs(rim) < _MAX_BACKGROUND * taps.max()
+    is_flat = abs(inner) < _MAX_BACKGROUND_RISE * abs(rim)
+    matters = abs(rim) * taps.size > _MIN_BACKGROUND_SUM
+    return rim if is_low and is_flat and matters else None
+
+
+def _has_origin_in_corner(taps: np.ndarray) -> bool:
+    middle = tuple(slice(side // 4, side - side // 4) for side in taps.shape)
+    sizes = np.abs(taps - np.median(taps))
+    is_hollow = sizes[middle].sum() < _MAX_MIDDLE_SHARE * sizes.sum()
+    return is_hollow and np.fft.fftshift(sizes)[middle].sum() > _MIN_CORNER_SHARE * sizes.sum()
 
 
 def write_kernel(path: Path, kernel: Tensor) -> None:
@@ -125,7 +146,7 @@ def normalised(values: np.ndarray) -> Tensor:
     if not taps.any():
         raise ValueError("it is all zero")
     taps /= np.abs(taps).max()
-    if taps.sum() <= 1e-3 * np.abs(taps).sum():
+    if taps.sum() <= _MIN_SUM * np.abs(taps).sum():
         raise ValueError("its values sum to zero or less, so it is not a blur")
     return torch.from_numpy(taps / taps.sum()).to(torch.get_default_dtype())
 

@@ -55,7 +55,7 @@ class Stack(Source):
         self.path = path
         self.files = [path]
         self.notes = []
-        with images.explained(path), tiff.opened(path) as pages:
+        with images.naming_errors(path), tiff.opened(path) as pages:
             self.parts = [tiff.parts_of(page) for page in pages]
             for page in pages:
                 images.check_size(page.imagewidth, page.imagelength, path)
@@ -76,7 +76,7 @@ class Stack(Source):
 
     def _stored(self, start: int) -> Iterator[Frame]:
         ends = itertools.accumulate(self.parts)
-        with images.explained(self.path), tiff.opened(self.path) as pages:
+        with images.naming_errors(self.path), tiff.opened(self.path) as pages:
             for number, (page, end) in enumerate(zip(pages, ends, strict=True)):
                 if end > start:
                     frames = images.read_tiff_page(self.path, page, number)[start - end :]
@@ -86,7 +86,7 @@ class Stack(Source):
 def is_stack(path: Path) -> bool:
     if path.is_dir() or path.suffix.lower() in images.UNSUPPORTED or not tiff.is_tiff(path):
         return False
-    with images.explained(path), tiff.opened(path) as pages:
+    with images.naming_errors(path), tiff.opened(path) as pages:
         return len(pages) > 1 or tiff.parts_of(pages[0]) > 1
 
 

@@ -42,7 +42,7 @@ class PictureSink(Sink):
         self.path = path
         self.folder = folder
         self.number = first
-        self.told = set[str]()
+        self.warned = set[str]()
         self.unsaved = list[Path]()
 
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
@@ -50,11 +50,11 @@ class PictureSink(Sink):
             self.path.mkdir(exist_ok=True)
         else:
             self.path.touch()
-        self._tell(self._name(sample), sample)
+        self._warn_of_losses(self._name(sample), sample)
 
     def write(self, frame: Frame) -> None:
         self.unsaved.append(path := self._name(frame))
-        self._tell(path, frame)
+        self._warn_of_losses(path, frame)
         images.write_image(path, frame)
         self.number += 1
 
@@ -72,10 +72,10 @@ class PictureSink(Sink):
         known = Path(name).suffix.lower() in images.SUFFIXES
         return self.path / (name if known else f"{name}.png") if self.folder else self.path
 
-    def _tell(self, path: Path, frame: Frame) -> None:
+    def _warn_of_losses(self, path: Path, frame: Frame) -> None:
         lost = images.losses(path.suffix.lower(), frame)
-        warn_all([note for note in lost if note not in self.told])
-        self.told.update(lost)
+        warn_all([note for note in lost if note not in self.warned])
+        self.warned.update(lost)
 
 
 class StackSink(Sink):

@@ -16,6 +16,6 @@ def decode(data: bytes) -> tuple[str, bool]:
         text = data.decode(encoding)
         known = True
     except UnicodeDecodeError:
-        text = data.decode("latin-1")
-        known = False  # ASCII is the same in every legacy code page
+        text = data.decode("latin-1")  # ASCII is the same in every legacy code page
+        known = False
     return text.rstrip("\0\x1a"), known

@@ -13,7 +13,7 @@ import tifffile
 import torch
 from PIL import Image, TiffImagePlugin
 
-from torch_fsd.media.frames import ORIENTATION, TURNS, Frame, upright
+from torch_fsd.media.frames import ORIENTATION, ORIENTATIONS, Frame, upright
 
 SUFFIXES = (".tif", ".tiff")
 _EXIF = 34665
@@ -97,9 +97,9 @@ def read_page(page: Any, path: Path) -> list[Frame]:
     array = page.asarray().reshape(page.shaped)[:, 0]
     planes = torch.from_numpy(np.concatenate(array.transpose(0, 3, 1, 2)).astype(np.float32))
     planes = planes / _white(page.dtype)
-    turn = TURNS.get(page.tags.valueof(ORIENTATION, 1), (False, []))
-    planes = upright(planes, *turn)
-    tags = _tags(page, path, turn[0])
+    orientation = ORIENTATIONS.get(page.tags.valueof(ORIENTATION, 1), (False, []))
+    planes = upright(planes, *orientation)
+    tags = _tags(page, path, orientation[0])
     depth = 8 * page.dtype.itemsize if _white(page.dtype) > 1 else 32
     if parts_of(page) > 1:
         return [Frame(plane[None], None, depth, tags=tags) for plane in planes]

@@ -24,11 +24,11 @@ from torch_fsd.media.sources import Source
 
 # By ITU-T H.273 number. The other common ones are all near a camera's gamma.
 _TRANSFERS: dict[int, float | str] = {5: 2.8, 8: 1.0, 16: "pq", 18: "hlg"}
-_SHORT = 120
-_LONGEST_SCAN = 1500  # frames; decoding them all is quick, and is bearable
+_SHORT = 120  # frames; decoding them all is quick
+_LONGEST_SCAN = 1500  # frames that are decoded at most, to take samples without keyframes
 _REORDERED = 16  # the most frames that H.264 and HEVC hold back
-# Data that rides inside the frames, and that no encoder here is given.
-_RIDERS = {
+# Data that is embedded in the frames, and that no encoder here is given.
+_SIDE_DATA = {
     "A53_CC": "embedded captions",
     "MASTERING_DISPLAY_METADATA": "HDR mastering data",
     "CONTENT_LIGHT_LEVEL": "HDR mastering data",
@@ -38,7 +38,7 @@ _RIDERS = {
     "SPHERICAL": "360° tags",
     "STEREO3D": "3D tags",
 }
-_RIDER_FRAMES = 8
+_SIDE_DATA_FRAMES = 8
 _DAMAGED = "has damaged packets, so some frames may be spoiled or missing"
 
 
@@ -76,11 +76,11 @@ class Video(Source):
             if first is None:
                 raise ValueError(f"{path} has a video stream with no frame that can be decoded")
             # Asking a frame for its side data keeps it alive for long, so only a few are asked.
-            early = itertools.chain([first], itertools.islice(decoded, _RIDER_FRAMES - 1))
+            early = itertools.chain([first], itertools.islice(decoded, _SIDE_DATA_FRAMES - 1))
             found = [data for one in early for data in one.side_data]
             # Iterating gives the entries or their types, by the version of PyAV.
             kinds = {getattr(getattr(data, "type", data), "name", "") for data in found}
-        self.riders = sorted({words for kind, words in _RIDERS.items() if kind in kinds})
+        self.side_data = sorted({words for kind, words in _SIDE_DATA.items() if kind in kinds})
         self.layout = first.format
         self.colour = colour.Colour.of(first)
         self.transfer = _TRANSFERS.get(self.colour.transfer)
@@ -143,18 +143,18 @@ class Video(Source):
                 frames = list(itertools.dropwhile(lambda f: not f.key_frame, frames))[:count]
                 stamps = [f.pts for f in frames]
                 if None in stamps or stamps != sorted(set(stamps)):
-                    stamps = [k * self._usual for k in range(len(frames))]
+                    stamps = [k * self._mean_duration for k in range(len(frames))]
                 if frames and all((f.width, f.height) == self.stored_size for f in frames):
                     yield (self._convert(f, t, 1) for f, t in zip(frames, stamps, strict=True))
 
     @property
-    def _usual(self) -> int:
+    def _mean_duration(self) -> int:
         """The mean duration of a frame, in ticks."""
         return max(1, round(1 / (self.rate * self.time_base)))
 
     def lazy_frames(self) -> Generator[Callable[[], Frame], None, None]:
         """Decode in order, since a seek can land on a broken frame; convert only on request."""
-        usual = self._usual
+        usual = self._mean_duration
         previous = None
         with contextlib.closing(self._decode()) as decoded:
             offset = 0

@@ -54,7 +54,7 @@ class VideoSink(Sink):
         self.video = source if isinstance(source, Video) else None
         self.rate = self.video.rate if self.video else Fraction(fps).limit_denominator(1001)
         self.time_base = self.video.time_base if self.video else 1 / self.rate
-        self.even = path.suffix.lower() == ".avi"  # it has a frame rate, and no timestamps
+        self.fixed_rate = path.suffix.lower() == ".avi"  # it has a frame rate, and no timestamps
         self.tracks: Tracks | None = None
         self.durations: dict[int, int] = {}
         self.folder = folder
@@ -65,61 +65,33 @@ class VideoSink(Sink):
 
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
         suffix = self.path.suffix.lower()
-        video = self.video
-        tags = video.colour if video else None
-        if video and colour.is_rgb(video.layout):
-            tags = colour.Colour(0, colour.FULL, video.colour.primaries, video.colour.transfer)
-        self.plan = encoding.choose(suffix, self.codec, self.crf, sample, tags)
+        muxer = encoding.CONTAINERS[suffix][0]
+        self.plan = encoding.choose(suffix, self.codec, self.crf, sample, self._source_colour())
         self.channels = len(sample.pixels)
         self.alpha = sample.alpha is not None
-        muxer = encoding.CONTAINERS[suffix][0]
-        notes = list(self.plan.notes)
-        notes += [*sample.notes, *images.lost_tags(suffix, sample)]
+        notes = [*self.plan.notes, *sample.notes, *images.lost_tags(suffix, sample)]
         self.folder = self.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        source = stack.enter_context(open_container(video.path)) if video else None
+        source = stack.enter_context(open_container(self.video.path)) if self.video else None
         self.metadata = kept_metadata(source.metadata) if source else {}
-        options = {"movflags": "+faststart"} if muxer in ("mp4", "mov") else {}
-        # A phone's tags have names such as com.apple.quicktime.model. Their box replaces the one
-        # that would hold the cover.
-        covered = muxer == "mp4" and source and any(map(is_cover, source.streams))
-        if options and any("." in key for key in self.metadata) and not covered:
-            options["movflags"] += "+use_metadata_tags"
-        if muxer in ("matroska", "webm"):  # or an audio codec's lead-in would delay the video
-            options["avoid_negative_ts"] = "disabled"
+        options = _muxer_options(muxer, self.metadata, source)
         self.path.touch()
         self.output: Any = av.open(
             f"file:{self.path.absolute()}", "w", format=muxer, container_options=options
         )
         stack.callback(self._abandon)
         self._add_stream(sample, muxer)
-        if video and source:
-            original = video_stream(source, video.path)
-            self.tracks = Tracks(source, original, self.output)
-            if self.preview[0] and sample.pts:
-                self.shift = sample.pts
-                self.tracks.start = sample.pts * self.time_base
-            self.output.metadata.update(self.metadata)
-            self.stream.metadata.update(kept_metadata(original.metadata))
-            if not any(self.preview):
-                self.output.set_chapters(source.chapters())
-                notes += ["avi cannot hold the chapters"] * (self.even and bool(source.chapters()))
-            notes += self.tracks.notes
-            notes += [
-                f"the {words} in {video.path} cannot be carried over" for words in video.riders
-            ]
-            boxed = muxer in ("matroska", "webm") and self.plan.encoder not in _CARRY_ASPECT
-            if boxed and video.aspect not in (None, 1):
-                notes.append(f"the pixel aspect {video.aspect} is lost: .mp4 and .mov keep it")
-            if self.even:
-                notes.append("avi has no timestamps, so frames are evenly spaced from 0")
+        if self.video and source:
+            notes += self._carry_over(self.video, source, sample)
+            notes += self._losses(self.video, muxer)
         try:
             self.output.start_encoding()
         except (av.FFmpegError, ValueError) as error:
             if isinstance(error, OSError):
                 raise
             height, width = sample.pixels.shape[1:]
+            plan = self.plan
             raise ValueError(
-                f"{self.plan.encoder} cannot encode {width}x{height} {self.plan.pixel_format} "
+                f"{plan.encoder} cannot encode {width}x{height} {plan.pixel_format} "
                 f"into {suffix}: choose another codec, such as ffv1 in .mkv"
             ) from None
         warn_all(notes)
@@ -136,9 +108,9 @@ class VideoSink(Sink):
         duration = frame.duration or 1
         if self.encoder is None:
             self._start_segment()
-        picture.pts = self.count if self.even else pts
+        picture.pts = self.count if self.fixed_rate else pts
         picture.time_base = self.encoder.time_base
-        self.durations[picture.pts] = 1 if self.even else duration
+        self.durations[picture.pts] = 1 if self.fixed_rate else duration
         self.count = self.count + 1
         self._store(self.encoder.encode(picture))
 
@@ -153,7 +125,7 @@ class VideoSink(Sink):
         self.keep(self.count)
         tick = self.stream.codec_context.time_base
         end = Fraction(0)
-        shift, start = (0, self.shift * self.time_base) if self.even else (self.shift, 0)
+        shift, start = (0, self.shift * self.time_base) if self.fixed_rate else (self.shift, 0)
         folders = [self.folder, *(other.parent for other in others)]
         paths = [path for folder in folders for path in sorted(folder.glob("*.packets"))]
         for packet in segments.joined(paths):
@@ -170,6 +142,40 @@ class VideoSink(Sink):
         self.output.close()
         if self.metadata:
             self._check_tags()
+
+    def _source_colour(self) -> colour.Colour | None:
+        if self.video is None:
+            return None
+        tags = self.video.colour
+        if colour.is_rgb(self.video.layout):
+            return colour.Colour(0, colour.FULL, tags.primaries, tags.transfer)
+        return tags
+
+    def _carry_over(self, video: Video, source: Any, first: Frame) -> list[str]:
+        """Set up the other streams, the tags and the chapters. Returns what is lost of them."""
+        original = video_stream(source, video.path)
+        self.tracks = Tracks(source, original, self.output)
+        if self.preview[0] and first.pts:
+            self.shift = first.pts
+            self.tracks.start = first.pts * self.time_base
+        self.output.metadata.update(self.metadata)
+        self.stream.metadata.update(kept_metadata(original.metadata))
+        notes = []
+        if not any(self.preview):
+            self.output.set_chapters(source.chapters())
+            if self.fixed_rate and source.chapters():
+                notes.append("avi cannot hold the chapters")
+        return notes + self.tracks.notes
+
+    def _losses(self, video: Video, muxer: str) -> list[str]:
+        """What the output cannot keep of the video stream itself."""
+        notes = [f"the {words} in {video.path} cannot be carried over" for words in video.side_data]
+        loses_aspect = muxer in ("matroska", "webm") and self.plan.encoder not in _CARRY_ASPECT
+        if loses_aspect and video.aspect not in (None, 1):
+            notes.append(f"the pixel aspect {video.aspect} is lost: .mp4 and .mov keep it")
+        if self.fixed_rate:
+            notes.append("avi has no timestamps, so frames are evenly spaced from 0")
+        return notes
 
     def _check_tags(self) -> None:
         """A muxer drops in silence the tags that it has no place for."""
@@ -195,7 +201,7 @@ class VideoSink(Sink):
         context.height, context.width = self.size
         context.pix_fmt = plan.pixel_format
         context.thread_type = "AUTO"
-        context.time_base = 1 / self.rate if self.even else self.time_base
+        context.time_base = 1 / self.rate if self.fixed_rate else self.time_base
         context.colorspace = plan.colour.matrix
         context.color_range = plan.colour.range
         context.color_primaries = plan.colour.primaries
@@ -223,3 +229,16 @@ class VideoSink(Sink):
                 self.segment.file.close()
         with contextlib.suppress(av.FFmpegError, OSError):
             self.output.close()
+
+
+def _muxer_options(muxer: str, metadata: dict[str, str], source: Any) -> dict[str, str]:
+    if muxer in ("matroska", "webm"):  # or an audio codec's lead-in would delay the video
+        return {"avoid_negative_ts": "disabled"}
+    if muxer not in ("mp4", "mov"):
+        return {}
+    # A phone's tags have names such as com.apple.quicktime.model. Their box replaces the one that
+    # would hold the cover.
+    has_cover = muxer == "mp4" and source and any(map(is_cover, source.streams))
+    if any("." in key for key in metadata) and not has_cover:
+        return {"movflags": "+faststart+use_metadata_tags"}
+    return {"movflags": "+faststart"}

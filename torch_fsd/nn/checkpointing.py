@@ -52,7 +52,7 @@ def advance_checkpointed(
 
 
 def _flat(state: State) -> tuple[Tensor, ...]:
-    return state.x, state.r, *state.seen, *state.pulls
+    return state.x, state.r, *state.seen, *state.directions
 
 
 def _state(tensors: tuple[Tensor, ...], blocks: int) -> State:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fsd.nn.files import MOST_STEPS
+from torch_fsd.nn.files import MAX_STEPS
 from torch_fsd.nn.rules import Feedback, Momentum
 from torch_fsd.nn.steps import ParameterSteps, Steps
 
@@ -54,6 +54,6 @@ def _described(tensor: Tensor) -> dict[str, Any]:
 
 
 def _placeholder(shape: list[int], trains: bool = False) -> Tensor:
-    if math.prod(shape) > MOST_STEPS:
-        raise ValueError(f"shape {shape} is past the limit of {MOST_STEPS} numbers")
+    if math.prod(shape) > MAX_STEPS:
+        raise ValueError(f"shape {shape} is past the limit of {MAX_STEPS} numbers")
     return nn.Parameter(torch.ones(shape)) if trains else torch.ones(shape, dtype=torch.float64)

@@ -29,7 +29,7 @@ _LIMITS = {
     "passes": 32,
     "slices": 100_000,
 }
-MOST_STEPS = 1_000_000  # of a bare layer, where each is only a number
+MAX_STEPS = 1_000_000  # of a bare layer, where each is only a number
 
 
 def header_of(kind: str | None, config: dict[str, Any] | None) -> dict[str, Any]:
@@ -112,7 +112,7 @@ def load(path: Path, kinds: Kinds, as_stored: bool = False) -> Any:
 def build(kinds: Kinds, kind: str, config: dict[str, Any]) -> nn.Module:
     if kind not in kinds:
         raise ValueError(f"unknown kind {kind!r}")
-    limits = _LIMITS | ({"iterations": MOST_STEPS} if kind == "UnrolledFSD" else {})
+    limits = _LIMITS | ({"iterations": MAX_STEPS} if kind == "UnrolledFSD" else {})
     for key, limit in limits.items():
         if (config.get(key) or 0) > limit:
             raise ValueError(f"{key} is {config[key]}, past the limit of {limit}")

@@ -9,7 +9,7 @@ from torch_fsd.operators.convolution import abs_squared
 from torch_fsd.operators.splitting import DiagonalSplitting
 
 # Numbers that a CPU filters at once. More leave its cache, and each result costs fresh pages.
-_AT_ONCE = 1 << 19
+_CPU_BATCH_ENTRIES = 1 << 19
 
 
 def fused(plan: Plan, spectra: list[Tensor], residual: Tensor, x0: Tensor | None) -> Tensor:
@@ -56,10 +56,10 @@ def _filtered(tensor: Tensor, gain: Tensor) -> Tensor:
         result: Tensor = torch.fft.irfft2(torch.fft.rfft2(part) * gain, images.shape[-2:])
         return result
 
-    if not is_eager() or prefers_fewer_launches(images) or images.numel() <= _AT_ONCE:
+    if not is_eager() or prefers_fewer_launches(images) or images.numel() <= _CPU_BATCH_ENTRIES:
         return whole(images).transpose(-3, -2)
     # A gain serves all frames, and often the whole batch.
     shared = [k for k in range(-images.ndim, -2) if k < -gain.ndim or gain.shape[k] == 1]
     axis = max(shared, key=images.size)
-    parts = images.split(max(1, _AT_ONCE * images.shape[axis] // images.numel()), axis)
+    parts = images.split(max(1, _CPU_BATCH_ENTRIES * images.shape[axis] // images.numel()), axis)
     return torch.cat([whole(part) for part in parts], axis).transpose(-3, -2)

@@ -18,8 +18,8 @@ from torch_fsd.operators.dense import as_operator
 from torch_fsd.operators.protocol import Operator, product, unsplit
 from torch_fsd.operators.transposed import Transposed
 from torch_fsd.solvers.options import Options, check_method
-from torch_fsd.solvers.recurrence import solution_shape, widened
-from torch_fsd.solvers.running import run, solve_normal
+from torch_fsd.solvers.recurrence import broadcast_solution_shape, solution_shape
+from torch_fsd.solvers.running import run, solve_normal_equations
 from torch_fsd.solvers.solution import ConvergenceWarning
 from torch_fsd.solvers.system import System, checked_damp, per_item
 
@@ -74,24 +74,24 @@ class ImplicitSolve(nn.Module):
         shape = solution_shape(operator, B, None)
         dtype = compute_dtype(B.dtype)
         damp = None if self.damp is None else per_item(self.damp).to(B.device, dtype)
-        shape = shape if damp is None else widened(shape, "damp", damp.shape)
+        shape = shape if damp is None else broadcast_solution_shape(shape, "damp", damp.shape)
         held = [*operator.parameters(), *operator.buffers()]
         if 0 in shape:
             return empty_result(shape, B, *self.parameters(), *(t for t in held if t.requires_grad))
         b = operator.clear_missing(B).to(dtype)
-        inverse = _Inverse(operator, damp, Options(dtype, "cgls", self.max_iter, self.rtol))
+        inverse = _PseudoInverse(operator, damp, Options(dtype, "cgls", self.max_iter, self.rtol))
         with full_precision(B.device):
             with torch.no_grad():
                 X = inverse(b, x0=self._start(inverse, b, shape))
             if torch.is_grad_enabled():
                 conditions = _conditions(inverse, b, X, damp)
-                X = _Attach.apply(inverse, held, X, *conditions)
+                X = _ImplicitGradient.apply(inverse, held, X, *conditions)
         result = X.to(B.dtype)
         if result.dtype != dtype and not result.isfinite().all():
             raise OverflowError(f"the solution is too large for {B.dtype}: pass B in float32")
         return result
 
-    def _start(self, inverse: "_Inverse", b: Tensor, shape: tuple[int, ...]) -> Tensor | None:
+    def _start(self, inverse: "_PseudoInverse", b: Tensor, shape: tuple[int, ...]) -> Tensor | None:
         if self.method == "cgls":
             return None
         options = Options(b.dtype, self.method, self.max_iter, self.rtol, None, self.block_size)
@@ -102,13 +102,13 @@ class ImplicitSolve(nn.Module):
         return product(inverse.A, inverse(solution.x, transposed=True), adjoint=True)
 
 
-class _Inverse:
+class _PseudoInverse:
     """The damped pseudo-inverse of `A` or of its transpose, by CGLS."""
 
     def __init__(self, A: Operator, damp: Tensor | None, options: Options) -> None:
         self.A = A
         self.options = options
-        self.wide = A.shape[-3] < A.shape[-2]
+        self.is_wide = A.shape[-3] < A.shape[-2]
         self.damp = damp.detach() if damp is not None and damp.any() else None
 
     def __call__(self, B: Tensor, transposed: bool = False, x0: Tensor | None = None) -> Tensor:
@@ -119,11 +119,11 @@ class _Inverse:
             warnings.warn(warning, ConvergenceWarning, stacklevel=2)
         return solution.x
 
-    def normal(self, push: Tensor, transposed: bool = False) -> Tensor:
-        """`(AᵀA + λ²)⁻¹ * push`, or the same for the transpose."""
+    def normal(self, rhs: Tensor, transposed: bool = False) -> Tensor:
+        """`(AᵀA + λ²)⁻¹ * rhs`, or the same for the transpose."""
         rows = self.A.shape[-2 if transposed else -3]
-        zeros = push.new_zeros(*push.shape[:-3], rows, *push.shape[-2:])
-        result, reached = solve_normal(self._system(zeros, transposed), self.options, push)
+        zeros = rhs.new_zeros(*rhs.shape[:-3], rows, *rhs.shape[-2:])
+        result, reached = solve_normal_equations(self._system(zeros, transposed), self.options, rhs)
         if not reached:
             message = "the gradient's solve ran out of iterations: raise max_iter or damp"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -131,13 +131,17 @@ class _Inverse:
 
     def _system(self, B: Tensor, transposed: bool, x0: Tensor | None = None) -> System:
         A = Transposed(self.A) if transposed else self.A
-        shape = widened((*B.shape[:-3], A.shape[-2], *B.shape[-2:]), "A", A.shape[:-3])
-        shape = shape if self.damp is None else widened(shape, "damp", self.damp.shape)
+        shape = broadcast_solution_shape(
+            (*B.shape[:-3], A.shape[-2], *B.shape[-2:]), "A", A.shape[:-3]
+        )
+        shape = (
+            shape if self.damp is None else broadcast_solution_shape(shape, "damp", self.damp.shape)
+        )
         return System(A, B, shape, x0, self.damp)
 
 
 def _conditions(
-    inverse: _Inverse, b: Tensor, X: Tensor, damp: Tensor | None
+    inverse: _PseudoInverse, b: Tensor, X: Tensor, damp: Tensor | None
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """The sides of the equations that `X` satisfies, as autograd sees them with `X` held still.
 
@@ -155,7 +159,7 @@ def _conditions(
         return split.unpack(split.adjoint(0, split.pack(R)))
 
     damping = 0 if damp is None else damp[..., None, None, None] ** 2
-    if inverse.damp is not None and inverse.wide:
+    if inverse.damp is not None and inverse.is_wide:
         with torch.no_grad():
             Z = inverse.normal(b.expand_as(residual), transposed=True)
         return residual - damping * Z, None, adjoint(Z)
@@ -167,12 +171,12 @@ def _conditions(
     return residual, gradient, adjoint(Z)
 
 
-class _Attach(torch.autograd.Function):
+class _ImplicitGradient(torch.autograd.Function):
     """Returns `X`, and sends its gradient on to the three `_conditions`."""
 
     @staticmethod
     def forward(
-        ctx: Any, inverse: _Inverse, held: list[Tensor], X: Tensor, *conditions: Tensor | None
+        ctx: Any, inverse: _PseudoInverse, held: list[Tensor], X: Tensor, *conditions: Tensor | None
     ) -> Tensor:
         ctx.inverse = inverse
         ctx.shapes = [None if c is None else c.shape for c in conditions]
@@ -183,8 +187,8 @@ class _Attach(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         inverse = ctx.inverse
-        _, tall, wide = ctx.shapes
-        _ = ctx.saved_tensors
+        _, gradient_shape, row_space_shape = ctx.shapes
+        _ = ctx.saved_tensors  # reading them raises if one was changed in place
         if not grad.isfinite().all():  # an overflow, which a GradScaler must get to see
             lost = (None if s is None else grad.new_full(s, torch.nan) for s in ctx.shapes)
             return None, None, None, *lost
@@ -192,8 +196,8 @@ class _Attach(torch.autograd.Function):
             Y = inverse(grad, transposed=True)
             W = None
             rest = None
-            if tall is not None:
+            if gradient_shape is not None:
                 W = inverse(Y) if inverse.damp is None else inverse.normal(grad)
-            if wide is not None:
+            if row_space_shape is not None:
                 rest = grad - product(inverse.A, Y, adjoint=True)
         return None, None, None, Y, W, rest

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_fsd.solvers.recurrence import Memory, Turn
+from torch_fsd.solvers.recurrence import Memory, StepInputs
 
 Prox = Callable[..., Tensor]
 
@@ -29,57 +29,60 @@ class Iteration:
 
     def __init__(
         self,
-        turn: Turn,
+        inputs: StepInputs,
         hook: "LayerHook",
         packed: bool,
         proposal: Tensor | None,
         memory: dict[str, Tensor],
     ) -> None:
-        self.t = turn.t
+        self.t = inputs.t
         self.iterations = hook.iterations
-        self.block = turn.block
+        self.block = inputs.block
         self.blocks = hook.blocks
         self.memory = memory
         self.context = hook.context
-        self._turn = turn
+        self._inputs = inputs
         self._packed = packed
         self._proposal = proposal
-        self._shown: dict[str, Tensor] = {}
+        self._cache: dict[str, Tensor] = {}
 
     @property
     def x(self) -> Tensor:
         """The iterate, `(..., n2, n3, n)`."""
-        return self._show("x", lambda: self._turn.x)
+        return self._exposed("x", lambda: self._inputs.x)
 
     @property
     def residual(self) -> Tensor:
         """FSD's delayed `R`, `(..., n1, n3, n)`. With one block it is `B - A * X`."""
-        return self._show("residual", self._turn.r.clone)  # the recurrence may overwrite its own
+        # A copy, since the recurrence may overwrite its own.
+        return self._exposed("residual", self._inputs.r.clone)
 
     @property
     def direction(self) -> Tensor:
         """`Ãᵀ * R` for this block, or what damping makes of it."""
-        return self._show("direction", self._turn.direction)
+        return self._exposed("direction", self._inputs.direction)
 
     @property
     def step(self) -> Tensor:
         """The layer's own α, shaped to multiply `x`."""
-        step = self._turn.step
-        rank = self._turn.split.rank
+        step = self._inputs.step
+        rank = self._inputs.split.rank
         return step if self._packed or not step.ndim else step.reshape(*step.shape[:-rank], 1, 1, 1)
 
     @property
     def proposal(self) -> Tensor:
         """`x + step * direction`, or what the rule before this one returned."""
         given = self._proposal
-        return self._show("proposal", self._turn.plain if given is None else lambda: given)
+        return self._exposed(
+            "proposal", self._inputs.plain_update if given is None else lambda: given
+        )
 
-    def _show(self, name: str, make: Callable[[], Tensor]) -> Tensor:
+    def _exposed(self, name: str, make: Callable[[], Tensor]) -> Tensor:
         """Each is computed only if it is asked for, and copied so that a rule cannot harm it."""
-        if name not in self._shown:
+        if name not in self._cache:
             value = make()
-            self._shown[name] = value if self._packed else _copy(self._turn.split.unpack(value))
-        return self._shown[name]
+            self._cache[name] = value if self._packed else _copy(self._inputs.split.unpack(value))
+        return self._cache[name]
 
 
 class LayerHook:
@@ -103,33 +106,35 @@ class LayerHook:
         self.autocast = autocast
         self.iterates: list[Tensor] | None = [] if keep else None
 
-    def __call__(self, turn: Turn, memory: Memory) -> tuple[Tensor, Memory]:
-        split = turn.split
+    def __call__(self, inputs: StepInputs, memory: Memory) -> tuple[Tensor, Memory]:
+        split = inputs.split
         x = None
         memory = tuple(dict(memory[k]) if memory else {} for k in range(len(self.rules)))
         for rule, own in zip(self.rules, memory, strict=True):
-            now = Iteration(turn, self, is_linear(rule), x, own)
-            x = rule(now) if is_linear(rule) else self._call("a rule", turn, rule, now)
-        x = turn.plain() if x is None else x
-        ends = (turn.t + 1) % self.blocks == 0 or turn.t + 1 == self.iterations
+            now = Iteration(inputs, self, is_linear(rule), x, own)
+            x = rule(now) if is_linear(rule) else self._call("a rule", inputs, rule, now)
+        x = inputs.plain_update() if x is None else x
+        ends = (inputs.t + 1) % self.blocks == 0 or inputs.t + 1 == self.iterations
         if self.prox is not None and ends:
-            x = self._call("prox", turn, call_prox, self.prox, _copy(split.unpack(x)))
+            x = self._call("prox", inputs, call_prox, self.prox, _copy(split.unpack(x)))
         if self.iterates is not None:
             self.iterates.append(split.unpack(x))
         return x, memory
 
-    def _call(self, name: str, turn: Turn, function: Callable[..., Tensor], *args: Any) -> Tensor:
+    def _call(
+        self, name: str, inputs: StepInputs, function: Callable[..., Tensor], *args: Any
+    ) -> Tensor:
         """The user's code runs under the user's autocast. Returns its iterate, packed."""
         if self.autocast:
-            with torch.autocast(turn.x.device.type):
+            with torch.autocast(inputs.x.device.type):
                 result = function(*args)
         else:
             result = function(*args)
         if not isinstance(result, Tensor) or result.ndim < 3:
             raise ValueError(f"{name} must return the next iterate, of shape (..., n2, n3, n)")
-        packed = turn.split.pack(result.to(turn.step.dtype))
-        if packed.shape != turn.x.shape:
-            shape = tuple(turn.split.unpack(turn.x).shape)
+        packed = inputs.split.pack(result.to(inputs.step.dtype))
+        if packed.shape != inputs.x.shape:
+            shape = tuple(inputs.split.unpack(inputs.x).shape)
             raise ValueError(f"{name} turned shape {shape} into {tuple(result.shape)}")
         return packed
 

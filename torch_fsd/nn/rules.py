@@ -16,10 +16,10 @@ from torch_fsd.nn.iteration import Iteration, as_module, call_prox
 __all__ = ["Feedback", "Iteration", "Momentum", "Prox"]
 
 # From a grid over Gaussian, uniform and blur systems, in single slices and in one block.
-_GROWTH = 0.3
-_BRAKE = 1.5
-_ALARM = 20.0
-_REACH = math.log(100)  # how far the gain may stray
+_GROWTH_RATE = 0.3
+_BACKOFF_RATE = 1.5
+_RISE_SENSITIVITY = 20.0
+_MAX_LOG_GAIN = math.log(100)  # how far the gain may stray
 
 
 class Momentum(nn.Module):
@@ -67,7 +67,12 @@ class Feedback(nn.Module):
     """Scales each system's steps by a gain that follows its run. It works untrained.
 
     The gain grows while a step agrees with those of the last sweep, and shrinks when it opposes
-    them, or sharply when the residual rises. The three rates of that train.
+    them, or sharply when the residual rises. With `m` blocks, and means over about one sweep,
+
+        rise = tanh(c · max(log ‖R‖ - its mean, 0))
+        log gain += a · cos(step, mean step) · (1 - rise) / √m - b · rise / m
+
+    The three rates `a`, `b` and `c` train.
 
     Examples:
         >>> A, X = torch.randn(40, 5, 8), torch.randn(5, 2, 8)
@@ -82,24 +87,25 @@ class Feedback(nn.Module):
         self.log_rates = nn.Parameter(torch.zeros(3))
 
     def forward(self, now: Iteration) -> Tensor:
-        move = now.proposal - now.x
+        update = now.proposal - now.x
         memory = now.memory
         blocks = now.blocks
-        growth, brake, alarm = self.log_rates.to(move.dtype).exp()
-        level = safe_divisor(_size(now.residual)).log()
-        usual = memory.get("level", level)
-        trend = memory.get("trend", torch.zeros_like(move))
-        rise = (_ALARM * alarm * (level - usual).clamp(min=0)).tanh()
-        agreement = (_unit(move) * _unit(trend)).sum((-3, -2, -1), keepdim=True)
+        growth, backoff, sensitivity = self.log_rates.to(update.dtype).exp()
+        level = safe_divisor(_frobenius_norm(now.residual)).log()
+        mean_level = memory.get("level", level)
+        trend = memory.get("trend", torch.zeros_like(update))
+        rise = (_RISE_SENSITIVITY * sensitivity * (level - mean_level).clamp(min=0)).tanh()
+        cosine = (_unit(update) * _unit(trend)).sum((-3, -2, -1), keepdim=True)
         change = (
-            _GROWTH * growth * agreement * (1 - rise) / blocks**0.5 - _BRAKE * brake * rise / blocks
+            _GROWTH_RATE * growth * cosine * (1 - rise) / blocks**0.5
+            - _BACKOFF_RATE * backoff * rise / blocks
         )
-        log_gain = (memory.get("log_gain", 0.0) + change).clamp(-_REACH, _REACH)
-        move = log_gain.exp() * move
+        log_gain = (memory.get("log_gain", 0.0) + change).clamp(-_MAX_LOG_GAIN, _MAX_LOG_GAIN)
+        update = log_gain.exp() * update
         memory["log_gain"] = log_gain
-        memory["level"] = usual + (level - usual) / blocks
-        memory["trend"] = trend + (move - trend) / blocks
-        return now.x + move
+        memory["level"] = mean_level + (level - mean_level) / blocks
+        memory["trend"] = trend + (update - trend) / blocks
+        return now.x + update
 
 
 class Prox(nn.Module):
@@ -129,10 +135,10 @@ class Prox(nn.Module):
         return call_prox(self.each[now.t % len(self.each)], now.proposal, *more)
 
 
-def _size(tensor: Tensor) -> Tensor:
+def _frobenius_norm(tensor: Tensor) -> Tensor:
     size: Tensor = torch.linalg.vector_norm(tensor, dim=(-3, -2, -1), keepdim=True)
     return size
 
 
 def _unit(tensor: Tensor) -> Tensor:
-    return tensor / safe_divisor(_size(tensor))
+    return tensor / safe_divisor(_frobenius_norm(tensor))

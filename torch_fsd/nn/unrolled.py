@@ -28,7 +28,7 @@ from torch_fsd.nn.steps import ParameterSteps, Steps, repeated
 from torch_fsd.operators.dense import as_operator
 from torch_fsd.operators.protocol import Operator, blocks_of, product, rough_norm
 from torch_fsd.solvers.orders import Visits, checked_order
-from torch_fsd.solvers.recurrence import check_history, solution_shape, widened
+from torch_fsd.solvers.recurrence import broadcast_solution_shape, check_history, solution_shape
 from torch_fsd.solvers.system import checked_damp, per_item
 
 Rule = nn.Module | Callable[[Iteration], Tensor]
@@ -146,8 +146,12 @@ class UnrolledFSD(nn.Module):
             return empty_result(shape, B, *self.parameters())
         dtype = compute_dtype(B.dtype)
         plan = self._plan(operator, dtype, context, generator, return_iterates)
-        shape = shape if plan.damping is None else widened(shape, "damp", plan.damping.shape)
-        shape = widened(shape, "step", plan.steps.shape[1:])
+        shape = (
+            shape
+            if plan.damping is None
+            else broadcast_solution_shape(shape, "damp", plan.damping.shape)
+        )
+        shape = broadcast_solution_shape(shape, "step", plan.steps.shape[1:])
         blocks = blocks_of(operator, self.block_size)
         with full_precision(B.device):
             x = None if x0 is None else x0.to(dtype)
@@ -246,7 +250,7 @@ class UnrolledFSD(nn.Module):
                 norm = rough_norm(operator) if self.exact_unit is None else operator.norm()
             if self.damp is not None:
                 damp = per_item(self.damp).to(norm.dtype)
-                widened(operator.shape, "damp", damp.shape)
+                broadcast_solution_shape(operator.shape, "damp", damp.shape)
                 norm = safe_divisor(norm.square() + damp.square()).sqrt()
             norm = safe_divisor(norm).unsqueeze(-1)
             steps = (steps.movedim(0, -1) / norm / norm).movedim(-1, 0)

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_fsd._tensors import check_count, check_tensor, compute_dtype
 from torch_fsd.algebra.fourier import multiplicity
 from torch_fsd.operators.convolution import wrap_kernel
-from torch_fsd.operators.held import KernelOperator
 from torch_fsd.operators.splitting import DiagonalSplitting, Splitting, keep_slices
+from torch_fsd.operators.tensor_backed import KernelOperator
 
 
 class Blur(KernelOperator):
@@ -31,7 +31,7 @@ class Blur(KernelOperator):
     """
 
     can_fuse = True
-    _HELD = "kernel"
+    _TENSOR_NAME = "kernel"
     _RANK = 2
     kernel: Tensor
 

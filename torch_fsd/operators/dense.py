@@ -11,15 +11,17 @@ from torch_fsd._tensors import check_tensor, compute_dtype, is_eager
 from torch_fsd.algebra.fourier import to_slices, to_slices_in_bands
 from torch_fsd.algebra.product import teye
 from torch_fsd.operators.checks import check_t_product
-from torch_fsd.operators.held import HeldOperator
 from torch_fsd.operators.norms import tensor_norm
 from torch_fsd.operators.protocol import Operator, checked_support
 from torch_fsd.operators.splitting import FourierSplitting, GemmSplitting, Splitting, keep_slices
+from torch_fsd.operators.tensor_backed import TensorOperator
 
-_SPECTRA_BYTES = 1 << 28
+_SPECTRA_BYTES = 1 << 28  # the most that the spectra of many blocks may take
+_FEW_BLOCKS = 4  # so few get spectra at any size
+_MAX_GEMM_SLICES = 2  # a block of up to this many is quicker without an FFT
 
 
-class Dense(HeldOperator):
+class Dense(TensorOperator):
     """A tensor as an operator. Plain tensors are wrapped for you; use this to give `support`.
 
     Args:
@@ -27,7 +29,7 @@ class Dense(HeldOperator):
         support: The slices that are not zero. The others count as zero, and get no gradient.
     """
 
-    _HELD = "tensor"
+    _TENSOR_NAME = "tensor"
     tensor: Tensor
 
     def __init__(self, tensor: Tensor, *, support: Sequence[int] | None = None) -> None:
@@ -74,8 +76,10 @@ class Dense(HeldOperator):
     ) -> Splitting:
         A = self._entries(dtype)
         # A block's spectrum costs two slices' arithmetic, but as much memory as all of A.
-        fits = len(blocks) <= 4 or len(blocks) * A.numel() * dtype.itemsize <= _SPECTRA_BYTES
-        if blocks[0].stop - blocks[0].start > 2 and fits:
+        fits = (
+            len(blocks) <= _FEW_BLOCKS or len(blocks) * A.numel() * dtype.itemsize <= _SPECTRA_BYTES
+        )
+        if blocks[0].stop - blocks[0].start > _MAX_GEMM_SLICES and fits:
             transform = to_slices if grad or not is_eager() else to_slices_in_bands
             return FourierSplitting(
                 [transform(keep_slices(A, block)) for block in blocks], A.shape[-1]

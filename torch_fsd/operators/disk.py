@@ -15,8 +15,8 @@ from torch import Tensor
 from torch_fsd.operators.protocol import SplitOperator
 from torch_fsd.operators.splitting import GemmSplitting, Splitting
 
-_GROUP_BYTES = 192 << 20
-_MAP_BYTES = 32 << 20
+_GROUP_BYTES = 192 << 20  # of interleaved slices that one pass over the file reads
+_MAP_BYTES = 32 << 20  # of the file that is mapped at once
 
 
 class OnDisk(SplitOperator):
@@ -149,7 +149,7 @@ class _DiskSplitting(GemmSplitting):
         self.dtype = dtype
         self.device = device
         self.pool = ThreadPoolExecutor(1)  # its thread ends when this object is collected
-        self.held: OrderedDict[int, Future[Tensor]] = OrderedDict()
+        self.loaded: OrderedDict[int, Future[Tensor]] = OrderedDict()
         # A block is used twice in a row, so it is kept whole if it is small.
         each = reader.shape[0] * reader.shape[1] * dtype.itemsize * reader.group
         self.capacity = max(2, min(len(blocks[0]) + 1, 2 * _GROUP_BYTES // each))
@@ -169,9 +169,9 @@ class _DiskSplitting(GemmSplitting):
         return current.result()[place].to(self.device, self.dtype)
 
     def _request(self, group: int) -> Future[Tensor]:
-        if group not in self.held:
-            if len(self.held) >= self.capacity:
-                self.held.popitem(last=False)
-            self.held[group] = self.pool.submit(self.reader.read, group)
-        self.held.move_to_end(group)
-        return self.held[group]
+        if group not in self.loaded:
+            if len(self.loaded) >= self.capacity:
+                self.loaded.popitem(last=False)
+            self.loaded[group] = self.pool.submit(self.reader.read, group)
+        self.loaded.move_to_end(group)
+        return self.loaded[group]

@@ -14,8 +14,12 @@ from torch_fsd.algebra.fourier import to_slices
 from torch_fsd.operators.splitting import Splitting
 
 _MARGIN = 1.02  # an iteration approaches the norm from below
-_RISK = 0.01  # of a random start that misses by more than the margin
+_FAILURE_PROBABILITY = 0.01  # of a random start that misses by more than the margin
 _SLACK = 0.025  # the most by which the bound on a tensor's squared norm may exceed it
+_RITZ_SQUARINGS = 10  # of the small Gram matrix: its 1,024th power leaves only its top eigenvector
+_ROUGH_SQUARINGS = 3
+_ROUGH_POWER_ITERATIONS = 8
+_ROUGH_MARGIN = 1.1
 
 
 def tensor_norm(A: Tensor, rough: bool) -> Tensor:
@@ -25,15 +29,20 @@ def tensor_norm(A: Tensor, rough: bool) -> Tensor:
     gram = slices.mH @ slices if A.shape[-3] >= A.shape[-2] else slices @ slices.mH
     # The Frobenius norm is at most √side times the spectral one.
     needed = math.log(gram.shape[-1]) / (2 * _SLACK)
-    squarings = 3 if rough else math.ceil(math.log2(max(needed, 1)))
+    squarings = _ROUGH_SQUARINGS if rough else math.ceil(math.log2(max(needed, 1)))
     bound = peak
     for k in range(squarings + 1):
-        size = _energy(gram).detach().sqrt().clamp(min=torch.finfo(A.dtype).tiny ** 0.5)
+        size = (
+            _squared_frobenius_norm(gram)
+            .detach()
+            .sqrt()
+            .clamp(min=torch.finfo(A.dtype).tiny ** 0.5)
+        )
         bound = bound * size ** (0.5 ** (k + 1))
         gram = gram / size
         if k < squarings:
             gram = gram @ gram
-    energy = _energy(gram)
+    energy = _squared_frobenius_norm(gram)
     if not rough:  # the largest row sum is a bound too, and exact for a diagonal matrix
         rows = gram.abs().sum(-1, keepdim=True).amax(-2, keepdim=True)
         energy = torch.minimum(energy, rows.square())
@@ -45,19 +54,23 @@ def iterated_norm(split: Splitting, probe: Tensor, rough: bool) -> Tensor:
     """From products with block 0 of `split` alone. `probe` has the batch axes."""
     x = split.pack(probe)
     if rough:
-        for _ in range(8):
+        for _ in range(_ROUGH_POWER_ITERATIONS):
             x = split.adjoint(0, _unit(split, split.apply(0, _unit(split, x))))
-        return 1.1 * split.norm(x).reshape(probe.shape[:-3])
+        return _ROUGH_MARGIN * split.norm(x).reshape(probe.shape[:-3])
     # Kuczyński and Woźniakowski (1992) bound the chance that this many steps fall short.
     size = probe.shape[-3] * probe.shape[-1]
-    count = math.ceil(math.log(1.648 * size**0.5 / _RISK) / (4 * (1 - _MARGIN**-2)) ** 0.5 + 0.5)
+    count = math.ceil(
+        math.log(1.648 * size**0.5 / _FAILURE_PROBABILITY) / (4 * (1 - _MARGIN**-2)) ** 0.5 + 0.5
+    )
     with torch.no_grad():
-        x = _dominant(split, split.adjoint(0, _unit(split, split.apply(0, x))), min(count, size))
+        x = _top_singular_vector(
+            split, split.adjoint(0, _unit(split, split.apply(0, x))), min(count, size)
+        )
     # At the maximum, only the operator's own change moves the norm.
     return _MARGIN * split.norm(split.apply(0, x)).reshape(probe.shape[:-3])
 
 
-def _dominant(split: Splitting, x: Tensor, count: int) -> Tensor:
+def _top_singular_vector(split: Splitting, x: Tensor, count: int) -> Tensor:
     """The first right singular vector, by Golub-Kahan bidiagonalisation."""
     basis: list[Tensor] = []
     sizes: list[Tensor] = []
@@ -75,7 +88,7 @@ def _dominant(split: Splitting, x: Tensor, count: int) -> Tensor:
     entries = entries / safe_divisor(entries.amax(-1, keepdim=True))
     bidiagonal = entries[..., ::2].diag_embed() + entries[..., 1::2].diag_embed(1)
     gram = bidiagonal.mT @ bidiagonal
-    for _ in range(10):
+    for _ in range(_RITZ_SQUARINGS):
         gram = gram / safe_divisor(gram.amax((-2, -1), keepdim=True))
         gram = gram @ gram
     weights = split.per_system(gram[..., 0].movedim(-1, 0))
@@ -87,5 +100,5 @@ def _unit(split: Splitting, packed: Tensor) -> Tensor:
     return packed / safe_divisor(split.norm(packed))
 
 
-def _energy(matrices: Tensor) -> Tensor:
+def _squared_frobenius_norm(matrices: Tensor) -> Tensor:
     return (matrices.real.square() + matrices.imag.square()).sum((-2, -1), keepdim=True)

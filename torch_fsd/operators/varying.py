@@ -8,9 +8,9 @@ from torch.nn import functional as F
 
 from torch_fsd._tensors import check_tensor, compute_dtype
 from torch_fsd.operators.convolution import fast_size
-from torch_fsd.operators.held import KernelOperator, checked_size
 from torch_fsd.operators.protocol import blocks_of
 from torch_fsd.operators.splitting import Splitting
+from torch_fsd.operators.tensor_backed import KernelOperator, checked_size
 
 
 class VaryingBlur(KernelOperator):
@@ -34,7 +34,7 @@ class VaryingBlur(KernelOperator):
     """
 
     is_t_product = False
-    _HELD = "kernels"
+    _TENSOR_NAME = "kernels"
     _RANK = 4
     kernels: Tensor
 
@@ -103,7 +103,7 @@ class _TileSplitting(Splitting):
         )
         self.fft = fast_size(self.read[0].shape[1]), fast_size(self.read[1].shape[1])
         # With many blocks, keeping every spectrum would take as many times the frame's memory.
-        self.only = self._symbol(blocks[0]) if len(blocks) == 1 else None
+        self.single_spectrum = self._symbol(blocks[0]) if len(blocks) == 1 else None
 
     def apply(self, i: int, x: Tensor) -> Tensor:
         h, w = self.kernels.shape[-2:]
@@ -119,7 +119,9 @@ class _TileSplitting(Splitting):
         return self._added(tiles[..., : rows.shape[1], : columns.shape[1]], rows, columns)
 
     def _spectrum(self, i: int) -> Tensor:
-        return self._symbol(self.blocks[i]) if self.only is None else self.only
+        return (
+            self._symbol(self.blocks[i]) if self.single_spectrum is None else self.single_spectrum
+        )
 
     def _symbol(self, block: range) -> Tensor:
         w = self.kernels.shape[-1]

@@ -133,6 +133,11 @@ class Deblurrer(nn.Module):
         super()._load_from_state_dict(state, prefix, *rest)
 
     @property
+    def _outlier_damping(self) -> OutlierDamping | None:
+        """Stored weights have it under the key `caution`."""
+        return self.caution
+
+    @property
     def radius(self) -> int:
         """How many frames on each side a restored frame depends on."""
         return 0 if self.neighbours is None else self.neighbours.radius
@@ -210,7 +215,7 @@ class Deblurrer(nn.Module):
         gamma = _flatten_frames(gamma, blurred) if isinstance(gamma, Tensor) else gamma
         noise_map = noise.reshape(-1, 1, 1, 1)
         covered = None
-        if self.caution is not None:
+        if self._outlier_damping is not None:
             covered = none_if_all_zero(overlay_mask(y, kernel, noise_map))
             y = y if covered is None else fill_holes(y, covered)
         if noise_share is not None:
@@ -232,14 +237,18 @@ class Deblurrer(nn.Module):
         x = process_in_parts(restore_part, y, call.tile, overlap).reshape(blurred.shape)
         if covered is not None:
             x = x.lerp(blurred, covered.unflatten(0, blurred.shape[:2]))
-        if self.caution is not None and stated_noise is not None and kernel.shape[-2:] == (1, 1):
+        if (
+            self._outlier_damping is not None
+            and stated_noise is not None
+            and kernel.shape[-2:] == (1, 1)
+        ):
             is_clean = _select(stated_noise, group) == 0  # no blur and no noise: nothing to undo
             x = torch.where(is_clean[..., None, None, None], blurred, x)
         return clamp_to_range(x, blurred, call.context.white_level).to(clips.dtype)
 
     def _noise_levels(self, call: _Call, blurred: Tensor, gamma: Gamma, group: range) -> Tensor:
         """σ of the opponent channels, `(N or 1, len(group) or 1)`."""
-        outliers = self.caution is not None
+        outliers = self._outlier_damping is not None
         if call.given.noise is None:
             kernels = _select(call.given.kernels, group)
             variance = noise_levels(blurred, kernels, gamma, outliers).square()
@@ -268,7 +277,7 @@ class Deblurrer(nn.Module):
     def _crop(self, whole: Observation, rows: slice, columns: slice) -> Observation:
         """That part, with its own masks. A part without outliers is spared their cost."""
         frames = whole.frames[..., rows, columns]
-        clipped = None if self.caution is None else clipped_mask(frames)
+        clipped = None if self._outlier_damping is None else clipped_mask(frames)
         covered = whole.covered
         if covered is not None:
             covered = none_if_all_zero(covered[..., rows, columns])
@@ -279,7 +288,9 @@ class Deblurrer(nn.Module):
         if self.priors:  # for a linear model, this would take several times as long as the rest
             with full_precision(noise_map.device):
                 system.inpaint_outliers(self._config["edge_iterations"])
-        uncertainty = None if self.caution is None else self.caution.uncertainty(system)
+        uncertainty = (
+            None if self._outlier_damping is None else self._outlier_damping.uncertainty(system)
+        )
         spectrum = None
         for index in range(len(self.stages) - len(self.priors)):
             spectrum = self._linear_stage(index, spectrum, system, uncertainty)
@@ -293,8 +304,8 @@ class Deblurrer(nn.Module):
         self, index: int, spectrum: Tensor | None, system: FrameSystem, uncertainty: Tensor | None
     ) -> Tensor:
         damping = None
-        if self.caution is not None and uncertainty is not None:
-            damping = ResidualDamping(uncertainty, self.caution.stopband(index, system))
+        if self._outlier_damping is not None and uncertainty is not None:
+            damping = ResidualDamping(uncertainty, self._outlier_damping.stopband(index, system))
         result: Tensor = self.stages[index](spectrum, system, damping)
         return result
 
@@ -319,9 +330,9 @@ class Deblurrer(nn.Module):
             spectrum = self._linear_stage(first + k, spectrum, system, uncertainty)
             x = torch.fft.irfft2(spectrum, grid.size)
             after = grid.crop(x, _DENOISER_MARGIN + BORDER, SIZE_MULTIPLE)
-            if self.caution is not None and uncertainty is not None:
+            if self._outlier_damping is not None and uncertainty is not None:
                 near = grid.crop(uncertainty, _DENOISER_MARGIN, SIZE_MULTIPLE)
-                modulation = self.caution.modulation(k, near)
+                modulation = self._outlier_damping.modulation(k, near)
             correction, features = denoiser(after, after - before, noise, features, modulation)
             x = x + F.pad(correction, grid.padding(_DENOISER_MARGIN, SIZE_MULTIPLE))
         return x

@@ -34,6 +34,7 @@ class MultiFrameStage(nn.Module):
 
     def __init__(self, iterations: int, width: int, first: bool, last: bool) -> None:
         super().__init__()
+        # Stored weights have the two networks under these keys.
         self.gate = WeightNetwork()
         self.mender = RefinementUNet(width, last)
         self.steps = NoiseSteps(iterations, one_block=True) if iterations else None

@@ -6,6 +6,7 @@ once it promises to end sooner. Costs are counted in CGLS iterations and not tim
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,106 +18,133 @@ from torch_fsd.solvers.kaczmarz import Kaczmarz
 from torch_fsd.solvers.options import Options
 from torch_fsd.solvers.system import System
 
-_TRIAL = 3  # sweeps; the first may raise the residual
-_FADED = 0.25  # a rival's pace against that of CGLS, which would itself have fallen by then
-_CRAWL = 0.01  # the least pace of a sweep that is worth keeping
-_FLAT = 0.999  # a residual that keeps this much over a quarter of the run is at its least
-_PATIENCE = 24  # iterations, within which CGLS solves a well-conditioned system
-# Measured on a CPU: one slice's overhead against that of a CGLS iteration, and the size of a
-# product whose arithmetic takes as long as that iteration's overhead.
-_SLICE = 0.12
-_WORK = 1e6
+_TRIAL_SWEEPS = 3  # the first may raise the residual
+_MIN_CGLS_ITERATIONS = 24  # within these, CGLS solves a well-conditioned system
+_STAGNANT_RATIO = 0.999  # a residual that keeps this much over a quarter of the run is at its least
+_TRIAL_PAYOFF = 3  # the work to come must be this many times a trial's
+# A Kaczmarz method is dropped below this share of CGLS's rate, which would have fallen too by then.
+_MIN_RATE_SHARE = 0.25
+_MIN_RATE = 0.01  # for each sweep; CGLS's counts as at least this
+
+# The cost of a Kaczmarz sweep, in CGLS iterations, measured on a CPU.
+_SWEEP_COST = 3  # its arithmetic
+_SLICE_COST = 0.12  # each slice's overhead, on a small system
+_SMALL_SYSTEM = 1e6  # multiplications that take as long as a CGLS iteration's overhead
 
 
-class Chooser:
-    """`used` names the methods that have moved the iterate. `trials` counts trial iterations."""
+class _Trial(NamedTuple):
+    residual: float  # relative, at its end
+    rate: float  # of convergence, for each CGLS iteration's worth of work
+
+
+class MethodSelector:
+    """A rate of convergence is the fall of `log residual` for each iteration.
+
+    Attributes:
+        used: The methods that have moved the iterate, in order.
+        trial_iterations: How many iterations the trials took.
+    """
 
     def __init__(self, system: System, options: Options) -> None:
         self.system = system
         self.rtol = options.rtol
-        self.used = ["cgls"]
-        self.trials = 0
         self.generator = options.generator or torch.Generator().manual_seed(0)
-        n1, n2, _ = system.operator.shape[-3:]
-        # The others need all of A in memory. Damping bounds the conditioning, so CGLS stays.
-        rivals = isinstance(system.operator, Dense) and system.damp is None
-        counts = {"trk": n1} | ({"trgs": n2} if n1 >= n2 else {}) if rivals else {}
-        overhead = _SLICE / (1 + system.b.numel() * n2 / _WORK)
-        self.costs = {name: 3 + count * overhead for name, count in counts.items()}
-        self.waiting: list[str] | None = None
-        self.tried: dict[str, tuple[float, float]] = {}  # the residual and pace that each reached
-        self.spent = 0.0
-        self.pace = 0.0
-        self.paused: tuple[Method, float] | None = None
+        self.used = ["cgls"]
+        self.trial_iterations = 0
+        self.sweep_costs = _sweep_costs(system)
+        self.untried: list[str] | None = None
+        self.trials: dict[str, _Trial] = {}
+        self.trial_budget_used = 0.0
+        self.cgls_rate = 0.0
+        self.paused: tuple[Method, float] | None = None  # CGLS, and its residual then
 
-    def __call__(self, method: Method, recent: list[float], size: Tensor) -> Method:
-        """The method to go on with. `recent` has the residuals since it started."""
+    def __call__(self, method: Method, residuals: list[float], b_norm: Tensor) -> Method:
+        """The method to go on with. `residuals` are the relative ones since `method` started."""
         if method.name != "cgls":
-            return self._watch(method, recent)
-        if len(recent) < _PATIENCE or not self.costs or method.levelled:
+            return self._after_kaczmarz_sweep(method, residuals)
+        count = len(residuals)
+        if count < _MIN_CGLS_ITERATIONS or not self.sweep_costs or method.has_stagnated:
             return method
-        if recent[-1] > _FLAT * recent[3 * len(recent) // 4]:
+        if residuals[-1] > _STAGNANT_RATIO * residuals[3 * count // 4]:
             return method
-        if self.waiting is None:
-            self.waiting = sorted(self.costs, key=self._imbalance, reverse=True)
-        self.pace = _pace(recent[len(recent) // 2 :])
-        left = self._left(recent[-1], self.pace)
-        rival = None
-        cost = _TRIAL * self.costs[self.waiting[0]] if self.waiting else math.inf
-        # A trial must be small beside the work done so far, and beside the work to come.
-        if self.spent + cost <= len(recent) and left > 3 * cost:
-            self.spent += 2 * cost
-            rival = self._try(self._rival(self.waiting.pop(0), method), size)
-        for name, (residual, pace) in self.tried.items():
-            if self._left(residual, pace) < left:
-                del self.tried[name]
-                self.paused = method, recent[-1]
+        self.cgls_rate = _rate(residuals[count // 2 :])
+        remaining = self._remaining_cost(residuals[-1], self.cgls_rate)
+        just_tried = self._try_next(method, count, remaining, b_norm)
+        for name, trial in self.trials.items():
+            if self._remaining_cost(trial.residual, trial.rate) < remaining:
+                del self.trials[name]
+                self.paused = method, residuals[-1]
                 self.used.append(name)
-                return rival if rival and rival.name == name else self._rival(name, method)
+                if just_tried is not None and just_tried.name == name:
+                    return just_tried
+                return self._kaczmarz(name, method)
         return method
 
-    def _rival(self, name: str, method: Method) -> Kaczmarz:
-        return Kaczmarz(self.system, name, 1.0, "shuffled", self.generator, method.iterate())
-
-    def _try(self, rival: Kaczmarz, size: Tensor) -> Kaczmarz:
+    def _try_next(
+        self, cgls: Method, done: int, remaining: float, b_norm: Tensor
+    ) -> Kaczmarz | None:
+        """Run one trial, if it is small beside the work done so far and the work to come."""
+        if self.untried is None:
+            self.untried = sorted(self.sweep_costs, key=self._imbalance, reverse=True)
+        cost = _TRIAL_SWEEPS * self.sweep_costs[self.untried[0]] if self.untried else math.inf
+        if not (self.trial_budget_used + cost <= done and remaining > _TRIAL_PAYOFF * cost):
+            return None
+        self.trial_budget_used += 2 * cost
+        method = self._kaczmarz(self.untried.pop(0), cgls)
         residuals = []
-        for _ in range(_TRIAL):
-            self.trials += rival.sweep(len(rival.parts))
-            residuals.append(float((rival.residual() / size).max()))
-        self.tried[rival.name] = residuals[-1], _pace(residuals) / self.costs[rival.name]
-        return rival
+        for _ in range(_TRIAL_SWEEPS):
+            self.trial_iterations += method.sweep(len(method.slices_of_a))
+            residuals.append(float((method.residual_norm() / b_norm).max()))
+        rate = _rate(residuals) / self.sweep_costs[method.name]
+        self.trials[method.name] = _Trial(residuals[-1], rate)
+        return method
 
-    def _watch(self, rival: Method, recent: list[float]) -> Method:
-        """When the rival slows down, as noise in `B` makes it, CGLS takes over again."""
+    def _kaczmarz(self, name: str, start: Method) -> Kaczmarz:
+        return Kaczmarz(self.system, name, 1.0, "shuffled", self.generator, start.iterate())
+
+    def _after_kaczmarz_sweep(self, method: Method, residuals: list[float]) -> Method:
+        """When it slows down, as noise in `B` makes it, CGLS takes over again."""
         assert self.paused is not None
-        window = max(2 * _TRIAL, len(recent) // 4)
-        cost = self.costs[rival.name]
-        if len(recent) <= window + 1:
-            return rival
+        window = max(2 * _TRIAL_SWEEPS, len(residuals) // 4)
+        if len(residuals) <= window + 1:
+            return method
         # The best so far, since a shuffled order scatters them.
-        pace = _pace([min(recent[1:-window]), min(recent[1:])]) / window
-        if pace > _FADED * max(self.pace * cost, _CRAWL):
-            return rival
+        rate = _rate([min(residuals[1:-window]), min(residuals[1:])]) / window
+        cgls_rate = max(self.cgls_rate * self.sweep_costs[method.name], _MIN_RATE)
+        if rate > _MIN_RATE_SHARE * cgls_rate:
+            return method
         self.used.append("cgls")
-        paused, residual = self.paused
-        if recent[-1] > residual / 2:  # too little gained to give up its search directions
-            return paused
-        return Cgls(self.system, self.rtol, rival.iterate())
+        cgls, residual_then = self.paused
+        if residuals[-1] > residual_then / 2:  # too little gained to give up its search directions
+            return cgls
+        return Cgls(self.system, self.rtol, method.iterate())
 
-    def _left(self, residual: float, pace: float) -> float:
+    def _remaining_cost(self, residual: float, rate: float) -> float:
+        """To reach the tolerance, in CGLS iterations."""
         goal = max(self.rtol, torch.finfo(self.system.b.dtype).eps)
         if residual <= goal:
             return 0.0
-        return math.log(residual / goal) / pace if pace > 0 else math.inf
+        return math.log(residual / goal) / rate if rate > 0 else math.inf
 
     def _imbalance(self, name: str) -> float:
+        """The largest norm of a row slice (TRK) or column slice (TRGS), over the mean."""
         assert isinstance(self.system.operator, Dense)
         A = self.system.operator.tensor.to(self.system.b.dtype)
-        sizes = torch.linalg.vector_norm(A, dim=(-2, -1) if name == "trk" else (-3, -1))
-        return float((sizes.amax(-1) / sizes.mean(-1)).nan_to_num().max())
+        norms = torch.linalg.vector_norm(A, dim=(-2, -1) if name == "trk" else (-3, -1))
+        return float((norms.amax(-1) / norms.mean(-1)).nan_to_num().max())
 
 
-def _pace(residuals: list[float]) -> float:
-    """How far their logarithm falls from one to the next."""
+def _sweep_costs(system: System) -> dict[str, float]:
+    """For each Kaczmarz method that is worth trying."""
+    # They need all of A in memory. Damping bounds the conditioning, so CGLS is enough.
+    if not isinstance(system.operator, Dense) or system.damp is not None:
+        return {}
+    n1, n2, _ = system.operator.shape[-3:]
+    slices = {"trk": n1, "trgs": n2} if n1 >= n2 else {"trk": n1}
+    slice_cost = _SLICE_COST / (1 + system.b.numel() * n2 / _SMALL_SYSTEM)
+    return {name: _SWEEP_COST + count * slice_cost for name, count in slices.items()}
+
+
+def _rate(residuals: list[float]) -> float:
     first, last = (math.log(max(value, 1e-300)) for value in (residuals[0], residuals[-1]))
     return (first - last) / (len(residuals) - 1)

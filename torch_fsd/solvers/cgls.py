@@ -6,97 +6,110 @@ import torch
 from torch import Tensor
 
 from torch_fsd._tensors import safe_divisor
-from torch_fsd.solvers.iterative import Updating, moved, scaled
+from torch_fsd.solvers.iterative import RecursiveResidualMethod, add_scaled, scaled
 from torch_fsd.solvers.system import System
 
+_ROUNDING_EPSILONS = 4  # of `‖A‖ ‖R‖`; a smaller gradient is rounding
 
-class Cgls(Updating):
-    """Conjugate gradients on the normal equations, in the least-squares form.
 
-    `push` is added to their right-hand side, `Aᵀ * B`.
+class Cgls(RecursiveResidualMethod):
+    """Conjugate gradients on `(AᵀA + λ²) X = Aᵀ B + rhs`, in the least-squares form.
+
+        S = Aᵀ R - λ² X + rhs
+        α = ‖S‖² / (‖A P‖² + λ² ‖P‖²);   X += α P;   R -= α A P
+        β = ‖S_new‖² / ‖S‖²;   P = S_new + β P
+
+    Unlike the textbook, it multiplies by `P / ‖P‖`, which keeps the powers of `A`'s scale from
+    overflowing. The largest `‖A P‖ / ‖P‖` so far serves as the estimate of `‖A‖`.
     """
 
     name = "cgls"
 
     def __init__(
-        self, system: System, rtol: float, x: Tensor | None = None, push: Tensor | None = None
+        self, system: System, rtol: float, x: Tensor | None = None, rhs: Tensor | None = None
     ) -> None:
         super().__init__(system, system.whole)
         self.start(None if x is None else self.split.pack(x), rtol)
-        self.push = None if push is None else self.split.pack(push)
-        self.direction = self._gradient()
-        self.steepness = self.split.norm(self.direction)
-        self.gain = torch.zeros_like(self.size)
-        self.going = self.steepness != 0
+        self.rhs = None if rhs is None else self.split.pack(rhs)
+        self.direction = self._descent_direction()
+        self.grad_norm = self.split.norm(self.direction)
+        self.a_norm = torch.zeros_like(self.r_norm)
+        self.active = self.grad_norm != 0
         self.limits = torch.finfo(system.b.dtype)
-        self.noise = 4 * self.limits.eps
+        self.rounding = _ROUNDING_EPSILONS * self.limits.eps
 
     def sweep(self, most: int) -> int:
-        if self.size.is_cpu and self.size.numel() == 1:
-            self._step_alone()
+        if self.r_norm.is_cpu and self.r_norm.numel() == 1:
+            self._step_with_floats()
         else:
-            self._step_together()
+            self._step_batched()
         return 1
 
-    def _step_together(self) -> None:
+    def gradient_norm(self) -> Tensor:
+        return self.grad_norm.flatten()
+
+    def operator_norm(self) -> Tensor:
+        return safe_divisor(self.a_norm).flatten()
+
+    def _step_batched(self) -> None:
         split = self.split
         damp = self.damp
-        tiny = self.limits.tiny
-        # Unit directions keep the powers of A's scale from piling up.
-        length = split.norm(self.direction).clamp_(min=tiny)
-        unit = scaled(self.direction, length.reciprocal())
+        p_norm = split.norm(self.direction).clamp_(min=self.limits.tiny)
+        unit = scaled(self.direction, p_norm.reciprocal())
         image = split.apply(0, unit)
-        size = split.norm(image) if damp is None else torch.hypot(split.norm(image), damp)
-        self.gain = torch.maximum(self.gain, size)
-        step = torch.where(self.going & (size > 0), (self.steepness / size).square_() / length, 0)
-        self.x = moved(self.x, step, unit)
-        self.r = moved(self.r, -step, image)
-        gradient = self._gradient()
-        steepness = split.norm(gradient)
-        self.size = split.norm(self.r)
-        # Past the least-squares solution, further steps only amplify rounding.
-        left = self.size if damp is None else torch.hypot(self.size, damp * split.norm(self.x))
-        self.going &= steepness > self.gain * left * self.noise
-        share = torch.where(self.going, (steepness / self.steepness).square_(), 0)
-        self.direction = moved(gradient, share, self.direction)
-        self.steepness = steepness
-        self.levelled = not self.going.any()
+        image_norm = split.norm(image) if damp is None else torch.hypot(split.norm(image), damp)
+        self.a_norm = torch.maximum(self.a_norm, image_norm)
+        alpha = (self.grad_norm / image_norm).square_() / p_norm
+        alpha = torch.where(self.active & (image_norm > 0), alpha, 0)
+        self.x = add_scaled(self.x, alpha, unit)
+        self.r = add_scaled(self.r, -alpha, image)
 
-    def _step_alone(self) -> None:
+        descent = self._descent_direction()
+        previous_grad_norm = self.grad_norm
+        self.grad_norm = split.norm(descent)
+        self.r_norm = split.norm(self.r)
+        objective = (
+            self.r_norm if damp is None else torch.hypot(self.r_norm, damp * split.norm(self.x))
+        )
+        # Past the least-squares solution, further steps only amplify rounding.
+        self.active &= self.grad_norm > self.a_norm * objective * self.rounding
+        beta = torch.where(self.active, (self.grad_norm / previous_grad_norm).square_(), 0)
+        self.direction = add_scaled(descent, beta, self.direction)
+        self.has_stagnated = not self.active.any()
+
+    def _step_with_floats(self) -> None:
         """The same with Python's numbers: on a small system, tensors of one entry cost the most."""
         split = self.split
         damp = 0.0 if self.damp is None else float(self.damp)
-        length = max(float(split.norm(self.direction)), self.limits.tiny)
-        unit = self.direction * (1 / length)
+        p_norm = max(float(split.norm(self.direction)), self.limits.tiny)
+        unit = self.direction * (1 / p_norm)
         image = split.apply(0, unit)
-        size = math.hypot(float(split.norm(image)), damp)
-        before = float(self.steepness)
-        if size > float(self.gain):
-            self.gain.fill_(size)
-        if self.levelled or before == 0 or size == 0:
-            self.levelled = True
+        image_norm = math.hypot(float(split.norm(image)), damp)
+        previous_grad_norm = float(self.grad_norm)
+        if image_norm > float(self.a_norm):
+            self.a_norm.fill_(image_norm)
+        if self.has_stagnated or previous_grad_norm == 0 or image_norm == 0:
+            self.has_stagnated = True
             return
-        step = before / size * (before / size / length)
-        step = math.inf if step > self.limits.max else step  # torch refuses what it cannot convert
-        self.x = self.x.add(unit, alpha=step)
-        self.r = self.r.add(image, alpha=-step)
-        gradient = self._gradient()
-        self.steepness = split.norm(gradient)
-        self.size = split.norm(self.r)
-        left = math.hypot(float(self.size), damp and damp * float(split.norm(self.x)))
-        after = float(self.steepness)
-        self.levelled = not after > float(self.gain) * left * self.noise
-        share = 0 if self.levelled else min(after / before * (after / before), self.limits.max)
-        self.direction = gradient.add(self.direction, alpha=share)
+        ratio = previous_grad_norm / image_norm
+        alpha = ratio * (ratio / p_norm)
+        alpha = math.inf if alpha > self.limits.max else alpha  # torch refuses to convert it
+        self.x = self.x.add(unit, alpha=alpha)
+        self.r = self.r.add(image, alpha=-alpha)
 
-    def slope(self) -> Tensor:
-        return self.steepness.flatten()
+        descent = self._descent_direction()
+        self.grad_norm = split.norm(descent)
+        self.r_norm = split.norm(self.r)
+        objective = math.hypot(float(self.r_norm), damp and damp * float(split.norm(self.x)))
+        grad_norm = float(self.grad_norm)
+        self.has_stagnated = not grad_norm > float(self.a_norm) * objective * self.rounding
+        ratio = grad_norm / previous_grad_norm
+        beta = 0 if self.has_stagnated else min(ratio * ratio, self.limits.max)
+        self.direction = descent.add(self.direction, alpha=beta)
 
-    def norm(self) -> Tensor:
-        return safe_divisor(self.gain).flatten()
-
-    def _gradient(self) -> Tensor:
-        gradient = self.split.adjoint(0, self.r)
+    def _descent_direction(self) -> Tensor:
+        """S, the negative gradient."""
+        descent = self.split.adjoint(0, self.r)
         if self.damp is not None:
-            gradient = moved(gradient, -(self.damp**2), self.x)
-        return gradient if self.push is None else gradient + self.push
+            descent = add_scaled(descent, -(self.damp**2), self.x)
+        return descent if self.rhs is None else descent + self.rhs

@@ -11,7 +11,7 @@ from torch_fsd.solvers.recurrence import State, advance, check_history
 from torch_fsd.solvers.system import System
 
 
-class Sweeping(Method):
+class BlockMethod(Method):
     """A method that visits blocks of frontal slices. `step` has the batch shape."""
 
     step: Tensor
@@ -28,25 +28,25 @@ class Sweeping(Method):
         )
         if not isinstance(order, str) and len(set(order)) < len(blocks):
             raise ValueError(f"order must visit all {len(blocks)} blocks to solve the system")
-        self.random = order in RANDOM and len(blocks) > 1
+        self.is_random = order in RANDOM and len(blocks) > 1
         if len(blocks) > 1:
             self.split = operator.splitting(blocks, system.b.dtype, False)
         steps = torch.zeros(1, device="cpu") if options.steps is None else options.steps
         self.steps = (steps * system.a_scale**2).to(system.b)
         self.step = self.steps[0]
 
-    def shaped(self, step: Tensor) -> Tensor:
+    def broadcast_step(self, step: Tensor) -> Tensor:
         return self.split.per_system(step) if step.ndim else step
 
 
-class Descent(Sweeping):
+class Descent(BlockMethod):
     """FSD, and with one block gradient descent."""
 
     def __init__(self, system: System, options: Options) -> None:
         super().__init__(system, options, system.damp is not None)
-        self.damping = None if system.damp is None else self.shaped(system.damp**2)
-        self.exact = len(self.blocks) == 1 or system.damp is not None
-        self.taken = 0
+        self.damping = None if system.damp is None else self.broadcast_step(system.damp**2)
+        self.reaches_least_squares = len(self.blocks) == 1 or system.damp is not None
+        self.iterations_done = 0
         self.restart(self.split.pack(system.x0))
 
     def restart(self, x: Tensor) -> None:
@@ -55,11 +55,11 @@ class Descent(Sweeping):
         self.r = self.true_residual(x, self.b)
         count = len(self.blocks)
         r = repack(self.r, self.whole, self.split)
-        pulls = []
+        directions = []
         if self.damping is not None and count > 1:
-            pulls = [self.split.adjoint(i, r) for i in range(count)]
-            pulls.append(sum(pulls[1:], pulls[0]))
-        self.state = State(x, r, (x,) * count, tuple(pulls))
+            directions = [self.split.adjoint(i, r) for i in range(count)]
+            directions.append(sum(directions[1:], directions[0]))
+        self.state = State(x, r, (x,) * count, tuple(directions))
 
     def sweep(self, most: int) -> int:
         visits = [0] if len(self.blocks) == 1 else self.visits.sweep()[:most]
@@ -76,9 +76,9 @@ class Descent(Sweeping):
     def _next_steps(self, count: int) -> list[Tensor]:
         period = len(self.steps)
         if period == 1:
-            return [self.shaped(self.step)] * count
-        steps = [self.steps[(self.taken + k) % period] for k in range(count)]
+            return [self.broadcast_step(self.step)] * count
+        steps = [self.steps[(self.iterations_done + k) % period] for k in range(count)]
         self.step = steps[-1]
-        self.taken = self.taken + count
-        self.in_phase = self.taken % period < count
-        return [self.shaped(step) for step in steps]
+        self.iterations_done += count
+        self.at_schedule_end = self.iterations_done % period < count
+        return [self.broadcast_step(step) for step in steps]

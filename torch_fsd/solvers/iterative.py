@@ -12,6 +12,7 @@ from torch_fsd.solvers.system import System
 class Method(ABC):
     """Holds the iterate `x`, packed by `split`, and its residual `r`, packed by `whole`.
 
+    `split` has the method's own blocks, and `whole` has all of `A` as block 0.
     Norms are returned with one entry for each batch item.
     """
 
@@ -19,10 +20,10 @@ class Method(ABC):
     split: Splitting
     x: Tensor
     r: Tensor
-    random = False  # whether the order differs from sweep to sweep
-    exact = True  # whether it tends to the least-squares solution when no exact one exists
-    in_phase = True  # False within a schedule, where the residual may rise for a while
-    levelled = False  # whether it knows that the residual has stopped falling
+    is_random = False  # whether the order differs from sweep to sweep
+    reaches_least_squares = True  # when no exact solution exists
+    at_schedule_end = True  # False within a schedule of steps, where the residual may rise
+    has_stagnated = False  # whether it knows that the residual has stopped falling
 
     def __init__(self, system: System, whole: Splitting) -> None:
         self.system = system
@@ -41,42 +42,43 @@ class Method(ABC):
     def true_residual(self, x: Tensor, b: Tensor) -> Tensor:
         return b - self.whole.apply(0, repack(x, self.split, self.whole))
 
-    def residual(self) -> Tensor:
+    def residual_norm(self) -> Tensor:
         return self.whole.norm(self.r).flatten()
 
-    def length(self) -> Tensor:
+    def iterate_norm(self) -> Tensor:
         return self.split.norm(self.x).flatten()
 
-    def slope(self) -> Tensor:
+    def gradient_norm(self) -> Tensor:
         """The norm of `Aᵀ * R - λ² X`, which is zero at the least-squares solution."""
         gradient = self.whole.adjoint(0, self.r)
         if self.damp is not None:
             gradient = gradient - self.damp**2 * repack(self.x, self.split, self.whole)
         return self.whole.norm(gradient).flatten()
 
-    def norm(self) -> Tensor:
-        """Roughly that of `A`, with its damping."""
+    def operator_norm(self) -> Tensor:
+        """Roughly `√(‖A‖² + λ²)`."""
         return self.system.norm.expand(self.system.b.shape[:-3]).flatten()
 
 
-class Updating(Method):
+class RecursiveResidualMethod(Method):
     """A method that updates its residual, which saves a pass over `A` but lets rounding in."""
 
-    _TRUSTED = 1e3  # epsilons of `B`, above which the update is as good as a measurement
+    _RELIABLE_EPSILONS = 1e3  # of `‖B‖`; above this the updated residual is as good as the true one
 
     def start(self, x: Tensor | None, rtol: float) -> None:
         """From `x`, packed, or else from the system's start."""
-        zero = x is None and self.system.from_zero
+        from_zero = x is None and self.system.from_zero
         self.x = self.split.pack(self.system.x0) if x is None else x
-        self.r = self.b.clone() if zero else self.true_residual(self.x, self.b)
-        least = max(1.01 * rtol, self._TRUSTED * torch.finfo(self.system.b.dtype).eps)
-        self.size = self.whole.norm(self.r)
-        self.doubtful = least * torch.maximum(self.whole.norm(self.b), self.size)
+        self.r = self.b.clone() if from_zero else self.true_residual(self.x, self.b)
+        # Near the tolerance too, the true residual must decide.
+        least = max(1.01 * rtol, self._RELIABLE_EPSILONS * torch.finfo(self.system.b.dtype).eps)
+        self.r_norm = self.whole.norm(self.r)
+        self.recompute_below = least * torch.maximum(self.whole.norm(self.b), self.r_norm)
 
-    def residual(self) -> Tensor:
-        if (self.size < self.doubtful).any():
+    def residual_norm(self) -> Tensor:
+        if (self.r_norm < self.recompute_below).any():
             return self.whole.norm(self.true_residual(self.x, self.b)).flatten()
-        return self.size.flatten()
+        return self.r_norm.flatten()
 
 
 def repack(packed: Tensor, source: Splitting, target: Splitting) -> Tensor:
@@ -90,7 +92,7 @@ def scaled(packed: Tensor, factor: Tensor) -> Tensor:
     return torch.view_as_complex(torch.view_as_real(packed) * factor.unsqueeze(-1))
 
 
-def moved(packed: Tensor, factor: Tensor, direction: Tensor) -> Tensor:
+def add_scaled(packed: Tensor, factor: Tensor, direction: Tensor) -> Tensor:
     """`packed + factor · direction`, in the same way."""
     if not packed.is_complex():
         return torch.addcmul(packed, factor, direction)

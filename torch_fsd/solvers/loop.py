@@ -8,22 +8,36 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_fsd._tensors import safe_divisor
-from torch_fsd.solvers.auto import Chooser
+from torch_fsd.solvers.auto import MethodSelector
 from torch_fsd.solvers.descent import Descent
 from torch_fsd.solvers.iterative import Method
 from torch_fsd.solvers.options import Options
 from torch_fsd.solvers.solution import DivergenceError, Status
 from torch_fsd.solvers.tuning import stalled
 
-_RUNAWAY = 1e4  # growth that no stable run shows
-_NOISE = 8  # epsilons of rounding in a measured gradient
-_TELLING = 0.01  # a gradient that is no smaller against the residual shows no minimum
+_DIVERGENT_GROWTH = 1e4  # growth that no stable run shows
+_ROUNDING_EPSILONS = 8  # epsilons of rounding in a measured gradient
+_MAX_GRADIENT_RATIO = 0.01  # of `‖A‖ ‖R‖`; a larger gradient shows no minimum
+_FINAL_GROWTH = 10  # a run that ends this far above its start has diverged too
+_MIN_START_RESIDUAL = 1e-3  # growth counts from at least this, since a good start can be left
+_STALL_EPSILONS = 100  # a relative residual this small is rounding
+
+# The automatic step.
+_RISE = 3  # times the least residual so far, which shows that the step is too large
+_REDUCTION_ON_RISE = 0.75
+_REDUCTION_ON_STALL = 0.5
+_STALL_RATIO = 0.999  # halving goes on while it lowers the plateau by more than this
 
 
 class Loop:
-    """Watches the residual, and steers an automatic step by it.
+    """Monitors the residual, and adapts an automatic step by it.
 
-    Where the residual cannot reach zero it is too flat to steer by, so the gradient takes over.
+    Where the residual cannot reach zero it is too flat to judge by, so the gradient takes over.
+
+    Attributes:
+        residuals: `‖R‖ / ‖B‖` of the worst batch item, at the start and after every sweep.
+        history: The monitored value, since the method, the step or what is monitored last changed.
+        by_gradient: Whether that value is `‖Aᵀ R - λ² X‖ / (‖A‖ ‖B‖)`, and not the residual.
     """
 
     def __init__(self, method: Method, options: Options) -> None:
@@ -31,30 +45,31 @@ class Loop:
         self.rtol = options.rtol
         self.done = 0
         system = method.system
-        self.steered = options.steps is None and isinstance(method, Descent)
-        self.chooser = Chooser(system, options) if options.method == "auto" else None
+        self.adapts_step = options.steps is None and isinstance(method, Descent)
+        self.selector = MethodSelector(system, options) if options.method == "auto" else None
         # Projections cannot diverge, however far noise throws them from a good start.
         projects = method.name in ("trk", "trgs")
-        self.bounded = projects and (options.steps is None or float(options.steps) < 2)
-        size = torch.linalg.vector_norm(system.b, dim=(-3, -2, -1)).flatten()
-        self.size = torch.where(size > 0, size, safe_divisor(method.residual()))
-        self.eps = torch.finfo(size.dtype).eps
+        self.cannot_diverge = projects and (options.steps is None or float(options.steps) < 2)
+        b_norm = torch.linalg.vector_norm(system.b, dim=(-3, -2, -1)).flatten()
+        self.b_norm = torch.where(b_norm > 0, b_norm, safe_divisor(method.residual_norm()))
+        self.eps = torch.finfo(b_norm.dtype).eps
         self.damp = None
         if system.damp is not None:
             self.damp = system.damp.abs().expand(system.b.shape[:-3]).flatten()
         self.by_gradient = self.damp is not None
-        self.residuals = [self._measure()]
+        self.residuals = [self._measure_residual()]
         if not math.isfinite(self.residuals[0]):
             raise ValueError("A holds NaN or infinity, or A * x0 overflows")
-        self._watch_afresh()
+        self._restart_history()
 
-    def run(self, most: int, report: Callable[[int, float], bool], bar: bool) -> Status:
-        with tqdm(total=most, disable=not bar, unit="it") as progress:
+    def run(self, most: int, report: Callable[[int, float], bool], show_progress: bool) -> Status:
+        """Do at most `most` iterations. `report(iterations, residual)` returns whether to stop."""
+        with tqdm(total=most, disable=not show_progress, unit="it") as progress:
             while not self.converged() and self.done < most:
                 count = self.method.sweep(most - self.done)
                 self.done += count
-                status = self._judge()
-                if bar:
+                status = self._status_after_sweep()
+                if show_progress:
                     progress.set_postfix_str(f"residual {self.residuals[-1]:.2e}", refresh=False)
                     progress.update(count)
                 stop = report(self.done, self.residuals[-1])
@@ -68,116 +83,131 @@ class Loop:
                     return status
         if self.converged():
             return "converged"
-        if self.residuals[-1] > max(10 * self.residuals[0], 1) and self._may_diverge():
-            raise DivergenceError(self._growth())
-        return "least_squares" if self.rtol > 0 and self.done and self._minimal() else "max_iter"
+        if self.residuals[-1] > max(_FINAL_GROWTH * self.residuals[0], 1) and self._may_diverge():
+            raise DivergenceError(self._describe_growth())
+        is_minimal = self.rtol > 0 and self.done > 0 and self._is_at_minimum()
+        return "least_squares" if is_minimal else "max_iter"
 
-    def _judge(self) -> Status | None:
-        self.residuals.append(self._measure())
-        if self.chooser is not None and not self.by_gradient:
-            method = self.chooser(self.method, self.residuals[self.since :], self.size)
+    def _status_after_sweep(self) -> Status | None:
+        """A reason to stop short of the tolerance, if there is one."""
+        self.residuals.append(self._measure_residual())
+        if self.selector is not None and not self.by_gradient:
+            method = self.selector(self.method, self.residuals[self.history_start :], self.b_norm)
             if method is not self.method:
                 self.method = method
-                self.residuals[-1] = self._measure()
-                self._watch_afresh()
+                self.residuals[-1] = self._measure_residual()
+                self._restart_history()
                 return None
-        if not self.method.in_phase and math.isfinite(self.residuals[-1]):
+        if not self.method.at_schedule_end and math.isfinite(self.residuals[-1]):
             return None
-        self.recent.append(self._watched())
-        if self.by_gradient and self._minimal(sure=self.damp is not None):
+        self.history.append(self._monitored_value())
+        if self.by_gradient and self._is_at_minimum(certified=self.damp is not None):
             return "least_squares"
-        if not (self._steer() if self.steered else self._watch()):
+        if not (self._adapt_step() if self.adapts_step else self._check_fixed_step()):
             return None
-        if self._minimal():
+        if self._is_at_minimum():
             return "least_squares"
-        if self.by_gradient or not self.method.exact:
+        if self.by_gradient or not self.method.reaches_least_squares:
             return "stalled"
         self.by_gradient = True
-        self._watch_afresh()
+        self._restart_history()
         return None
 
-    def _measure(self) -> float:
-        self.each = self.method.residual() / self.size
-        self.slope: Tensor | None = None
-        return float(self.each.max())
+    def _measure_residual(self) -> float:
+        self.item_residuals = self.method.residual_norm() / self.b_norm
+        self.cached_gradient: Tensor | None = None
+        return float(self.item_residuals.max())
 
-    def _gradient(self) -> Tensor:
-        if self.slope is None:
-            self.slope = self.method.slope() / self.size
-        return self.slope
+    def _gradient_norm(self) -> Tensor:
+        if self.cached_gradient is None:
+            self.cached_gradient = self.method.gradient_norm() / self.b_norm
+        return self.cached_gradient
 
-    def _watched(self) -> float:
+    def _monitored_value(self) -> float:
         if not self.by_gradient:
             return self.residuals[-1]
-        return float((self._gradient() / self.method.norm()).max())
+        return float((self._gradient_norm() / self.method.operator_norm()).max())
 
-    def _watch_afresh(self) -> None:
-        self.recent = [self._watched()]
-        self.since = len(self.residuals) - 1
-        self.best = (self.recent[0], self.method.x)
+    def _restart_history(self) -> None:
+        self.history = [self._monitored_value()]
+        self.history_start = len(self.residuals) - 1
+        self.best_value = self.history[0]
+        self.best_x = self.method.x
         self.plateau = math.inf
 
     def _objective(self) -> Tensor:
+        """`√(‖R‖² + λ² ‖X‖²) / ‖B‖`, for each batch item."""
         if self.damp is None:
-            return self.each
-        return torch.hypot(self.each, self.damp * self.method.length() / self.size)
+            return self.item_residuals
+        return torch.hypot(
+            self.item_residuals, self.damp * self.method.iterate_norm() / self.b_norm
+        )
 
     def converged(self) -> bool:
         if not self.residuals[-1] <= self.rtol:
             return False
         return self.damp is None or bool((self._objective() <= self.rtol).all())
 
-    def _minimal(self, sure: bool = False) -> bool:
+    def _is_at_minimum(self, certified: bool = False) -> bool:
         """Whether the gradient is below `rtol ‖A‖ ‖R‖`, as in LSQR, or is only rounding.
 
-        If `sure`, whether the damping proves that `X` is within `rtol` of the minimum.
+        If `certified`, whether the damping proves that `X` is within `rtol` of the minimum.
         """
-        norm = self.method.norm()
-        length = self.method.length() / self.size
-        left = self._objective()
-        if sure:
+        a_norm = self.method.operator_norm()
+        x_norm = self.method.iterate_norm() / self.b_norm
+        objective = self._objective()
+        if certified:
             assert self.damp is not None
-            allowed = torch.maximum(self.rtol * self.damp**2 * length, self.eps * norm * left)
+            # The objective is λ²-strongly convex, so ‖X - X*‖ <= ‖gradient‖ / λ².
+            allowed = self.rtol * self.damp**2 * x_norm
+            allowed = torch.maximum(allowed, self.eps * a_norm * objective)
         else:
-            noise = _NOISE * self.eps * (1 + norm * length)
-            allowed = norm * torch.maximum(self.rtol * left, torch.minimum(noise, _TELLING * left))
-            allowed = torch.where(left > noise, allowed, -1)  # else the residual is rounding too
-        return bool(((self._gradient() <= allowed) | (left <= self.rtol)).all())
+            rounding = _ROUNDING_EPSILONS * self.eps * (1 + a_norm * x_norm)
+            floor = torch.minimum(rounding, _MAX_GRADIENT_RATIO * objective)
+            allowed = a_norm * torch.maximum(self.rtol * objective, floor)
+            # A residual that is itself rounding has no gradient to speak of.
+            allowed = torch.where(objective > rounding, allowed, -1)
+        return bool(((self._gradient_norm() <= allowed) | (objective <= self.rtol)).all())
 
-    def _level(self) -> bool:
-        if self.method.levelled and (self.method.name == "cgls" or not self.by_gradient):
+    def _has_stalled(self) -> bool:
+        if self.method.has_stagnated and (self.method.name == "cgls" or not self.by_gradient):
             return True
-        return stalled(self.recent, self.method.random, 100 * self.eps)
+        return stalled(self.history, self.method.is_random, _STALL_EPSILONS * self.eps)
 
     def _may_diverge(self) -> bool:
-        return self.method.in_phase and not self.bounded and self.chooser is None
+        return self.method.at_schedule_end and not self.cannot_diverge and self.selector is None
 
-    def _growth(self) -> str:
+    def _describe_growth(self) -> str:
         first = self.residuals[0]
         last = self.residuals[-1]
         return f"the residual went from {first:.2g} to {last:.2g} in {self.done} iterations"
 
-    def _watch(self) -> bool:
-        limit = _RUNAWAY * max(self.residuals[0], 1e-3) if self._may_diverge() else math.inf
+    def _check_fixed_step(self) -> bool:
+        """Raise if the run diverges, and return whether it has stalled."""
+        limit = math.inf
+        if self._may_diverge():
+            limit = _DIVERGENT_GROWTH * max(self.residuals[0], _MIN_START_RESIDUAL)
         if not self.residuals[-1] < limit:
-            raise DivergenceError(self._growth())
-        return self._level()
+            raise DivergenceError(self._describe_growth())
+        return self._has_stalled()
 
-    def _steer(self) -> bool:
+    def _adapt_step(self) -> bool:
+        """Lower the step and restart from the best iterate, if need be. Return whether to stop."""
         run = self.method
         assert isinstance(run, Descent)
-        if self.recent[-1] < self.best[0]:
-            self.best = self.recent[-1], run.x
-        rising = not self.recent[-1] <= 3 * min(self.recent)
+        if self.history[-1] < self.best_value:
+            self.best_value = self.history[-1]
+            self.best_x = run.x
+        rising = not self.history[-1] <= _RISE * min(self.history)
         if not rising:
-            if not self._level():
+            if not self._has_stalled():
                 return False
             # The noise horizon shrinks with α: go on for as long as that pays.
-            if self.best[0] > 0.999 * self.plateau or len(run.blocks) == 1:
+            if self.best_value > _STALL_RATIO * self.plateau or len(run.blocks) == 1:
                 return True
-            self.plateau = self.best[0]
-        run.step = run.step * (0.75 if rising else 0.5)
-        run.restart(self.best[1])
-        self.residuals[-1] = self._measure()
-        self.recent = [self.best[0]]
+            self.plateau = self.best_value
+        run.step = run.step * (_REDUCTION_ON_RISE if rising else _REDUCTION_ON_STALL)
+        run.restart(self.best_x)
+        self.residuals[-1] = self._measure_residual()
+        self.history = [self.best_value]
         return False

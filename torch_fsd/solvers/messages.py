@@ -9,10 +9,10 @@ from torch_fsd.solvers.iterative import Method
 from torch_fsd.solvers.options import Options
 from torch_fsd.solvers.solution import Solution
 
-_SMALL = 0.01  # of the safe step
+_TOO_SMALL_STEP = 0.01  # of the safe step
 
 
-def divergence(method: Method, options: Options, growth: str) -> str:
+def divergence_message(method: Method, options: Options, growth: str) -> str:
     steps = options.steps
     name = options.method
     if steps is None:
@@ -26,7 +26,9 @@ def divergence(method: Method, options: Options, growth: str) -> str:
     return f"{name} with {given} diverged: {growth}; {advice}"
 
 
-def shortfall(solution: Solution, method: Method, options: Options, rounded: bool) -> str | None:
+def convergence_warning(
+    solution: Solution, method: Method, options: Options, rounded: bool
+) -> str | None:
     """`rounded` says that the run succeeded, but the result's dtype cannot hold it."""
     if solution.status not in ("max_iter", "stalled"):
         return None
@@ -41,9 +43,9 @@ def shortfall(solution: Solution, method: Method, options: Options, rounded: boo
         )
     elif solution.status == "max_iter":
         reason = f"ran out of iterations: {_quicker(method, options)}"
-    elif residual < torch.finfo(method.system.b.dtype).eps ** 0.5 and not method.random:
+    elif residual < torch.finfo(method.system.b.dtype).eps ** 0.5 and not method.is_random:
         reason = f"stalled: rtol is finer than {dtype} or the noise in B allows, so raise it"
-    elif method.exact:
+    elif method.reaches_least_squares:
         reason = f"stalled: A is too ill-conditioned for {method.name} in {dtype}. Raise rtol"
         reason += " or damp"
     else:
@@ -65,7 +67,7 @@ def _small_step(method: Method, options: Options) -> str | None:
     if options.steps is None or options.accelerate:
         return None
     usual = _safe_step(method) if isinstance(method, Descent) else 1.0
-    if float(options.steps.max()) >= _SMALL * usual:
+    if float(options.steps.max()) >= _TOO_SMALL_STEP * usual:
         return None
     return f"the step is too small to make progress. Try step={usual:.3g}, or step=None"
 

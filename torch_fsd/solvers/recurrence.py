@@ -7,35 +7,41 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_alike, describe_pair, is_eager
+from torch_fsd._tensors import are_broadcastable, check_alike, describe_pair, is_eager
 from torch_fsd.operators.protocol import Operator, check_operand
 from torch_fsd.operators.splitting import Splitting
 
 Memory = tuple[dict[str, Tensor], ...]
+_UNCHECKED_BYTES = 1 << 28  # a smaller history is taken to fit, which spares asking the system
 
 
 class State(NamedTuple):
-    """The iterate, the delayed residual, and the iterate that each block last saw.
+    """All that the recurrence carries from one iteration to the next, in the packed layout.
 
-    Under damping, `pulls` holds each block's last `Ãᵀ * R`, and then their sum. `memory` is the
-    hook's.
+    Attributes:
+        x: The iterate.
+        r: The delayed residual, `B - Σ_i Ã_i * seen[i]`.
+        seen: For each block, the iterate at its last visit.
+        directions: Under damping with several blocks, each block's last `Ã_iᵀ * R`, and then
+            their sum. Otherwise empty.
+        memory: The hook's.
     """
 
     x: Tensor
     r: Tensor
     seen: tuple[Tensor, ...]
-    pulls: tuple[Tensor, ...] = ()
+    directions: tuple[Tensor, ...] = ()
     memory: Memory = ()
 
     @classmethod
     def start(cls, x: Tensor, residual: Tensor, blocks: int, damped: bool = False) -> "State":
         # Not zeros_like, which ONNX lacks for complex tensors.
-        pulls = (x - x,) * (blocks + 1) if damped and blocks > 1 else ()
-        return cls(x, residual, (x,) * blocks, pulls)
+        directions = (x - x,) * (blocks + 1) if damped and blocks > 1 else ()
+        return cls(x, residual, (x,) * blocks, directions)
 
 
-class Turn(NamedTuple):
-    """An iteration, just before its step. `damped` is its direction, if damping has set that."""
+class StepInputs(NamedTuple):
+    """Iteration `t`, after its residual's update and just before its step."""
 
     split: Splitting
     t: int
@@ -43,19 +49,21 @@ class Turn(NamedTuple):
     x: Tensor
     r: Tensor
     step: Tensor
-    damped: Tensor | None
+    damped_direction: Tensor | None
 
     def direction(self) -> Tensor:
-        return self.split.adjoint(self.block, self.r) if self.damped is None else self.damped
+        if self.damped_direction is None:
+            return self.split.adjoint(self.block, self.r)
+        return self.damped_direction
 
-    def plain(self) -> Tensor:
-        """The next iterate, as FSD itself has it."""
-        if self.damped is None:
+    def plain_update(self) -> Tensor:
+        """`x + step · direction`, the next iterate of FSD itself."""
+        if self.damped_direction is None:
             return self.split.descend(self.block, self.x, self.r, self.step)
-        return self.x + self.step * self.damped
+        return self.x + self.step * self.damped_direction
 
 
-Hook = Callable[[Turn, Memory], tuple[Tensor, Memory]]
+Hook = Callable[[StepInputs, Memory], tuple[Tensor, Memory]]
 
 
 def advance(
@@ -68,33 +76,47 @@ def advance(
     final: bool = False,
     damping: Tensor | None = None,
 ) -> State:
-    """Take one step for each visit, or let `hook` take it. `damping` is λ².
+    """One iteration for each block `i` in `visits`:
 
-    A damped system is never consistent, so single blocks would pull `X` round a cycle near the
-    solution. The mean of their last pulls vanishes at the solution itself.
+        R = R - Ã_i * (X - seen[i]);   seen[i] = X;   X = X + α Ã_iᵀ * R
 
-    If these are the `final` visits, history is let go as soon as it has no further use.
+    A damped system is never consistent, so single blocks would move `X` round a cycle near the
+    solution. The direction is then the stochastic average gradient over the `m` blocks,
+    `(Σ_i directions[i] - λ² X) / m`, which vanishes at the solution itself.
+
+    Args:
+        split: The blocks.
+        state: Where to start.
+        visits: The block of each iteration.
+        steps: α for each, shaped to multiply `state.x`.
+        hook: Returns each next iterate, in place of the plain update.
+        first: The number of the first iteration, for the hook.
+        final: Whether no visits follow, so that history can be freed after its last use.
+        damping: λ², shaped like a step.
     """
-    last = {i: t for t, i in enumerate(visits)} if final else {}
+    last_visit = {i: t for t, i in enumerate(visits)} if final else {}
     x = state.x
+    r = state.r.clone()  # the splitting may overwrite it
     seen = list(state.seen)
-    pulls = list(state.pulls)
+    directions = list(state.directions)
     memory = state.memory
-    r = state.r.clone()
-    damped = None  # the splitting may overwrite `r`
+    damped_direction = None
     for t, i in enumerate(visits):
         split.prefetch(visits[(t + 1) % len(visits)])
         r = split.subtract(i, r, x - seen[i])
-        seen[i] = state.x if last.get(i) == t else x
+        seen[i] = state.x if last_visit.get(i) == t else x
         if damping is not None:
-            pull = split.adjoint(i, r)
-            if pulls:
-                pulls[-1] = pulls[-1] + (pull - pulls[i])
-                pulls[i] = pull
-            damped = ((pulls[-1] if pulls else pull) - damping * x) / len(seen)
-        turn = Turn(split, first + t, i, x, r, steps[t], damped)
-        x, memory = (turn.plain(), memory) if hook is None else hook(turn, memory)
-    return State(x, r, tuple(seen), tuple(pulls), memory)
+            total = direction = split.adjoint(i, r)
+            if directions:
+                total = directions[-1] = directions[-1] + (direction - directions[i])
+                directions[i] = direction
+            damped_direction = (total - damping * x) / len(seen)
+        inputs = StepInputs(split, first + t, i, x, r, steps[t], damped_direction)
+        if hook is None:
+            x = inputs.plain_update()
+        else:
+            x, memory = hook(inputs, memory)
+    return State(x, r, tuple(seen), tuple(directions), memory)
 
 
 def solution_shape(operator: Operator, B: Tensor, x0: Tensor | None) -> tuple[int, ...]:
@@ -103,8 +125,7 @@ def solution_shape(operator: Operator, B: Tensor, x0: Tensor | None) -> tuple[in
     if x0 is not None:
         other = check_operand(operator, "x0", x0, -2)
         check_alike(("B", "x0"), B, x0)
-        pairs = zip(batch[::-1], other[::-1], strict=False)
-        if x0.shape[-2] != B.shape[-2] or any(i != j and i != 1 and j != 1 for i, j in pairs):
+        if x0.shape[-2] != B.shape[-2] or not are_broadcastable(batch, other):
             raise ValueError(
                 "x0 must match B in n3 and broadcast with its batch, but "
                 + describe_pair(("B", "x0"), B, x0)
@@ -113,10 +134,11 @@ def solution_shape(operator: Operator, B: Tensor, x0: Tensor | None) -> tuple[in
     return (*batch, operator.shape[-2], *B.shape[-2:])
 
 
-def widened(shape: Sequence[int], name: str, batch: Sequence[int]) -> tuple[int, ...]:
+def broadcast_solution_shape(
+    shape: Sequence[int], name: str, batch: Sequence[int]
+) -> tuple[int, ...]:
     """The shape of `X`, once an argument has brought batch axes of its own."""
-    pairs = zip(shape[:-3][::-1], batch[::-1], strict=False)
-    if any(i != j and i != 1 and j != 1 for i, j in pairs):
+    if not are_broadcastable(shape[:-3], batch):
         raise ValueError(f"{name} is for a batch of shape {tuple(batch)}, not {tuple(shape[:-3])}")
     return (*torch.broadcast_shapes(shape[:-3], batch), *shape[-3:])
 
@@ -127,21 +149,21 @@ def check_history(
     """Refuse a history of one iterate for each block, or two, that cannot fit in memory."""
     if not is_eager() or like.device.type not in ("cpu", "cuda"):
         return
-    each = math.prod(shape) * max(like.element_size(), 4) * (1 + damped)
-    if each * blocks < 1 << 28:
+    bytes_per_block = math.prod(shape) * max(like.element_size(), 4) * (1 + damped)
+    if bytes_per_block * blocks < _UNCHECKED_BYTES:
         return
     free = _free_bytes(like.device)
-    room = free // each - 4  # the iterate, its update and the residuals
-    if blocks > room:
+    blocks_that_fit = free // bytes_per_block - 4  # the iterate, its update and the residuals
+    if blocks > blocks_that_fit:
         advice = (
-            f"block_size={math.ceil(len(operator.support) / room)} or more would fit"
-            if room >= 1
+            f"block_size={math.ceil(len(operator.support) / blocks_that_fit)} or more would fit"
+            if blocks_that_fit >= 1
             else "no block size would fit, so solve for fewer lateral slices of B at a time"
         )
         raise MemoryError(
             f"FSD keeps {'two iterates' if damped else 'one iterate'} for each of its {blocks} "
             "blocks, which takes "
-            f"{each * blocks / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free: {advice}"
+            f"{bytes_per_block * blocks / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free: {advice}"
         )
 
 

@@ -11,7 +11,7 @@ from torch_fsd._tensors import check_tensor, safe_divisor
 from torch_fsd.operators.dense import Dense, as_operator
 from torch_fsd.operators.protocol import Operator, check_operand
 from torch_fsd.solvers.options import Options
-from torch_fsd.solvers.recurrence import solution_shape, widened
+from torch_fsd.solvers.recurrence import broadcast_solution_shape, solution_shape
 from torch_fsd.solvers.running import Callback, run
 from torch_fsd.solvers.solution import ConvergenceWarning, Solution
 from torch_fsd.solvers.system import System, checked_damp, per_item
@@ -85,9 +85,9 @@ def solve(
     weight = checked_damp(damp)
     if weight is not None:
         weight = per_item(weight)
-        shape = widened(shape, "damp", weight.shape)
+        shape = broadcast_solution_shape(shape, "damp", weight.shape)
     if options.steps is not None:
-        shape = widened(shape, "step", options.steps.shape[1:])
+        shape = broadcast_solution_shape(shape, "step", options.steps.shape[1:])
     if 0 in shape:
         residuals = torch.zeros(1, dtype=torch.float64, device="cpu")
         return Solution(B.new_zeros(shape), "converged", 0, residuals)

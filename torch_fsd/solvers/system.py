@@ -11,6 +11,8 @@ from torch_fsd.operators.dense import Dense
 from torch_fsd.operators.protocol import Operator, rough_norm, unsplit
 from torch_fsd.operators.splitting import Splitting
 
+_MAX_LOG2_SCALE = 10  # an `A` whose largest entry is nearer 1 than this is spared a scaled copy
+
 
 class System:
     """`A / a_scale`, `B / b_scale` and `X / x_scale`. The scales are powers of two, and so exact.
@@ -32,8 +34,12 @@ class System:
         _peak("x0", x0)
         peaks = [_peak("A", held) for held in operator.state_dict().values()]
         self.a_scale = 1.0
-        self.b_scale = power_of_two(B)
-        if isinstance(operator, Dense) and peaks[0] > 0 and abs(math.log2(peaks[0])) > 10:
+        self.b_scale = binary_scale(B)
+        if (
+            isinstance(operator, Dense)
+            and peaks[0] > 0
+            and abs(math.log2(peaks[0])) > _MAX_LOG2_SCALE
+        ):
             self.a_scale = 2.0 ** round(math.log2(peaks[0]))
             operator = Dense(operator.tensor.to(B.dtype) / self.a_scale, support=operator.support)
         self.operator = operator
@@ -53,7 +59,7 @@ class System:
         norm = rough_norm(self.operator).to(self.b.dtype)
         return safe_divisor(norm if self.damp is None else torch.hypot(norm, self.damp))
 
-    def restored(self, x: Tensor) -> Tensor:
+    def to_caller_units(self, x: Tensor) -> Tensor:
         """An iterate in the caller's scale and dtype."""
         return (x * self.x_scale).to(self.dtype).contiguous()
 
@@ -76,12 +82,14 @@ def per_item(damp: Tensor) -> Tensor:
     return damp.reshape(()) if damp.numel() == 1 else damp
 
 
-def power_of_two(B: Tensor) -> Tensor:
+def binary_scale(B: Tensor) -> Tensor:
+    """For each batch item, the largest power of two that does not exceed its largest entry."""
     peak = safe_divisor(B.abs().amax((-3, -2, -1), keepdim=True))
     return torch.ldexp(torch.ones_like(peak), torch.frexp(peak).exponent - 1)
 
 
 def _peak(name: str, value: object) -> float:
+    """The largest magnitude in a dense tensor, which must be finite; 0 for anything else."""
     if not isinstance(value, Tensor) or value.layout != torch.strided or value.numel() == 0:
         return 0.0
     real = torch.view_as_real(value.resolve_conj()) if value.is_complex() else value

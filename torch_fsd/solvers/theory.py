@@ -27,7 +27,9 @@ __all__ = [
     "two_block_rate",
 ]
 
-_MAX_STATE = 4000
+_MAX_STATE = 4000  # the side of a matrix whose eigenvalues take minutes
+_STABLE_RADIUS = 1 + 1e-7  # above 1, so that a null space counts as stable
+_BISECTION_RATIO = 1.001
 
 
 def kappa(A: Tensor | Operator, step: float, block_size: int = 1) -> float:
@@ -121,18 +123,18 @@ def max_stable_step(A: Tensor | Operator, block_size: int = 1) -> float:
     if norm == 0:
         return math.inf
     step = norm**-2
-    while (radii := _radii(blocks, step)).max() <= 1 + 1e-7:
+    while (radii := _radii(blocks, step)).max() <= _STABLE_RADIUS:
         step *= 2
     # Only frequencies that are unstable here can be the first to fail.
-    suspects = blocks[:, radii > 1 + 1e-7]
-    return _threshold(lambda step: bool(_radii(suspects, step).max() <= 1 + 1e-7), step)
+    suspects = blocks[:, radii > _STABLE_RADIUS]
+    return _threshold(lambda step: bool(_radii(suspects, step).max() <= _STABLE_RADIUS), step)
 
 
 def _threshold(stable: Callable[[float], bool], high: float) -> float:
     low = high / 2
     while not stable(low):
         low, high = low / 2, low
-    while high > 1.001 * low:
+    while high > _BISECTION_RATIO * low:
         middle = math.sqrt(low * high)
         low, high = (middle, high) if stable(middle) else (low, middle)
     return low

@@ -11,27 +11,27 @@ from torch_fsd._tensors import register_tensor
 from torch_fsd.operators.protocol import Operator, SplitOperator, checked_support
 
 
-class HeldOperator(SplitOperator):
-    """`_HELD` names the tensor. A subclass gives `shape` and `support` as properties."""
+class TensorOperator(SplitOperator):
+    """`_TENSOR_NAME` names the tensor. A subclass gives `shape` and `support` as properties."""
 
-    _HELD: str
+    _TENSOR_NAME: str
 
     def __init__(self, tensor: Tensor) -> None:
         super(Operator, self).__init__()  # its layout is not stored
-        register_tensor(self, self._HELD, tensor)
+        register_tensor(self, self._TENSOR_NAME, tensor)
 
     @property
     def dtype(self) -> torch.dtype:
-        held: Tensor = getattr(self, self._HELD)
-        return held.dtype
+        tensor: Tensor = getattr(self, self._TENSOR_NAME)
+        return tensor.dtype
 
     @property
     def device(self) -> torch.device:
-        held: Tensor = getattr(self, self._HELD)
-        return held.device
+        tensor: Tensor = getattr(self, self._TENSOR_NAME)
+        return tensor.device
 
 
-class KernelOperator(HeldOperator):
+class KernelOperator(TensorOperator):
     """Kernels of `_RANK` axes, on frames `(..., H, frames, W)`. A kernel column is a slice."""
 
     _RANK: int
@@ -44,11 +44,11 @@ class KernelOperator(HeldOperator):
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
         H, W = self.size
-        return (*getattr(self, self._HELD).shape[: -self._RANK], H, H, W)
+        return (*getattr(self, self._TENSOR_NAME).shape[: -self._RANK], H, H, W)
 
     @property
     def support(self) -> tuple[int, ...]:  # type: ignore[override]
-        w = getattr(self, self._HELD).shape[-1]
+        w = getattr(self, self._TENSOR_NAME).shape[-1]
         return checked_support(self.shape, [(j - w // 2) % self.size[1] for j in range(w)])
 
 
