@@ -4,6 +4,7 @@ theme:
   font: false
 nav:
   - Home: index.md
+  - Concepts: concepts.md
   - The layer: layer.md
   - Solving: solving.md
   - Training: training.md

@@ -70,12 +70,28 @@ def test_no_package_uses_anothers_private_names():
             assert not set(private_uses(path)) & private - own[name], path
 
 
+def test_the_architecture_follows_a_frame_by_names_that_exist():
+    page = (ROOT.parent / "docs/architecture.md").read_text(encoding="utf-8")
+    lines = re.findall(r"^\d+\. .*", page, re.M)
+    names = {name for path in ROOT.rglob("*.py") for name in defined(path)}
+    assert len(lines) == 10
+    assert set(re.findall(r"`(\w+)`", " ".join(lines))) - names == set()
+
+
 def test_every_released_import_path_works():
     for line in (Path(__file__).parent / "stored/imports-0.1.txt").read_text().splitlines():
         path, *names = line.split()
         module = importlib.import_module(path)
         assert [name for name in names if not hasattr(module, name)] == [], path
-    assert importlib.import_module("torch_fsd.media.jobs").deblur_file is fsd.deblur_file
+    moved = {
+        "deblur_file": ["media.jobs", "jobs.files"],
+        "blur_file": ["media.jobs", "jobs.files"],
+        "estimate_kernel": ["estimation.blind"],
+        "estimate_noise": ["restoration.noise", "estimation.noise"],
+    }
+    for name, paths in moved.items():
+        for path in paths:
+            assert getattr(importlib.import_module(f"torch_fsd.{path}"), name) is getattr(fsd, name)
 
 
 def test_every_public_name_loads_from_where_type_checkers_look():
