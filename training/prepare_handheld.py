@@ -62,7 +62,7 @@ def clip(picture, others, generator, shutter=None):
     curve = TransferCurve(random.uniform(1.8, 2.5) if random.random() < 0.7 else 1.0)
     speed = 5 * 7 ** random.random() if random.random() < 0.93 else random.uniform(0, 3)
     light = curve.to_linear(scene(picture))
-    if not curve.straight and random.random() < 0.3:
+    if not curve.is_identity and random.random() < 0.3:
         light = camera.with_highlights(light[None])[0]
 
     def motion(low, high):
