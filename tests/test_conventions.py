@@ -46,6 +46,11 @@ class Varying(Solver):
         return self.layer(fsd.VaryingBlur(kernels, (6, 7)), B)
 
 
+class Moving(Solver):
+    def forward(self, B, flow):
+        return self.layer(fsd.MotionBlur(flow, moments=2), B)
+
+
 class Gaps(Solver):
     def forward(self, B, A):
         return self.layer(fsd.Masked(A, A[:, :2] > -0.5), B)
@@ -105,6 +110,7 @@ CASES = {
         0.1 + torch.rand(3, 3),
     ),
     "varying": lambda: (Varying(2), torch.randn(3, 6, 2, 7), torch.rand(2, 2, 3, 3)),
+    "moving": lambda: (Moving(1, step=0.8), torch.randn(3, 6, 2, 7), 3 * torch.randn(2, 6, 7)),
     "hand-held deblurrer": lambda: (Handheld(), panning(), torch.rand(2, 2)),
 }
 

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from torch_fsd.operators.dense import Dense
     from torch_fsd.operators.disk import OnDisk
     from torch_fsd.operators.masked import Masked
+    from torch_fsd.operators.motion import MotionBlur
     from torch_fsd.operators.protocol import Operator
     from torch_fsd.operators.varying import VaryingBlur
     from torch_fsd.restoration.deblurrer import Deblurrer
@@ -56,6 +57,7 @@ __all__ = [
     "HandheldDeblurrer",
     "ImplicitSolve",
     "Masked",
+    "MotionBlur",
     "OnDisk",
     "Operator",
     "Solution",
@@ -110,6 +112,7 @@ _HOMES = {
     "nn.unrolled": "UnrolledFSD",
     "operators.checks": "check_adjoint",
     "operators.masked": "Masked",
+    "operators.motion": "MotionBlur",
     "operators.protocol": "Operator",
     "operators.blur": "Blur paper_blur",
     "operators.dense": "Dense",

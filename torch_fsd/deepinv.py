@@ -35,7 +35,7 @@ class TProductPhysics(LinearPhysics):
     deepinv's shape, `(batch, C, h, w)`, and takes a new one as `filter=`, as deepinv's own do.
 
     Args:
-        A: A tensor `(n1, n2, n)` or an operator, such as `Blur`.
+        A: A tensor `(n1, n2, n)` or an operator, such as `Blur` or `MotionBlur`.
         **kwargs: For `LinearPhysics`, such as `noise_model`.
     """
 
@@ -131,7 +131,8 @@ def _kernel(physics: Any) -> Tensor:
         return kernel if kernel.ndim == 4 else kernel.reshape(-1, 1, *kernel.shape[-2:])
     kernel = getattr(physics, "filter", None)
     if not isinstance(kernel, Tensor) or not isinstance(physics, Blur | BlurFFT):
-        raise TypeError(f"physics must be a blur with a kernel, not {type(physics).__name__}")
+        name = type(physics if operator is None else operator).__name__
+        raise TypeError(f"physics must be a blur with a kernel, not {name}")
     if kernel.ndim != 4:
         raise ValueError(f"the filter must be (batch, C, h, w), not {tuple(kernel.shape)}")
     return kernel
