@@ -94,3 +94,20 @@ class AlignedBatch(Batch):
     """
 
     evidence: AlignedWindow
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowBatch(Batch):
+    """For an `UnrolledFSD` on a `MotionBlur`.
+
+    Attributes:
+        blurred: The same shape as `sharp`.
+        flow: `(N, 2, H, W)`, as for `MotionBlur`. It serves all `T` frames.
+        moments: `(N,)`, as for `MotionBlur`, and the same for all.
+        gamma: `(N,)`; 1 if absent.
+    """
+
+    blurred: Tensor
+    flow: Tensor
+    moments: Tensor | int
+    gamma: Tensor | None = None

@@ -1,4 +1,4 @@
-"""What a camera does besides blurring: highlights, sensor noise and compression."""
+"""What a camera does besides moving: highlights, defocus, sensor noise and compression."""
 
 import io
 from fractions import Fraction
@@ -14,6 +14,8 @@ from torch.nn import functional as F
 from torch_fsd.data.random_kernels import uniform
 from torch_fsd.imaging.curves import TransferCurve
 from torch_fsd.media import colour
+from torch_fsd.operators.convolution import convolve_valid
+from torch_fsd.operators.kernels import antialiased_disk
 
 # Highlights. These ranges define the data that the shipped models were trained on.
 _OVEREXPOSURE_ODDS = 0.25
@@ -42,6 +44,13 @@ def with_highlights(linear: Tensor) -> Tensor:
     rim = _LAMP_RIM if uniform() < 0.5 else uniform(*_SHEEN_RIMS)
     rise = ((brightness - threshold) / (rim * threshold + 1e-6) + 1).clamp(0, 1)
     return linear * (1 + (peak - 1) * rise)
+
+
+def defocus(linear: Tensor, radius: float) -> Tensor:
+    """Blur `(..., C, H, W)` by a disk. Under half a pixel, that changes nothing."""
+    disk = antialiased_disk(radius).to(linear)
+    padded = F.pad(linear, [len(disk) // 2] * 4, mode="reflect")
+    return convolve_valid(padded, disk).clamp(min=0)
 
 
 def sensor_noise(linear: Tensor, curve: TransferCurve, level: float) -> Tensor:
@@ -74,15 +83,25 @@ def jpeg(frames: Tensor, quality: int) -> Tensor:
 
 def h264(frames: Tensor, crf: int) -> Tensor:
     """`(T, 3, H, W)` frames, encoded as 4:2:0 H.264 and decoded again."""
+    return _transcoded(frames, "libx264", "h264", {"crf": str(crf)})
+
+
+def hevc(frames: Tensor, crf: int) -> Tensor:
+    """The same in HEVC, for frames of at least 64 pixels a side."""
+    options = {"crf": str(crf), "x265-params": "log-level=none:pools=none:frame-threads=1"}
+    return _transcoded(frames, "libx265", "hevc", options)
+
+
+def _transcoded(frames: Tensor, encoder_name: str, codec: str, options: dict[str, str]) -> Tensor:
     H, W = frames.shape[-2:]
     frames = F.pad(frames, (0, W % 2, 0, H % 2), mode="replicate")
-    encoder: Any = av.CodecContext.create("libx264", "w")
-    decoder: Any = av.CodecContext.create("h264", "r")
+    encoder: Any = av.CodecContext.create(encoder_name, "w")
+    decoder: Any = av.CodecContext.create(codec, "r")
     encoder.height, encoder.width = frames.shape[-2:]
     encoder.pix_fmt = "yuv420p"
     encoder.time_base = Fraction(1, 25)
     encoder.framerate = 25
-    encoder.options = {"crf": str(crf)}
+    encoder.options = options
     encoder.thread_count = decoder.thread_count = 1
     packets = []
     for t, pixels in enumerate(frames):

@@ -31,9 +31,17 @@ class RandomMotion:
         speed: Roughly the pixels a frame that the first two axes move together.
         jerk: From 0 to 1. It shifts the energy from slow sway to changes within a frame.
         generator: Draws the frequencies, amplitudes and phases.
+        velocity: A steady `(x, y)` motion that is added, in pixels a frame.
     """
 
-    def __init__(self, speed: float, jerk: float, generator: torch.Generator) -> None:
+    def __init__(
+        self,
+        speed: float,
+        jerk: float,
+        generator: torch.Generator,
+        velocity: tuple[float, float] = (0.0, 0.0),
+    ) -> None:
+        self.velocity = torch.tensor([*velocity, 0.0, 0.0], device="cpu")
         draws = torch.rand(3, 4, _SINUSOIDS, generator=generator, device="cpu")
         bands = (torch.arange(_SINUSOIDS, device="cpu") + draws[0]) / _SINUSOIDS
         self.omegas = 2 * math.pi * _MIN_FREQUENCY * (_MAX_FREQUENCY / _MIN_FREQUENCY) ** bands
@@ -42,11 +50,13 @@ class RandomMotion:
         self.amplitudes = speed * velocities / velocities.norm(dim=1, keepdim=True) / self.omegas
         self.phases = 2 * math.pi * draws[2]
 
-    def __call__(self, time: float) -> Tensor:
-        """The pose `(x, y, roll, zoom)`, in pixels."""
-        return (self.amplitudes * torch.sin(self.omegas * time + self.phases)).sum(1)
+    def __call__(self, time: float | Tensor) -> Tensor:
+        """The pose `(x, y, roll, zoom)` in pixels, as `(*time.shape, 4)`."""
+        t = torch.as_tensor(time, dtype=self.omegas.dtype, device="cpu")[..., None]
+        sway = (self.amplitudes * torch.sin(self.omegas * t[..., None] + self.phases)).sum(-1)
+        return sway + self.velocity * t
 
-    def since_start(self, time: float) -> Tensor:
+    def since_start(self, time: float | Tensor) -> Tensor:
         """The pose less that at time 0, so that a short clip stays on the middle of the scene."""
         return self(time) - self(0)
 
@@ -72,6 +82,8 @@ class HandheldCamera:
         motion: The camera's.
         parallax: A map `(1, 1, h, w)` of inverse depth, and the motion that it scales.
         objects: Images with an alpha channel last, which move in front of the scene.
+        readout: The frame intervals by which a rolling shutter exposes the last row after the
+            first. The middle row keeps the frame's own time.
     """
 
     def __init__(
@@ -81,11 +93,14 @@ class HandheldCamera:
         motion: RandomMotion,
         parallax: tuple[Tensor, RandomMotion] | None = None,
         objects: tuple[tuple[Tensor, RandomMotion], ...] = (),
+        readout: float = 0.0,
     ) -> None:
         self.motion = motion
         self.radius = math.hypot(*size) / 2
         rows, columns = (torch.arange(n, device="cpu").to(scene) - (n - 1) / 2 for n in size)
         self.points = torch.stack(torch.meshgrid(columns, rows, indexing="xy"), -1)
+        row_phases = (torch.arange(size[0], device="cpu")[:, None] + 0.5) / size[0] - 0.5
+        self.row_delays = readout * row_phases
         self.scene = _oversampled(scene)
         self.objects = [Layer(_oversampled(image), own) for image, own in objects]
         self.parallax = None
@@ -105,24 +120,25 @@ class HandheldCamera:
         return total / count
 
     def _instant(self, time: float) -> Tensor:
-        points = self._transformed(self.points, self.motion.since_start(time))
+        times = time + self.row_delays
+        points = self._transformed(self.points, self.motion.since_start(times))
         background = points
         if self.parallax is not None:
-            shift = self.parallax.motion.since_start(time)[:2].to(points)
+            shift = self.parallax.motion.since_start(times)[..., :2].to(points)
             background = torch.addcmul(points, self.parallax.image, shift)
         view = _sample(self.scene, background, "reflection")
         for image, motion in self.objects:
-            rgba = _sample(image, self._transformed(points, motion.since_start(time)), "zeros")
+            rgba = _sample(image, self._transformed(points, motion.since_start(times)), "zeros")
             view = view.lerp(rgba[:-1], rgba[-1:].clamp(0, 1))
         return view
 
     def _transformed(self, points: Tensor, pose: Tensor) -> Tensor:
-        """`(H, W, 2)` points under the similarity transform of `pose`."""
-        angle = _ROLL_SHARE * float(pose[2]) / self.radius
-        zoom = math.exp(_ZOOM_SHARE * float(pose[3]) / self.radius)
-        cos = zoom * math.cos(angle)
-        sin = zoom * math.sin(angle)
-        return points @ points.new_tensor([[cos, sin], [-sin, cos]]) + pose[:2].to(points)
+        """`(H, W, 2)` points under the similarity transform of each row's `(H, 1, 4)` pose."""
+        pose = pose.to(points)
+        log_zoom = _ZOOM_SHARE * pose[..., 3] / self.radius
+        angle = _ROLL_SHARE * pose[..., 2] / self.radius
+        turned = torch.view_as_complex(points) * torch.polar(log_zoom.exp(), angle)
+        return torch.view_as_real(turned) + pose[..., :2]
 
 
 def _oversampled(image: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Samples for the hand-held model, which is told nothing that only the sharp frames know."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,18 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import IterableDataset
 from torchvision.transforms import v2
 
 from torch_fsd.data.batches import AlignedBatch, VideoBatch
 from torch_fsd.data.layouts import Clip
+from torch_fsd.data.pairs import PairFrames, PairReader
 from torch_fsd.data.random_kernels import seeded, uniform
 from torch_fsd.data.samples import COLOUR_JITTER_ODDS, worker_share
-from torch_fsd.data.windows import OPEN_CLIPS, Windows, frames_of_clips, shrunk
+from torch_fsd.data.windows import frames_of_clips
 from torch_fsd.estimation.motion.estimate import AlignedWindow, align_window, estimate_motion
-from torch_fsd.estimation.motion.exposure import ExposureEstimate, estimate_exposure
-from torch_fsd.estimation.motion.windows import OFFSETS, RADIUS, window_at
-from torch_fsd.estimation.sampling import frames_for_motion
+from torch_fsd.estimation.motion.windows import OFFSETS, window_at
 from torch_fsd.imaging.tiles import STRIDE
 
 _CROPS_PER_AREA = 2  # how often a window's area is cropped, on average, before another is measured
@@ -28,30 +26,6 @@ _MIN_BRIGHTNESS = 0.5
 # A frame's PSNR hardly feels its easy crops, so their loss gets a floor.
 _FLOOR_SHARE = 0.25  # of the whole blurred frame's squared error
 _MIN_FLOOR = 2e-5  # for sharp frames: 47 dB
-
-
-class _PairReader:
-    """Reads pairs of clips, and estimates each blurred clip's exposure once."""
-
-    def __init__(self, shrink: float) -> None:
-        self.shrink = shrink
-        self.windows = functools.lru_cache(OPEN_CLIPS)(Windows)
-        self.exposure = functools.cache(self._exposure)
-
-    def blurred_around(self, clip: Clip, t: int) -> tuple[Tensor, int]:
-        """The blurred frames near `t`, and its place among them."""
-        assert clip.blurred is not None
-        windows = self.windows(clip.blurred)
-        numbers = range(max(t - RADIUS, 0), min(t + RADIUS + 1, len(windows)))
-        return shrunk(windows.read(numbers), self.shrink), t - numbers.start
-
-    def sharp(self, clip: Clip, t: int) -> Tensor:
-        return shrunk(self.windows(clip.sharp).read([t]), self.shrink)
-
-    def _exposure(self, clip: Clip) -> ExposureEstimate:
-        centres = frames_for_motion(len(self.windows(clip.sharp)))
-        runs = (self.blurred_around(clip, t) for t in centres)
-        return estimate_exposure(window_at(frames[None], t) for frames, t in runs)
 
 
 @dataclass
@@ -106,7 +80,6 @@ class AlignedSamples(IterableDataset[dict[str, Any]]):
     ) -> None:
         self.items = frames_of_clips(clips, None)
         self.side = crop + -crop % STRIDE
-        self.shrink = shrink
         self.passes = passes
         self.memory = memory
         self.batch_size = batch_size
@@ -114,12 +87,12 @@ class AlignedSamples(IterableDataset[dict[str, Any]]):
         self.keys = keys
         self.step = 0
         self.samples_drawn = 0
-        self.reader: _PairReader | None = None
+        self.reader = PairReader(shrink)
         self.pool: dict[int, _Measured] = {}
         self.crops_until_next_window = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"reader": None, "pool": {}}
+        return self.__dict__ | {"pool": {}}
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         worker, batches = worker_share(self.batches)
@@ -154,7 +127,6 @@ class AlignedSamples(IterableDataset[dict[str, Any]]):
         return sum(one.window.frames.numel() + one.sharp.numel() for one in self.pool.values())
 
     def _measure(self, clip: Clip, t: int) -> _Measured:
-        self.reader = self.reader or _PairReader(self.shrink)
         exposure = self.reader.exposure(clip)
         frames, centre = self.reader.blurred_around(clip, t)
         H, W = frames.shape[-2:]
@@ -185,25 +157,10 @@ class AlignedSamples(IterableDataset[dict[str, Any]]):
         return AlignedBatch(sharp=sharp, evidence=window, floor=torch.tensor(measured.floor))
 
 
-class WholeFrames(Dataset[dict[str, Any]]):
+class WholeFrames(PairFrames):
     """`VideoBatch` samples to score: each frame among its neighbours, with its clip's exposure."""
 
-    def __init__(
-        self, clips: Sequence[Clip], *, crop: int | None, shrink: float, per_clip: int | None
-    ) -> None:
-        self.crop = crop
-        self.shrink = shrink
-        self.reader: _PairReader | None = None
-        self.items = frames_of_clips(clips, per_clip)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"reader": None}
-
-    def __len__(self) -> int:
-        return len(self.items)
-
     def __getitem__(self, index: int) -> dict[str, Any]:
-        self.reader = self.reader or _PairReader(self.shrink)
         clip, t = self.items[index]
         exposure = self.reader.exposure(clip)
         blurred, centre = self.reader.blurred_around(clip, t)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -11,7 +11,6 @@ from torch.utils.data import Dataset, IterableDataset, get_worker_info
 from torchvision.transforms import v2
 
 from torch_fsd.data.batches import KernelBatch
-from torch_fsd.data.degrade import Degradation
 from torch_fsd.data.layouts import Clip
 from torch_fsd.data.random_kernels import seeded, uniform
 from torch_fsd.data.windows import OPEN_CLIPS, Windows, frames_of_clips, shrunk
@@ -21,6 +20,15 @@ _POOL_SIZE = 48  # crops that wait to be drawn, so that a batch mixes several wi
 _MIN_BRIGHTNESS = 0.6
 _SSIM_WINDOW = 11  # pixels; a scored frame must hold it
 COLOUR_JITTER_ODDS = 0.3  # of shuffled channels, and of a lower brightness
+
+
+class Degrader(Protocol):
+    """Makes a sample of sharp `(T, 3, H, W)` frames, which is `margin` pixels smaller."""
+
+    @property
+    def margin(self) -> int: ...
+
+    def __call__(self, scene: Tensor) -> dict[str, Any]: ...
 
 
 class _WindowReader:
@@ -53,7 +61,7 @@ def _check_fits(window: Tensor, side: int, clip: Clip, advice: str) -> None:
         )
 
 
-def _sample(window: Tensor, degrade: Degradation) -> dict[str, Any]:
+def _sample(window: Tensor, degrade: Degrader) -> dict[str, Any]:
     if len(window) == 1:
         return degrade(window[0])
     return KernelBatch(sharp=window[0], blurred=window[1]).to_dict()
@@ -73,7 +81,7 @@ class TrainingSamples(IterableDataset[dict[str, Any]]):
     def __init__(
         self,
         clips: Sequence[Clip],
-        degrade: Degradation,
+        degrade: Degrader,
         *,
         frames: int,
         crop: int,
@@ -141,7 +149,7 @@ class EvaluationSamples(Dataset[dict[str, Any]]):
     def __init__(
         self,
         clips: Sequence[Clip],
-        degrade: Degradation,
+        degrade: Degrader,
         *,
         frames: int,
         crop: int | None,

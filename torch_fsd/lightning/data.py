@@ -11,13 +11,15 @@ from torch.utils.data import DataLoader, Dataset
 from torch_fsd._tensors import check_count
 from torch_fsd.data.built_in import built_in
 from torch_fsd.data.degrade import Degradation
+from torch_fsd.data.flow_samples import FlowDegradation, FlowFrames, RandomFlowFrames
 from torch_fsd.data.handheld_samples import AlignedSamples, WholeFrames
 from torch_fsd.data.layouts import Clip, find_splits
-from torch_fsd.data.samples import EvaluationSamples, TrainingSamples
+from torch_fsd.data.samples import Degrader, EvaluationSamples, TrainingSamples
 from torch_fsd.estimation.kernel.families import FAMILIES
 from torch_fsd.restoration.handheld import HandheldDeblurrer
 
 _EVAL_WINDOWS = 4
+_Samples = TrainingSamples | AlignedSamples | RandomFlowFrames
 
 
 class DeblurData(pl.LightningDataModule):
@@ -59,6 +61,9 @@ class DeblurData(pl.LightningDataModule):
         sharp: The name of the folders that hold the truth, such as `clean` or `*_HQ`, where it is
             not a usual one. Only these are then taken for sharp.
         blurred: The same for their blurred twins.
+        moments: Train an `UnrolledFSD` on a `MotionBlur` of this many moments, in place of kernels.
+            Sharp clips are blurred along a smooth random flow, with streaks of up to `max_kernel`
+            pixels. For pairs, the flow and the shutter are measured on the blurred frames.
     """
 
     def __init__(
@@ -88,6 +93,7 @@ class DeblurData(pl.LightningDataModule):
         memory: float = 2.0,
         sharp: str | None = None,
         blurred: str | None = None,
+        moments: int | None = None,
     ) -> None:
         super().__init__()
         counts = {"frames": frames, "crop": crop, "batch_size": batch_size, "batches": batches}
@@ -105,9 +111,18 @@ class DeblurData(pl.LightningDataModule):
         specs = [kernels] if isinstance(kernels, str) else list(kernels)
         if not all(isinstance(spec, str | os.PathLike) for spec in specs):
             raise TypeError("kernels takes descriptions and file names: save an array as .npy")
-        self._degrade = Degradation(
+        self._degrade: Degrader = Degradation(
             specs, max_kernel, levels, circular, kernel_error, compression, camera, estimates
         )
+        if moments is not None:
+            check_count("moments", moments)
+            if circular or kernel_error or compression or cuts or camera or estimates:
+                raise ValueError(
+                    "moments takes the place of circular, kernel_error, compression, cuts, camera "
+                    "and estimates: leave out those or it"
+                )
+            self._degrade = FlowDegradation(moments, max_kernel, levels)
+        self.moments = moments
         folder = built_in() if root is None else Path(root)
         found = find_splits(folder, val_fraction, gamma, sharp, blurred)
         self._splits: dict[str, list[Clip]] = found
@@ -145,10 +160,15 @@ class DeblurData(pl.LightningDataModule):
             shared["keys"] += (run,)
         shared["batch_size"] = self.batch_size
         clips = self._splits["train"]
-        samples: TrainingSamples | AlignedSamples
+        samples: _Samples
         if handheld:
             memory = self.memory * 1e9
             samples = AlignedSamples(clips, passes=handheld.passes, memory=memory, **shared)
+        elif self.moments and clips[0].blurred:
+            frames = FlowFrames(
+                clips, moments=self.moments, crop=self.crop, shrink=self.shrink, per_clip=None
+            )
+            samples = RandomFlowFrames(frames, self.batch_size, self.batches, shared["keys"])
         else:
             # A kernel that is being learned would be averaged with its own mirror images.
             orient = trainer is None or getattr(trainer.lightning_module, "kernel", None) is None
@@ -175,19 +195,25 @@ class DeblurData(pl.LightningDataModule):
     def _evaluation(self, clips: list[Clip], usual: int | None) -> DataLoader[dict[str, Any]]:
         shared: dict[str, Any] = {"crop": self.eval_crop, "shrink": self.shrink}
         shared["per_clip"] = usual if self.eval_windows == "auto" else self.eval_windows
-        samples: Dataset[dict[str, Any]] = (
-            WholeFrames(clips, **shared)
-            if self._handheld()
-            else EvaluationSamples(
+        samples: Dataset[dict[str, Any]]
+        if self._handheld():
+            samples = WholeFrames(clips, **shared)
+        elif self.moments and clips[0].blurred:
+            samples = FlowFrames(clips, moments=self.moments, **shared)
+        else:
+            samples = EvaluationSamples(
                 clips, self._degrade, frames=self.frames, seed=self.seed, **shared
             )
-        )
         return DataLoader(samples, batch_size=1, num_workers=self.workers)
 
     def _handheld(self) -> HandheldDeblurrer | None:
         model = getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
         if not isinstance(model, HandheldDeblurrer):
             return None
+        if self.moments:
+            raise ValueError(
+                "moments is for an UnrolledFSD, and a hand-held model has its own blur"
+            )
         if not all(clip.blurred for clips in self._splits.values() for clip in clips):
             raise ValueError(
                 "a hand-held model needs pairs of blurred and sharp clips: give data.root a "
@@ -199,7 +225,7 @@ class DeblurData(pl.LightningDataModule):
 class _EpochLoader(DataLoader[dict[str, Any]]):
     """Seeds each epoch by the step count, so that a resumed run sees new samples."""
 
-    dataset: TrainingSamples | AlignedSamples
+    dataset: _Samples
     trainer: pl.Trainer | None = None
 
     def __len__(self) -> int:

@@ -1,6 +1,6 @@
 """The LightningModule."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
@@ -13,19 +13,17 @@ from torchmetrics.functional.image import (
 
 from torch_fsd._compat.imports import old_names
 from torch_fsd._tensors import full_precision
-from torch_fsd.data.batches import AlignedBatch, KernelBatch, VideoBatch
+from torch_fsd.data.batches import AlignedBatch, FlowBatch, KernelBatch, VideoBatch
 from torch_fsd.estimation.kernel.pairs import fit_kernels
-from torch_fsd.estimation.motion.estimate import AlignedWindow
-from torch_fsd.imaging.curves import CAMERA_GAMMA
-from torch_fsd.lightning import reporting
+from torch_fsd.lightning import reporting, restoring
 from torch_fsd.lightning.optimizer import MuonAdam
+from torch_fsd.lightning.restoring import Record, Scored
 from torch_fsd.nn import files
 from torch_fsd.nn.unrolled import UnrolledFSD
-from torch_fsd.operators.blur import Blur
 from torch_fsd.operators.convolution import convolve_valid, crop_valid
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.deblurrer import KINDS, Deblurrer, LayerDeblurrer
-from torch_fsd.restoration.handheld import HandheldDeblurrer, load_any, run_stages
+from torch_fsd.restoration.handheld import HandheldDeblurrer, load_any
 
 __getattr__ = old_names(__name__)
 
@@ -37,14 +35,6 @@ _DECAY = 0.6
 _KERNEL_LOSS_FLOOR = 1e-7  # a squared error under that of rounding to 8 bits
 _KERNEL_LR_MULTIPLIER = 20  # a kernel's logits must travel far further than steps do
 _MAX_PSNR = 100  # for a frame that is exact
-
-
-class _Scored(NamedTuple):
-    """The frames of a batch that are scored, each `(N, T, C, H, W)`."""
-
-    restored: Tensor
-    sharp: Tensor
-    blurred: Tensor
 
 
 class DeblurModule(pl.LightningModule):
@@ -96,7 +86,8 @@ class DeblurModule(pl.LightningModule):
     def predict_step(self, batch: BatchDict, index: int) -> Tensor:
         """The frames that `test` would score. Given a `kernel`, the batch needs no `sharp`."""
         if "sharp" not in batch:
-            if not ("kernel" in batch or self.kernel or isinstance(self.model, HandheldDeblurrer)):
+            has_blur = "kernel" in batch or "moments" in batch
+            if not (has_blur or self.kernel or isinstance(self.model, HandheldDeblurrer)):
                 raise ValueError("a batch to predict needs a kernel beside its blurred frames")
             batch = batch | {"sharp": batch["blurred"]}
         return self._restore(self._record(batch)).restored
@@ -135,9 +126,9 @@ class DeblurModule(pl.LightningModule):
             row = [record.index[0], *quality(restored, sharp), *quality(blurred, sharp)]
         self._scores.update(torch.stack([value.float() for value in row])[None])
         if index == 0 and self.trainer.is_global_zero and not self.trainer.sanity_checking:
-            kernels = record.kernel if isinstance(record, KernelBatch) else None
-            kernel = None if kernels is None else kernels[0]
-            reporting.log_progress(self, kernel, blurred[0], restored[0], sharp[0])
+            reporting.log_progress(
+                self, restoring.example_operator(record), blurred[0], restored[0], sharp[0]
+            )
 
     test_step = validation_step
 
@@ -199,23 +190,30 @@ class DeblurModule(pl.LightningModule):
         kinds = {**KINDS, "HandheldDeblurrer": HandheldDeblurrer}
         self.model = files.build(kinds, header["kind"], header["config"])
 
-    def _record(self, batch: BatchDict) -> KernelBatch | VideoBatch | AlignedBatch:
+    def _record(self, batch: BatchDict) -> Record:
         """The one place that reads a batch's keys to tell its kind."""
-        if not isinstance(self.model, HandheldDeblurrer):
+        if isinstance(self.model, HandheldDeblurrer):
+            kind = AlignedBatch if "evidence" in batch else VideoBatch
+            return kind.from_dict(batch)
+        if "moments" not in batch:
             return KernelBatch.from_dict(batch)
-        return AlignedBatch.from_dict(batch) if "evidence" in batch else VideoBatch.from_dict(batch)
+        if not isinstance(self.model, UnrolledFSD) or self.kernel is not None:
+            raise ValueError("moments is for a plain UnrolledFSD, without learn_kernel")
+        return FlowBatch.from_dict(batch)
 
-    def _restore(self, batch: KernelBatch | VideoBatch | AlignedBatch) -> _Scored:
+    def _restore(self, batch: Record) -> Scored:
         if isinstance(batch, AlignedBatch):
-            return _restore_aligned(self.model, batch)
+            return restoring.restore_aligned(self.model, batch)
         if isinstance(batch, VideoBatch):
-            return _restore_video(self.model, batch)
+            return restoring.restore_video(self.model, batch)
+        if isinstance(batch, FlowBatch):
+            return restoring.restore_along_flow(self.model, batch)
         kernel = self._kernel_for(batch)
         if not isinstance(self.model, UnrolledFSD):
-            return _restore_padded(self.model, batch, kernel, self.training)
-        if batch.circular is not None and _first(batch.circular):
-            return _restore_circular(self.model, batch, kernel)
-        return _restore_padded(LayerDeblurrer(self.model), batch, kernel, self.training)
+            return restoring.restore_padded(self.model, batch, kernel, self.training)
+        if batch.circular is not None and restoring.shared_value(batch.circular):
+            return restoring.restore_circular(self.model, batch, kernel)
+        return restoring.restore_padded(LayerDeblurrer(self.model), batch, kernel, self.training)
 
     def _kernel_for(self, batch: KernelBatch) -> Tensor:
         """`(N or 1, h, w)`: the learned one, the batch's own, or one fitted to each pair."""
@@ -237,44 +235,6 @@ class DeblurModule(pl.LightningModule):
         means = torch.stack([rows[index] for index in sorted(rows)]).mean(0)
         for name, mean in zip(_METRICS, means, strict=True):
             self.log(f"{stage}/{name}", mean, prog_bar=name == "psnr", sync_dist=True)
-
-
-def _restore_aligned(model: HandheldDeblurrer, batch: AlignedBatch) -> _Scored:
-    window = AlignedWindow(*batch.evidence)  # a loader may have made a plain list of it
-    return _Scored(run_stages(model, window)[:, None], batch.sharp, window.frames[:, :1])
-
-
-def _restore_video(model: HandheldDeblurrer, batch: VideoBatch) -> _Scored:
-    centre = batch.blurred.shape[1] // 2 if batch.centre is None else _first(batch.centre)
-    scored = slice(centre, centre + 1)
-    gamma = CAMERA_GAMMA if batch.gamma is None else batch.gamma
-    restored = model(batch.blurred, batch.shutter, gamma=gamma, frames=scored)
-    sharp = batch.sharp if batch.sharp.shape[1] == 1 else batch.sharp[:, scored]
-    return _Scored(restored, sharp, batch.blurred[:, scored])
-
-
-def _restore_circular(layer: UnrolledFSD, batch: KernelBatch, kernel: Tensor) -> _Scored:
-    """Every frame and colour is a lateral slice of one system."""
-    B = batch.blurred.flatten(1, 2).transpose(1, 2)
-    X = layer(Blur(kernel, batch.blurred.shape[-2:]), B)
-    return _Scored(X.transpose(1, 2).reshape(batch.blurred.shape), batch.sharp, batch.blurred)
-
-
-def _restore_padded(
-    model: Deblurrer, batch: KernelBatch, kernel: Tensor, training: bool
-) -> _Scored:
-    """Only the middle frame is scored, unless a model that uses no neighbours is training."""
-    middle = batch.blurred.shape[1] // 2
-    scored = slice(None) if training and not model.radius else slice(middle, middle + 1)
-    noise = None if batch.noise is None else batch.noise[:, None]
-    gamma = 1.0 if batch.gamma is None else batch.gamma[:, None]
-    restored = model(batch.blurred, kernel[:, None], noise, gamma=gamma, frames=scored)
-    return _Scored(restored, batch.sharp[:, scored], batch.blurred[:, scored])
-
-
-def _first(values: Tensor | int) -> int:
-    """Of a number that all samples of a batch share."""
-    return int(torch.as_tensor(values).flatten()[0])
 
 
 def _copy_weights(source: str, model: nn.Module) -> None:

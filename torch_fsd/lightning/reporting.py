@@ -14,15 +14,16 @@ from torch_fsd.media.frames import Frame
 from torch_fsd.media.images import write_image
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
+from torch_fsd.operators.protocol import Operator
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.noise_conditioning import NoiseSteps
 
 _NOISE = 0.01  # the level at which noise-dependent steps are shown
 
 
-def log_progress(module: Any, kernel: Tensor | None, *frames: Tensor) -> None:
-    """Log every α, and one sample as blurred, restored and sharp."""
-    steps = _schedule(module, kernel)
+def log_progress(module: Any, operator: Operator | None, *frames: Tensor) -> None:
+    """Log every α, as it is on `operator`, and one sample as blurred, restored and sharp."""
+    steps = _schedule(module, operator)
     grid = make_grid(list(frames), padding=4, pad_value=1).cpu()
     for logger in module.loggers:
         scalars = {f"alpha/{t:03d}": step for t, step in enumerate(steps)}
@@ -60,13 +61,14 @@ def plot_steps(steps: list[float], constant: float | None = None) -> Figure:
 
 
 @torch.no_grad()
-def _schedule(module: Any, kernel: Tensor | None) -> list[float]:
+def _schedule(module: Any, operator: Operator | None) -> list[float]:
     model = module.model
     device = module.device
     if isinstance(model, UnrolledFSD):
-        if kernel is None:
+        if operator is None:
             kernel = torch.ones(1, module.kernel_size, device=device) / module.kernel_size
-        return model.step_sizes(Blur(kernel, kernel.shape)).flatten().tolist()
+            operator = Blur(kernel, kernel.shape)
+        return model.step_sizes(operator).flatten().tolist()
     noise = torch.full((), _NOISE, device=device)
     schedules = [part for part in model.modules() if isinstance(part, NoiseSteps)]
     return [step for steps in schedules for step in steps([], noise).tolist()]

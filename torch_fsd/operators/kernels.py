@@ -10,6 +10,7 @@ from torch_fsd._tensors import check_count
 __all__ = ["disk", "gaussian", "motion", "shake"]
 
 MAX_SIDE = 1025
+_SUBPIXELS = 8  # samples along a pixel's side, for its coverage
 
 
 def gaussian(sigma: float) -> Tensor:
@@ -28,6 +29,17 @@ def disk(radius: float) -> Tensor:
     offsets = _offsets("radius", radius, 1)
     offsets = offsets[offsets.abs() <= radius]
     return _normalised((offsets[:, None] ** 2 + offsets**2 <= radius**2).double())
+
+
+def antialiased_disk(radius: float) -> Tensor:
+    """A `disk` in which each pixel has the share of it that is covered, so any radius differs."""
+    if radius <= 0.5:
+        return torch.ones(1, 1)
+    side = (2 * math.ceil(radius - 0.5) + 1) * _SUBPIXELS
+    offsets = (torch.arange(side) - (side - 1) / 2) / _SUBPIXELS
+    inside = offsets[:, None] ** 2 + offsets**2 <= radius**2
+    coverage = torch.nn.functional.avg_pool2d(inside.float()[None], _SUBPIXELS)[0]
+    return coverage / coverage.sum()
 
 
 def motion(length: float, angle: float = 0.0) -> Tensor:

@@ -28,7 +28,6 @@ _COARSE_RATIO = 1.07
 _FINE_RATIO = 1.012
 _FINE_STEPS = 4  # on each side
 _MAX_STEPPED_RADIUS = 9  # under this, the stepped rim of `kernels.disk` shows
-_SUBPIXELS = 8
 
 # Streaks, in pixels.
 _CEPSTRAL_DIPS = 8  # how many serve as starts
@@ -79,10 +78,10 @@ def fit_disk(model: SpectrumModel) -> Candidate:
     largest = max(model.spectra.side / _PATCH_RADII, 2)
     steps = int(math.log(largest / _MIN_RADIUS, _COARSE_RATIO))
     coarse = [_MIN_RADIUS * _COARSE_RATIO**k for k in range(steps + 1)]
-    radius = coarse[int(model.fit([_antialiased_disk(r) for r in coarse]).misfit.argmin())]
+    radius = coarse[int(model.fit([kernels.antialiased_disk(r) for r in coarse]).misfit.argmin())]
 
     fine = [radius * _FINE_RATIO**k for k in range(-_FINE_STEPS, _FINE_STEPS + 1)]
-    disks = [(_antialiased_disk(r), r) for r in fine]
+    disks = [(kernels.antialiased_disk(r), r) for r in fine]
     if radius < _MAX_STEPPED_RADIUS:  # a stepped disk changes only at whole squared radii
         squares = range(max(1, int((radius - 0.5) ** 2)), int((radius + 0.5) ** 2) + 1)
         disks += [(kernels.disk(square**0.5 + 1e-6), square**0.5) for square in squares]
@@ -112,15 +111,6 @@ def with_lens_blur(candidate: Candidate) -> Tensor:
     variance = min(candidate.blur_variance - _SOFT_SCENE_VARIANCE / 2, _MAX_LENS_VARIANCE)
     lens = kernels.gaussian(variance**0.5)
     return convolve_valid(F.pad(candidate.kernel, [len(lens) - 1] * 4), lens).clamp(min=0)
-
-
-def _antialiased_disk(radius: float) -> Tensor:
-    """Each pixel has the share of it that the disk covers."""
-    side = (2 * math.ceil(radius - 0.5) + 1) * _SUBPIXELS
-    offsets = (torch.arange(side) - (side - 1) / 2) / _SUBPIXELS
-    inside = offsets[:, None] ** 2 + offsets**2 <= radius**2
-    coverage = F.avg_pool2d(inside.float()[None], _SUBPIXELS)[0]
-    return coverage / coverage.sum()
 
 
 def _streak(x: float, y: float) -> DescribedKernel:

@@ -1,4 +1,4 @@
-"""The step of Lucas and Kanade (1981), which `flow.py` and `tracking.py` both iterate.
+"""The step of Lucas and Kanade (1981), which every flow in this package iterates.
 
 Brightness constancy, linearised about the present flow, gives one equation `dx u + dy v = target`
 at each pixel. Pooled over a neighbourhood, these are a 2x2 least-squares problem for `(u, v)`.
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_fsd.imaging.filters import gradients
-from torch_fsd.imaging.warping import warp
+from torch_fsd.imaging.warping import in_bounds, warp
+
+_ROBUST_SCALE = 0.01  # gradients and errors above this count for less; set on the training pairs
 
 
 class Linearisation(NamedTuple):
@@ -31,6 +33,17 @@ def linearise(frame: Tensor, other: Tensor, flow: Tensor) -> Linearisation:
     warped = warp(other, flow)
     dx, dy = gradients((frame + warped) / 2)
     return Linearisation(dx, dy, frame - warped)
+
+
+def robust_moments(frame: Tensor, other: Tensor, flow: Tensor) -> Tensor:
+    """`Linearisation.moments` for the whole flow, and not its increment, so that it can be pooled.
+
+    Strong edges and poor matches count for less, so that neither drags its surroundings.
+    """
+    dx, dy, error = linear = linearise(frame, other, flow)
+    magnitude = (dx * dx + dy * dy + 2 * error * error + _ROBUST_SCALE**2).sqrt()
+    weight = in_bounds(flow) / magnitude * _ROBUST_SCALE
+    return linear.moments(error + dx * flow[:, :1] + dy * flow[:, 1:], weight)
 
 
 def solve(

@@ -32,7 +32,6 @@ _FINE_LEVELS = (_Level(4, 2, 2), _Level(2, 4, 1))
 _HIGH_PASS_SIDE = 7
 
 # The Lucas-Kanade step. These were set on the training pairs.
-_ROBUST_SCALE = 0.01  # gradients and errors above this count for less
 _WIDE_WINDOW_WEIGHT = 0.4  # a wide window carries flow along edges and over flat parts
 _DAMPING_SHARE = 0.005
 _MIN_DAMPING = 2e-7  # a squared gradient that tells nothing
@@ -68,10 +67,10 @@ def coarse_flow(half: Tensor) -> Tensor:
     pyramid = {2: half}
     for factor in (4, 8, 16, 32):
         pyramid[factor] = halve(pyramid[factor // 2])
-    flow = CELL * _global_shift(*_pairs(pyramid[CELL]))
+    flow = CELL * _global_shift(*frame_pairs(pyramid[CELL]))
     spacing = 0  # full-size pixels between the flow's vectors, once it has several
     for factor, cell, iterations in _COARSE_LEVELS:
-        reference, other = _pairs(high_pass(pyramid[factor], _HIGH_PASS_SIDE))
+        reference, other = frame_pairs(high_pass(pyramid[factor], _HIGH_PASS_SIDE))
         cells = reference[..., ::cell, ::cell]
         if spacing:
             flow = upsample(flow, spacing // (factor * cell), cells)
@@ -110,7 +109,7 @@ def refine_flow(half: Tensor, flow: Tensor, otfs: Callable[[slice], Tensor]) -> 
 def match_quality(half: Tensor, flow: Tensor) -> MatchQuality:
     quarter = halve(half)
     flow_in_cells = flow.flatten(0, 1) / CELL
-    reference, other = _pairs(high_pass(halve(quarter), 9))
+    reference, other = frame_pairs(high_pass(halve(quarter), 9))
     warped = warp(other, flow_in_cells)
     error = box_filter((reference - warped).square(), 3)
     contrast = box_filter(reference**2 + warped**2, 3)
@@ -147,7 +146,7 @@ def align_lumas(lumas: Tensor, flow: Tensor, factor: int = 1) -> Tensor:
     return align_frames(lambda k: lumas[:, k, None], flow, rows, columns, factor).squeeze(2)
 
 
-def _pairs(lumas: Tensor) -> tuple[Tensor, Tensor]:
+def frame_pairs(lumas: Tensor) -> tuple[Tensor, Tensor]:
     """The reference frame beside each neighbour, both `(N · (F - 1), 1, H, W)`."""
     others = lumas[:, 1:]
     return lumas[:, :1].expand_as(others).flatten(0, 1)[:, None], others.flatten(0, 1)[:, None]
@@ -174,12 +173,7 @@ def _global_shift(frame: Tensor, other: Tensor) -> Tensor:
 def _refine(frame: Tensor, other: Tensor, flow: Tensor, cell: int) -> Tensor:
     """One step. It solves for the flow and not its increment, which keeps the flow smooth."""
     dense = upsample(flow, cell, frame)
-    dx, dy, error = linear = lucas_kanade.linearise(frame, other, dense)
-    # Strong edges and poor matches count for less, so that neither drags its surroundings.
-    magnitude = (dx * dx + dy * dy + 2 * error * error + _ROBUST_SCALE**2).sqrt()
-    weight = in_bounds(dense) / magnitude * _ROBUST_SCALE
-    target = error + dx * dense[:, :1] + dy * dense[:, 1:]
-    near = box_filter(downsample(linear.moments(target, weight), cell), 3)
+    near = box_filter(downsample(lucas_kanade.robust_moments(frame, other, dense), cell), 3)
     wide = upsample(box_filter(downsample(near, 4), 3), 4, near)
     moments = torch.add(box_filter(near, 3), wide, alpha=_WIDE_WINDOW_WEIGHT)
     return lucas_kanade.solve(moments, _DAMPING_SHARE, _MIN_DAMPING, prior=box_filter(flow, 3))
