@@ -26,7 +26,8 @@ from torch_fsd.data.batches import FlowBatch
 from torch_fsd.data.footage import photograph
 from torch_fsd.data.handheld_camera import HandheldCamera, RandomMotion
 from torch_fsd.estimation.motion import tracking
-from torch_fsd.estimation.motion.patch_search import search_flow
+from torch_fsd.estimation.motion.patch_search import search_window
+from torch_fsd.estimation.motion.windows import window_at
 from torch_fsd.imaging.curves import TransferCurve
 from torch_fsd.imaging.pyramids import halve, upsample
 from torch_fsd.imaging.tiles import CELL
@@ -41,7 +42,7 @@ DEPTHS = (1, 2, 3, 4, 6, 8, 12, 16)
 
 
 def crossing(k):
-    """Two lumas of a disc that moves before a still camera, its velocity, and its middle."""
+    """Five lumas of a disc that moves before a still camera, its velocity, and its middle."""
     generator, curve = torch.manual_seed(k), TransferCurve(2.2)
     scene = curve.to_linear(photograph())
     top, left = (
@@ -57,20 +58,22 @@ def crossing(k):
     motion = RandomMotion(0, 0, generator, tuple((-velocity).tolist()))
     filming = HandheldCamera(scene, SIZE, RandomMotion(0, 0, generator), objects=((disc, motion),))
     frames = camera.sensor_noise(
-        torch.stack([filming.expose(t, 0.7) for t in (0, 1)]), curve, 0.003
+        torch.stack([filming.expose(t, 0.7) for t in range(-2, 3)]), curve, 0.003
     )
     return camera.h264(camera.quantise(frames), 20).mean(1), velocity, distance < RADIUS - CELL
 
 
 def flow_errors(device):
     def ours(lumas, search):
-        half = halve(lumas[None].to(device))
+        window = window_at(lumas[None, :, None].to(device), 2)
+        half = halve(window.lumas())
         flow = tracking.coarse_flow(half)
-        return upsample((search_flow(half, flow) if search else flow)[0], CELL, lumas)[0].cpu()
+        flow = search_window(window, half, flow) if search else flow
+        return upsample(flow[:, 2], CELL, lumas)[0].cpu()
 
     def dis(lumas):
         solver = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-        pixels = (lumas.clamp(0, 1) * 255).round().byte().numpy()
+        pixels = (lumas[2:4].clamp(0, 1) * 255).round().byte().numpy()
         return torch.from_numpy(solver.calc(*pixels, None)).permute(2, 0, 1)
 
     methods = {

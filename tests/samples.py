@@ -55,6 +55,41 @@ def handheld(path=swaying, shutter=0.8, times=(-2, -1, 0, 1, 2), size=(128, 192)
     ]
 
 
+@functools.cache
+def crossing(velocity=(20, 0), radius=30, shutter=0.7, frames=5, size=(192, 256)):
+    """Sharp and blurred frames of a disc that crosses a still scene, and where it is midway."""
+    light = leaves(size)[0].numpy() ** 2.2
+    skin = light[::-1, ::-1, ::-1] * 1.4
+    rows, columns = (np.arange(n) - n / 2 for n in size)
+    cover = (radius - np.hypot(rows[:, None], columns)).clip(0, 1)
+    disc = np.concatenate([skin * cover, cover[None]])
+
+    def instant(t):
+        moved = scipy.ndimage.shift(disc, (0, velocity[1] * t, velocity[0] * t), order=1)
+        return light * (1 - moved[3]) + moved[:3]
+
+    def frame(t, moments):
+        phases = (np.arange(moments) + 0.5) / moments - 0.5
+        return np.mean([instant(t + shutter * phase) for phase in phases], 0) ** (1 / 2.2)
+
+    times = np.arange(frames) - frames // 2
+    sides = (np.stack([frame(t, moments) for t in times]) for moments in (1, 14))
+    sharp, blurred = (
+        (torch.tensor(side).float().clamp(0, 1) * 255).round() / 255 for side in sides
+    )
+    return sharp, blurred, torch.tensor(cover > 0.5)
+
+
+def defocused(frames, radii, gamma=2.2):
+    """Each frame under a disk of its own, by SciPy, with mirrored edges."""
+    each = []
+    for frame, radius in zip(frames.numpy(), radii, strict=True):
+        taps = np.arange(-int(radius) - 1, int(radius) + 2)
+        disk = (radius + 0.5 - np.hypot(taps[:, None], taps)).clip(0, 1)
+        each.append(scipy.ndimage.convolve(frame**gamma, disk[None] / disk.sum()) ** (1 / gamma))
+    return (torch.tensor(np.stack(each)) * 255).round() / 255
+
+
 def as_bytes(frames):
     return (frames * 255).round().byte().permute(0, 2, 3, 1).numpy()
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from safetensors.torch import load_file
 from samples import as_bytes, leaves, write_frames
 
 from torch_fsd.data.layouts import find_splits
@@ -33,11 +34,20 @@ def test_every_script_imports(folder):
     subprocess.run([sys.executable, "-c", f"import {names}"], env=environment, check=True)
 
 
-def test_the_hand_held_datasets_are_built(photos, tmp_path):
-    run("training/prepare_handheld.py", tmp_path / "data", "--photos", photos, "--clips", 1)
-    splits = find_splits(tmp_path / "data/brief", 0)
+def test_the_hand_held_dataset_is_built_and_the_estimators_are_fitted_on_it(photos, tmp_path):
+    data = tmp_path / "data"
+    options = "--clips", 2, "--val-clips", 1, "--kinds", "clean", "both"
+    run("training/prepare_handheld.py", data, "--photos", photos, *options)
+    splits = find_splits(data, 0)
     assert [len(splits[name]) for name in ("train", "val")] == [2, 2]
     assert all(clip.blurred for clip in splits["train"])
+    options = "--scenes", 3, "--steps", 5, "--output", tmp_path
+    run("training/fit_estimators.py", data, "--photos", photos, *options)
+    for name in ("sharpness.safetensors", "shutter.safetensors"):
+        ours = load_file(tmp_path / name)
+        shipped = load_file(ROOT / "torch_fsd/estimation/weights" / name)
+        assert {k: v.shape for k, v in ours.items()} == {k: v.shape for k, v in shipped.items()}
+        assert all(value.isfinite().all() for value in ours.values())
 
 
 def test_pairs_of_true_and_estimated_kernels_are_made(tmp_path):

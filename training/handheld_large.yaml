@@ -5,7 +5,7 @@ seed_everything: 0
 model:
   restorer:
     class_path: torch_fsd.HandheldDeblurrer
-    init_args: {stages: 4, iterations: 16, width: 64, passes: 2}
+    init_args: {stages: 4, iterations: 16, width: 64, passes: 2, outliers: true}
   lr: 0.002
 data:
   root: data/GOPRO_Large

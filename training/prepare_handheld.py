@@ -4,8 +4,8 @@
 
 Each clip is a folder with the frames `blur/` and `sharp/`, and a `truth.json` that lists its shots.
 `val/` has a few clips of each kind in `KINDS`, from photographs that training never sees, and
-`benchmarks/everyday.py` scores it. In `train/` the kinds mix. Real clips, `--pairs`/SEQ/{blur,sharp},
-are linked into `train/`, with the end of each in `val/`.
+`benchmarks/everyday.py` scores it. In `train/` the kinds mix. Real clips, in
+`--pairs`/SEQ/{blur,sharp}, are linked into `train/`, with the end of each in `val/`.
 
 A clip depends only on its name and the photographs. So a run can be stopped and started again, or
 shared between processes with `--share`.

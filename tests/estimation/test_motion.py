@@ -2,17 +2,21 @@ import numpy as np
 import pytest
 import torch
 from reference import film, same
-from samples import handheld, swaying
+from samples import crossing, defocused, handheld, swaying
+from torch.nn import functional as F
 
 import torch_fsd as fsd
 from torch_fsd.algebra.fourier import rfft2
-from torch_fsd.data.camera import h264
+from torch_fsd.data.camera import h264, hevc
+from torch_fsd.estimation.motion.defocus import disk_otf
 from torch_fsd.estimation.motion.estimate import align_window, estimate_motion
 from torch_fsd.estimation.motion.exposure import estimate_exposure
+from torch_fsd.estimation.motion.patch_search import estimate_velocity
 from torch_fsd.estimation.motion.trajectories import exposure_phases
 from torch_fsd.estimation.motion.windows import window_at
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.warping import warp
+from torch_fsd.operators.kernels import antialiased_disk
 
 
 def window(video, t=2):
@@ -88,3 +92,46 @@ def test_a_part_is_aligned_as_it_is_in_the_whole(part):
     estimate = estimate_motion(seen, shutter, 2.2, 1)
     whole = align_window(seen, estimate, 2.2)
     same(align_window(seen, estimate, 2.2, part).frames, whole.frames[(..., *part)], 1e-4)
+
+
+@pytest.mark.parametrize("codec", [h264, hevc])
+def test_the_shutter_and_sharpness_are_still_told_at_crf_28(codec):
+    sharp, blurred = (codec(side, 28) for side in handheld(size=(192, 320)))
+    camera = estimate_exposure([window(blurred)])
+    assert camera.blurred
+    assert camera.shutter == pytest.approx(0.8, abs=0.08)
+    assert not estimate_exposure([window(sharp)]).blurred
+
+
+def test_the_shutter_is_found_beside_defocus_and_from_one_moving_thing():
+    both = defocused(handheld(size=(192, 320))[1], [2.5] * 5)
+    for video, shutter in ((both, 0.8), (crossing(radius=45)[1], 0.7)):
+        camera = estimate_exposure([window(video)])
+        assert camera.blurred
+        assert camera.shutter == pytest.approx(shutter, abs=0.08)
+
+
+@pytest.mark.parametrize("t", [0, 2])
+@pytest.mark.parametrize("velocity", [(20, 0), (-12, 16)])
+def test_a_thing_of_60_pixels_is_followed_at_20_a_frame(velocity, t):
+    _, blurred, disc = crossing(velocity)
+    disc = disc.roll((velocity[1] * (t - 2), velocity[0] * (t - 2)), (0, 1))[None, None].float()
+    found = estimate_velocity(window(blurred, t))[0].movedim(0, -1)
+    inside = F.avg_pool2d(disc, tiles.CELL)[0, 0] == 1
+    far = F.max_pool2d(F.avg_pool2d(disc, tiles.CELL), 9, 1, 4)[0, 0] == 0
+    assert (found[inside] - torch.tensor(velocity)).norm(dim=1).median() < 1
+    assert found[far].norm(dim=1).median() < 1
+
+
+def test_frames_whose_blurs_differ_show_no_moving_things():
+    found = estimate_motion(window(handheld(jerking)[1]), torch.tensor([0.8]), 2.2, 2)
+    assert found.streaks[0, 1, 3:-3, 3:-3].max() < 2
+
+
+@pytest.mark.parametrize("radius", [0, 2.5, 6])
+def test_the_disks_transfer_function_is_that_of_its_pixels(radius):
+    fy, fx = torch.fft.fftfreq(64), torch.fft.rfftfreq(64)
+    disk = antialiased_disk(radius)
+    centred = F.pad(disk, [0, 64 - len(disk)] * 2).roll((-(len(disk) // 2),) * 2, (0, 1))
+    error = disk_otf(torch.tensor(float(radius)), fy, fx) - torch.fft.rfft2(centred)
+    assert error[torch.hypot(fy[:, None], fx) < 0.3].abs().max() < 0.02

@@ -1,16 +1,18 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
 from reference import psnr
-from samples import as_bytes, handheld, write_frames
+from samples import as_bytes, defocused, handheld, write_frames
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
 from torch_fsd.data.handheld_samples import AlignedSamples
 from torch_fsd.data.layouts import find_splits
+from torch_fsd.data.pairs import PairReader
 from torch_fsd.estimation.motion.trajectory_blur import otfs
 from torch_fsd.imaging import tiles
 from torch_fsd.lightning import DeblurData, DeblurModule
@@ -68,17 +70,14 @@ def test_a_paired_dataset_trains_this_model_and_is_scored_as_deblur_would_be(roo
     assert score == pytest.approx(float(torch.tensor(each).mean()), abs=0.02)
 
 
-@pytest.mark.parametrize("name", ["handheld", "handheld_pairs", "handheld_fast", "handheld_large"])
+@pytest.mark.parametrize("name", ["handheld", "handheld_fast", "handheld_large"])
 def test_a_recipe_runs(root, name):
     recipe = Path(__file__).parents[2] / "training" / f"{name}.yaml"
     words = (
         f"--data.root {root} --data.crop 64 --data.batch_size 1 --data.batches 1 --data.workers 0"
     )
     words += " --trainer.max_steps 1 --trainer.enable_progress_bar false"
-    words += {
-        "handheld_pairs": " --model handheld-quality",
-        "handheld_large": " --model.restorer.width 4",
-    }.get(name, "")
+    words += " --model.restorer.width 4" * (name == "handheld_large")
     assert main(["train", "--config", str(recipe), *words.split()]) == 0
     trained = fsd.HandheldDeblurrer.pretrained(f"runs/{name}/model.safetensors")
     shipped = fsd.HandheldDeblurrer.pretrained("fast" if name == "handheld_fast" else "quality")
@@ -88,3 +87,39 @@ def test_a_recipe_runs(root, name):
 def test_sharp_clips_alone_are_refused():
     with pytest.raises(ValueError, match="needs pairs"):
         pl.Trainer(max_steps=1, devices=1, **QUIET).fit(DeblurModule("handheld-fast"), DeblurData())
+
+
+def test_pairs_are_given_the_blur_of_each_shot_and_frame(tmp_path):
+    sharp, blurred = handheld()
+    other = sharp.flip(-1, -2)
+    radii = [0, 2, 3, 4, 4]
+    write_frames(tmp_path / "train/a/sharp", as_bytes(torch.cat([sharp, other])))
+    write_frames(tmp_path / "train/a/blur", as_bytes(torch.cat([blurred, defocused(other, radii)])))
+    (clip,) = find_splits(tmp_path, 0)["train"]
+    shaken, soft = (PairReader(1).blur_at(clip, t) for t in (2, 9))
+    assert (shaken.shutter, soft.shutter) == pytest.approx((0.8, 0), abs=0.06)
+    assert soft.focus.tolist() == pytest.approx(radii, abs=0.4)
+
+
+def test_a_simulated_flow_blurs_the_sharp_frame_into_the_blurred_one():
+    data = DeblurData(moments=24, max_kernel=15, noise=0.0, crop=64, batch_size=2)
+    batch = next(iter(data.train_dataloader()))
+    sharp, blurred = (batch[key][:, 0].transpose(1, 2) for key in ("sharp", "blurred"))
+    inner = np.s_[:, 8:-8, :, 8:-8]
+    again = fsd.MotionBlur(batch["flow"], 24)(sharp)
+    assert psnr(again[inner], blurred[inner]) > max(48, psnr(sharp[inner], blurred[inner]) + 10)
+
+
+@pytest.mark.parametrize("pairs", [True, False])
+def test_the_motion_recipe_learns_steps_that_beat_their_start(root, capsys, pairs):
+    recipe = Path(__file__).parents[2] / "training" / "motion.yaml"
+    words = f"--config {recipe} --data.root {root} --data.pairs {pairs} --data.crop 64"
+    words += " --data.max_kernel 15 --data.batch_size 1 --trainer.enable_progress_bar false"
+
+    def score(more):
+        assert main(["evaluate", *words.split(), "--data.eval_windows=1", *more]) == 0
+        return float(re.search(r"test/psnr\W+([\d.]+)", capsys.readouterr().out)[1])
+
+    before = score([])
+    assert main(["train", *words.split(), "--trainer.max_steps=15", "--data.batches=15"]) == 0
+    assert score(["--model", "runs/motion/model.safetensors"]) > before + 0.1

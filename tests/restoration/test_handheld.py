@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from reference import psnr, same
-from samples import handheld, leaves, swaying
+from samples import crossing, defocused, handheld, leaves, swaying
 
 import torch_fsd as fsd
 
@@ -107,6 +107,8 @@ def test_every_weight_trains():
         ({"shutter": torch.tensor(-1.0)}, "shutter must be from 0 to 1"),
         ({"times": torch.tensor([1.0, 1.0])}, "must be finite and rise"),
         ({"times": torch.arange(3.0)}, "one value for each frame"),
+        ({"focus": torch.tensor([1.0, -1.0])}, "focus must be from 0 to 25"),
+        ({"focus": torch.ones(3)}, "focus must broadcast"),
         ({"gamma": "srgb"}, "gamma must be"),
     ],
 )
@@ -120,3 +122,53 @@ def test_large_frames_taken_in_turn_give_what_a_batch_gives(model, monkeypatch):
     batched = model(blurred, 0.8, frames=MIDDLE)
     monkeypatch.setattr("torch_fsd.imaging.tiles._LARGE_FRAME_PIXELS", 0)
     same(model(blurred, 0.8, frames=MIDDLE), batched, 1e-3)
+
+
+def test_motion_and_defocus_are_removed_together(model):
+    sharp, blurred = handheld()
+    blurred = defocused(blurred, [2.5] * 5)
+    both, motion = (
+        model(blurred, 0.8, focus=f, frames=MIDDLE) for f in (torch.tensor([2.5]), None)
+    )
+    assert psnr(both, sharp[2]) > max(psnr(motion, sharp[2]) + 1, psnr(blurred[2], sharp[2]) + 3)
+
+
+def test_sharp_neighbours_help_a_defocused_frame_and_are_left_alone(model):
+    sharp = handheld()[0]
+    radii = torch.tensor([0, 2, 4.0, 4, 4])
+    blurred = defocused(sharp, radii.tolist())
+    restored = model(blurred, 0, focus=radii, frames=slice(3))
+    steady = model(defocused(sharp, [4] * 5), 0, focus=radii[2:3], frames=MIDDLE)
+    same(restored[0], blurred[0], 1e-6)
+    assert psnr(restored[2], sharp[2]) > psnr(steady, sharp[2]) + 2
+
+
+def test_a_thing_that_crosses_a_still_scene_is_restored_and_the_scene_is_not_touched(model):
+    sharp, blurred, _ = crossing(radius=45)
+    restored = model(blurred, 0.7, frames=MIDDLE)[0]
+    assert gain(restored, blurred[2], sharp[2]) > 2
+    assert psnr(restored[..., :48], blurred[2, ..., :48]) > 45
+
+
+def test_a_blown_window_leaves_no_ghost_beside_it(model):
+    light = leaves((128, 300)) ** 2.2 * 0.3
+    light[..., 30:100, 130:190] = 6
+    exposed = torch.nn.functional.avg_pool2d(light, (1, 15), 1)  # 20 pixels a frame, at 0.75
+    sharp, blurred = (
+        torch.cat([side[..., 20 * t :][..., :192] for t in range(5)]).clamp(0, 1) ** (1 / 2.2)
+        for side in (light[..., 7:], exposed)
+    )
+    restored = model(blurred, 0.75, frames=MIDDLE)[0]
+    beside = np.s_[:, 30:100, 40:72]  # the smear starts at column 76
+    assert gain(restored, blurred[2], sharp[2]) > 2
+    assert gain(restored[beside], blurred[2][beside], sharp[2][beside]) > 0
+
+
+@torch.no_grad()
+def test_weights_without_outliers_compute_the_same_in_a_model_with_them():
+    plain, wider = (fsd.HandheldDeblurrer(2, 3, 4, 1, outliers=flag) for flag in (False, True))
+    for parameter in plain.parameters():
+        parameter.add_(0.02 * torch.randn_like(parameter))
+    wider.load_state_dict(plain.state_dict())
+    video = handheld()[1][..., :64, :64] * 1.5
+    same(*(model(video, 0.8, frames=MIDDLE) for model in (wider, plain)), 1e-4)

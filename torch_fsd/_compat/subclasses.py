@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 
-def context_argument(method: Callable[..., Any], context: object) -> dict[str, Any]:
-    """`{"context": context}` if `method` takes that keyword, and otherwise nothing."""
-    parameters = inspect.signature(method).parameters.values()
-    accepts = any(p.name == "context" or p.kind is p.VAR_KEYWORD for p in parameters)
-    return {"context": context} if accepts else {}
+def accepted(method: Callable[..., Any], **keywords: Any) -> dict[str, Any]:
+    """Those of `keywords` that `method` takes."""
+    parameters = inspect.signature(method).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return keywords
+    return {name: value for name, value in keywords.items() if name in parameters}

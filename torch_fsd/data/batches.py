@@ -77,12 +77,14 @@ class VideoBatch(Batch):
         centre: `(N,)`, the frame to restore, the same for all; the middle one if absent.
         shutter: `(N,)`; estimated if absent.
         gamma: `(N,)`; a camera's if absent.
+        focus: `(N, T)`, the radii of defocus; none if absent.
     """
 
     blurred: Tensor
     centre: Tensor | int | None = None
     shutter: Tensor | None = None
     gamma: Tensor | None = None
+    focus: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

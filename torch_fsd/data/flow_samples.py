@@ -78,8 +78,8 @@ class FlowFrames(PairFrames):
     def sample(self, index: int, position: tuple[float, float]) -> dict[str, Any]:
         """`position` places the crop, from 0 at the top or left to 1."""
         clip, t = self.items[index]
-        exposure = self.reader.exposure(clip)
-        frames, centre = self.reader.blurred_around(clip, t, radius=1)
+        blur = self.reader.blur_at(clip, t)
+        frames, centre = self.reader.blurred_around(clip, t, radius=2)
         rows, columns = (
             self._span(*pair) for pair in zip(frames.shape[-2:], position, strict=True)
         )
@@ -93,9 +93,9 @@ class FlowFrames(PairFrames):
         sample = FlowBatch(
             sharp=self.reader.sharp(clip, t)[..., rows, columns],
             blurred=frames[centre : centre + 1, :, rows, columns],
-            flow=exposure.shutter * velocity,
+            flow=blur.shutter * velocity,
             moments=self.moments,
-            gamma=torch.tensor(float(exposure.gamma)),
+            gamma=torch.tensor(blur.gamma),
             index=index,
         )
         return sample.to_dict()

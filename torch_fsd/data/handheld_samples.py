@@ -18,11 +18,13 @@ from torch_fsd.data.samples import COLOUR_JITTER_ODDS, worker_share
 from torch_fsd.data.windows import frames_of_clips
 from torch_fsd.estimation.motion.estimate import AlignedWindow, align_window, estimate_motion
 from torch_fsd.estimation.motion.windows import OFFSETS, window_at
-from torch_fsd.imaging.tiles import STRIDE
+from torch_fsd.imaging.tiles import CELL, STRIDE
 
-_CROPS_PER_AREA = 2  # how often a window's area is cropped, on average, before another is measured
+_CROPS_PER_AREA = 3  # how often a window's area is cropped, on average, before another is measured
 _MIN_POOL = 8  # windows, so that a batch mixes several from the start
 _MIN_BRIGHTNESS = 0.5
+_CLIPPED_JITTER_ODDS = 0.2  # dimming hides the clipping, as grading does only now and then
+_SHARP_CROP_ODDS = 0.05  # against a blurred one; the model leaves a sharp crop nearly as it is
 # A frame's PSNR hardly feels its easy crops, so their loss gets a floor.
 _FLOOR_SHARE = 0.25  # of the whole blurred frame's squared error
 _MIN_FLOOR = 2e-5  # for sharp frames: 47 dB
@@ -35,7 +37,8 @@ class _Measured:
     window: AlignedWindow
     sharp: Tensor
     floor: float
-    area: float  # in crops
+    crop_odds: Tensor  # (rows, columns), for each position of a crop
+    area: float  # of its blurred part, in crops
     uses: int = 0
 
 
@@ -47,20 +50,24 @@ class _Crop(NamedTuple):
     trajectories: Tensor
     match: Tensor
     streaks: Tensor
+    focus: Tensor
 
     def mirrored(self) -> "_Crop":
-        sharp, frames, paths, match, streaks = self
+        sharp, frames, paths, match, streaks, focus = self
         paths = paths.flip(2) * torch.tensor([-1.0, 1.0])
-        return _Crop(sharp.flip(-1), frames.flip(-1), paths, match.flip(-1), streaks.flip(-1))
+        return _Crop(
+            sharp.flip(-1), frames.flip(-1), paths, match.flip(-1), streaks.flip(-1), focus
+        )
 
     def transposed(self) -> "_Crop":
-        sharp, frames, paths, match, streaks = self
-        return _Crop(sharp.mT, frames.mT, paths.transpose(1, 2).flip(-1), match.mT, streaks.mT)
+        sharp, frames, paths, match, streaks, focus = self
+        paths = paths.transpose(1, 2).flip(-1)
+        return _Crop(sharp.mT, frames.mT, paths, match.mT, streaks.mT, focus)
 
     def reversed_in_time(self) -> "_Crop":
         order = [OFFSETS.index(-offset) for offset in OFFSETS]
-        sharp, frames, paths, match, streaks = self
-        return _Crop(sharp, frames[order], paths[order], match[order], streaks)
+        sharp, frames, paths, match, streaks, focus = self
+        return _Crop(sharp, frames[order], paths[order], match[order], streaks, focus[order])
 
 
 class AlignedSamples(IterableDataset[dict[str, Any]]):
@@ -127,33 +134,43 @@ class AlignedSamples(IterableDataset[dict[str, Any]]):
         return sum(one.window.frames.numel() + one.sharp.numel() for one in self.pool.values())
 
     def _measure(self, clip: Clip, t: int) -> _Measured:
-        exposure = self.reader.exposure(clip)
+        blur = self.reader.blur_at(clip, t)
         frames, centre = self.reader.blurred_around(clip, t)
         H, W = frames.shape[-2:]
         padding = 0, max(self.side - W, 0), 0, max(self.side - H, 0)
         frames = F.pad(frames, padding, "replicate")
         sharp = F.pad(self.reader.sharp(clip, t), padding, "replicate")
-        gamma = torch.tensor([float(exposure.gamma)])
-        window = window_at(frames[None], centre)
-        estimate = estimate_motion(window, torch.tensor([exposure.shutter]), gamma, self.passes)
+        gamma = torch.tensor([blur.gamma])
+        window = window_at(frames[None], centre).with_focus(blur.focus[None])
+        estimate = estimate_motion(window, torch.tensor([blur.shutter]), gamma, self.passes)
         aligned = align_window(window, estimate, gamma)
         aligned = aligned._replace(frames=_as_bytes(aligned.frames))
         floor = _FLOOR_SHARE * float((frames[centre] - sharp).square().mean()) + _MIN_FLOOR
-        return _Measured(aligned, _as_bytes(sharp), floor, sharp[0, 0].numel() / self.side**2)
+        is_blurred = (estimate.streaks[:, 0] + blur.focus[centre] > 1).float()
+        crop_odds = (
+            _SHARP_CROP_ODDS + F.avg_pool2d(is_blurred, self.side // CELL, STRIDE // CELL)[0].sqrt()
+        )
+        positions = [(side - self.side) // STRIDE + 1 for side in sharp.shape[-2:]]
+        crop_odds = crop_odds[: positions[0], : positions[1]]
+        area = float(crop_odds.mean()) * sharp[0, 0].numel() / self.side**2
+        return _Measured(aligned, _as_bytes(sharp), floor, crop_odds, area)
 
     def _sample(self, measured: _Measured) -> AlignedBatch:
         measured.uses += 1
-        positions = [(side - self.side) // STRIDE + 1 for side in measured.sharp.shape[-2:]]
-        starts = [STRIDE * int(torch.randint(count, ())) for count in positions]
+        position = int(measured.crop_odds.flatten().multinomial(1))
+        starts = [STRIDE * index for index in divmod(position, measured.crop_odds.shape[1])]
         rows, columns = (slice(start, start + self.side) for start in starts)
         part = measured.window.crop(rows, columns)
         pixels = _jitter_colours(
             torch.cat([measured.sharp[..., rows, columns], part.frames[0]]) / 255
         )
-        crop = _Crop(pixels[:1], pixels[1:], part.trajectories[0], part.match[0], part.streaks[0])
-        sharp, frames, paths, match, streaks = _reorient(crop)
         assert isinstance(part.gamma, Tensor)
-        window = AlignedWindow(frames, paths, match, streaks, part.gamma[0])
+        assert part.focus is not None
+        maps = part.trajectories[0], part.match[0], part.streaks[0], part.focus[0]
+        sharp, frames, paths, match, streaks, focus = _reorient(
+            _Crop(pixels[:1], pixels[1:], *maps)
+        )
+        window = AlignedWindow(frames, paths, match, streaks, part.gamma[0], focus)
         return AlignedBatch(sharp=sharp, evidence=window, floor=torch.tensor(measured.floor))
 
 
@@ -162,7 +179,7 @@ class WholeFrames(PairFrames):
 
     def __getitem__(self, index: int) -> dict[str, Any]:
         clip, t = self.items[index]
-        exposure = self.reader.exposure(clip)
+        blur = self.reader.blur_at(clip, t)
         blurred, centre = self.reader.blurred_around(clip, t)
         sharp = self.reader.sharp(clip, t)
         if self.crop is not None:
@@ -173,8 +190,9 @@ class WholeFrames(PairFrames):
             blurred=blurred,
             centre=centre,
             index=index,
-            shutter=torch.tensor(float(exposure.shutter if exposure.blurred else 0)),
-            gamma=torch.tensor(float(exposure.gamma)),
+            shutter=torch.tensor(float(blur.shutter)),
+            gamma=torch.tensor(blur.gamma),
+            focus=blur.focus,
         )
         return sample.to_dict()
 
@@ -182,7 +200,8 @@ class WholeFrames(PairFrames):
 def _jitter_colours(pixels: Tensor) -> Tensor:
     if uniform() < COLOUR_JITTER_ODDS:
         pixels = pixels[:, torch.randperm(3)]
-    if uniform() < COLOUR_JITTER_ODDS:
+    is_clipped = bool((pixels[0] >= 1).any())
+    if uniform() < COLOUR_JITTER_ODDS * (_CLIPPED_JITTER_ODDS if is_clipped else 1):
         pixels = pixels * uniform(_MIN_BRIGHTNESS, 1)
     return pixels
 

@@ -16,6 +16,8 @@ from torch_fsd._tensors import (
 )
 from torch_fsd.imaging.curves import MAX_GAMMA, MIN_GAMMA, Gamma, checked_gamma
 
+MAX_FOCUS = 25  # pixels; a wider disk would not fit a tile
+
 
 class KernelArguments(NamedTuple):
     """`kernels` and `noise` keep a size of 1 along an axis that shares them."""
@@ -102,6 +104,13 @@ def flatten_times(times: Tensor, video: Tensor) -> Tensor:
         )
     check_values(times.isfinite().all() & (times.diff() > 0).all(), "times must be finite and rise")
     return _per_frame("times", times - times[..., :1], 0, video)
+
+
+def flatten_focus(focus: Tensor, video: Tensor) -> Tensor:
+    """Radii of defocus as `(N, T)`."""
+    check_tensor("focus", focus, "T")
+    _check_range("focus", focus, video, 0, MAX_FOCUS)
+    return _per_frame("focus", focus, 0, video).expand(flatten_clips(video).shape[:2])
 
 
 def _flatten_noise(noise: float | Tensor, video: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Which frames of a clip the estimators look at."""
 
+from collections.abc import Sequence
+
 # Enough to average over noise and content, at a cost near that of restoring two frames.
 _MAX_KERNEL_FRAMES = 6
 _MAX_KERNEL_PIXELS = 13_000_000  # in all of them: one photograph from a phone
@@ -18,9 +20,15 @@ def frames_for_kernel(length: int, pixels: int) -> list[int]:
     return evenly_spaced(length, count)
 
 
-def frames_for_motion(length: int) -> list[int]:
-    """For estimating the shutter. The ends are left out, since they lack neighbours."""
+def frames_for_motion(length: int, changes: Sequence[float] | None = None) -> list[int]:
+    """For estimating the shutter. The ends are left out, since they lack neighbours.
+
+    Given how much each frame changes, it takes the one that changes most in each equal part.
+    """
     skipped = min(_NEIGHBOURS, (length - 1) // 2)
-    inner = length - 2 * skipped
-    count = min(_MAX_MOTION_FRAMES, (inner + 1) // 2)
-    return [skipped + t for t in evenly_spaced(inner, count)]
+    inner = range(skipped, length - skipped)
+    count = min(_MAX_MOTION_FRAMES, (len(inner) + 1) // 2)
+    if changes is None:
+        return [inner[t] for t in evenly_spaced(len(inner), count)]
+    parts = (inner[k * len(inner) // count : (k + 1) * len(inner) // count] for k in range(count))
+    return [max(part, key=changes.__getitem__) for part in parts]

@@ -1,27 +1,29 @@
 """`deblur_file`: analyse the clip, estimate its blur, restore it in chunks, and write it."""
 
+import contextlib
 import functools
-import itertools
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Unpack
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torch_fsd._files import atomic
+from torch_fsd.estimation.kernel.blind import MIN_SIDE
 from torch_fsd.estimation.kernel.families import FAMILIES
 from torch_fsd.estimation.motion.shutter import check_shutter
 from torch_fsd.imaging.curves import checked_gamma
 from torch_fsd.jobs.analysis import ClipAnalysis, SingleFrame
-from torch_fsd.jobs.choosing import BlurOptions, Models, estimate_blur, restorer_for
+from torch_fsd.jobs.choosing import Models
+from torch_fsd.jobs.dispatch import Dispatcher
+from torch_fsd.jobs.findings import Findings
 from torch_fsd.jobs.job import Job, PathLike
 from torch_fsd.jobs.options import Options, check_noise, checked_kernel, kernel_keyword
 from torch_fsd.jobs.outputs import check_output
 from torch_fsd.jobs.ranks import SINGLE_PROCESS, Ranks
-from torch_fsd.jobs.restorers import KernelRestorer, Restorer
+from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.jobs.verdicts import BlurOptions
 from torch_fsd.media import images
 from torch_fsd.media.kernel_files import WRITABLE, write_kernel
 from torch_fsd.media.sinks import warn_all
@@ -54,11 +56,11 @@ def deblur_file(
     Args:
         source: The file or folder to read.
         output: The file or folder to write; its suffix picks the format.
-        kernel: A 2-D tensor, or whatever `load_kernel` reads. By default the footage decides:
-            motion blur in a video goes to a `HandheldDeblurrer`, and any other blur is found as
-            by `estimate_kernel`. `"handheld"` or a family's name, such as `"disk"`, looks only
-            for that. Sharp footage is written as it is, and so, with a warning, is any that
-            nothing explains.
+        kernel: A 2-D tensor, or whatever `load_kernel` reads. By default the footage decides,
+            for each shot: motion blur and a changing focus go to a `HandheldDeblurrer`, and any
+            other blur is found as by `estimate_kernel`. `"handheld"` or a family's name, such as
+            `"disk"`, looks only for that. Sharp footage is written as it is, and so, with a
+            warning, is any that nothing explains.
         noise: The noise's standard deviation, with white as 1. By default it is estimated.
         model: `"quality"`, `"fast"`, or a deblurrer of either kind or its file.
         gamma: As for `Deblurrer`. By default the frames and their tags decide. Where they cannot,
@@ -91,9 +93,7 @@ def deblur_file(
     may_differ = blur.search is not None and not blur.asks_for_motion and kernel_file is None
     if may_differ and job.kind == "folder" and job.ranks.from_first(analysis.is_album):
         return deblurring.restore_each_picture()
-    restorer = deblurring.prepare(analysis, job.ranks)
-    del analysis  # its frames would stay in memory throughout
-    return deblurring.restore_clip(restorer, kernel_file)
+    return deblurring.restore_clip(analysis, kernel_file)
 
 
 @dataclass(frozen=True)
@@ -118,46 +118,59 @@ class _Deblurring:
             self.models.given,
         ]
 
-    def prepare(self, analysis: ClipAnalysis, ranks: Ranks, label: str = "") -> Restorer:
-        """Estimate the blur, and tell the user. `label` starts each message."""
-        estimate = estimate_blur(analysis, self.blur, ranks)
-        restorer = restorer_for(estimate, analysis, self.models, self.blur.noise)
-        if self.job.progress:
-            tqdm.write(f"{label}found {restorer.summary()}")
-            sys.stdout.flush()
-        if isinstance(restorer, KernelRestorer) and (warning := restorer.estimate.warning):
-            warn_all([f"{label}{warning}. It is left as it is; give --kernel if you know the blur"])
-        return restorer
-
-    def restore_clip(self, restorer: Restorer, kernel_file: Path | None) -> int:
+    def restore_clip(self, analysis: ClipAnalysis, kernel_file: Path | None) -> int:
         job = self.job
-        if kernel_file is not None and not isinstance(restorer, KernelRestorer):
-            warn_all([f"the blur changes with each frame, so {kernel_file} is not written"])
-        draw = restorer.draw if self.draw_kernels else None
-        count = job.run(restorer, restorer.radius, draw, self.settings)
-        if skipped := sum(job.ranks.all_gather(restorer.skipped)):
-            frames = f"{skipped} of {count} frames"
-            warn_all([f"{frames} are sharper than the rest, and were left as they are"])
-        if kernel_file is not None and isinstance(restorer, KernelRestorer) and job.ranks.is_first:
-            kernel = restorer.estimate.kernel
-            with atomic(kernel_file) as temporary:
-                write_kernel(temporary, torch.ones(1, 1) if kernel is None else kernel)
+        findings = Findings(job.progress)
+        with contextlib.closing(self._dispatcher(analysis, findings, job.ranks)) as dispatcher:
+            draw = dispatcher.draw if self.draw_kernels else None
+            count = job.run(dispatcher.restore, dispatcher.radius, draw, self.settings)
+        others = job.ranks.all_gather(findings)[1:]
+        if job.ranks.is_first:
+            findings.finish(others)
+            if kernel_file is not None:
+                _save_kernel(dispatcher, kernel_file)
         return count
 
     def restore_each_picture(self) -> int:
         """For pictures that do not form a clip: each gets its own estimate."""
         job = self.job
         job.take_frames_singly()
-        numbers = itertools.count(job.start)
 
         @functools.lru_cache(1)  # drawing and restoring ask in turn
-        def restorer_of(video: Tensor) -> Restorer:
-            picture = SingleFrame(job.source, job.done + next(numbers), video[0])
-            analysis = ClipAnalysis(picture, job.device)
-            return self.prepare(analysis, SINGLE_PROCESS, label=f"{picture.path.name}: ")
+        def dispatcher_of(video: Tensor, number: int) -> Dispatcher:
+            picture = SingleFrame(job.source, number, video[0])
+            findings = Findings(job.progress, label=f"{picture.path.name}: ")
+            return self._dispatcher(ClipAnalysis(picture, job.device), findings, SINGLE_PROCESS)
 
-        draw = (lambda chunk: restorer_of(chunk.video).draw(chunk)) if self.draw_kernels else None
-        return job.run(lambda chunk: restorer_of(chunk.video)(chunk), 0, draw, self.settings)
+        def draw(chunk: Chunk) -> Tensor:
+            return dispatcher_of(chunk.video, chunk.first).draw(chunk)
+
+        def restore(chunk: Chunk) -> Tensor:
+            dispatcher = dispatcher_of(chunk.video, chunk.first)
+            restored = dispatcher.restore(chunk)
+            dispatcher.findings.finish([])
+            return restored
+
+        return job.run(restore, 0, draw if self.draw_kernels else None, self.settings)
+
+    def _dispatcher(self, analysis: ClipAnalysis, findings: Findings, ranks: Ranks) -> Dispatcher:
+        if self.blur.asks_for_motion and not analysis.can_show_motion:
+            raise ValueError(
+                f"motion is measured between frames of {MIN_SIDE} pixels a side or more, and "
+                f"{analysis.source.path} has no two such: leave out shutter and handheld"
+            )
+        return Dispatcher(analysis, self.blur, self.models, findings, ranks)
+
+
+def _save_kernel(dispatcher: Dispatcher, path: Path) -> None:
+    kernel = dispatcher.kernel
+    if dispatcher.has_other_blurs and kernel is None:
+        warn_all([f"the blur changes with each frame, so {path} is not written"])
+        return
+    if dispatcher.has_other_blurs:
+        warn_all([f"the blur changes along the clip, and {path} holds only its first kernel"])
+    with atomic(path) as temporary:
+        write_kernel(temporary, torch.ones(1, 1) if kernel is None else kernel)
 
 
 def _checked_blur(

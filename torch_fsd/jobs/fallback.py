@@ -33,6 +33,14 @@ class OutOfMemoryFallback:
         self.max_frames = math.inf
         self.tile: int | None = None
 
+    def go_on_from(self, earlier: "OutOfMemoryFallback") -> None:
+        """Start with the measures that an earlier part of the job needed."""
+        self.max_frames = earlier.max_frames
+        self.tile = earlier.tile
+        self.on_cpu = earlier.on_cpu
+        if self.on_cpu:
+            self.move_to_cpu()
+
     def __call__(self, chunk: Chunk) -> Tensor:
         if math.prod(chunk.video.shape[-2:]) <= LARGE_FRAME:
             return self._restore_in_parts(chunk)

@@ -254,6 +254,7 @@ class Job:
             sizes=streaming.chunk_sizes(self.chunk, self.segment),
             clock=self.source.times,
             beside=beside,
+            first=start - lead,
         )
         write = threads.segment_writer(sink, partial, self.segment)
         with threads.progress_bar(len(own), count, self.progress) as bar:

@@ -1,4 +1,4 @@
-"""A model and a clip's estimated blur, applied to each chunk of that clip."""
+"""A model and an estimated blur, applied to each chunk of the frames that have that blur."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -9,19 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_fsd._compat.subclasses import context_argument
+from torch_fsd._compat.subclasses import accepted
 from torch_fsd._devices import CPU
 from torch_fsd.estimation.kernel.blind import MIN_SIDE, KernelEstimate
 from torch_fsd.estimation.kernel.checks import sharp_share
-from torch_fsd.estimation.motion.exposure import ExposureEstimate
 from torch_fsd.estimation.photometry.bars import Box, has_bars
 from torch_fsd.estimation.photometry.noise import KERNEL_ERROR_NOISE, estimate_noise
 from torch_fsd.estimation.photometry.outliers import inlier_mask, is_drawn
 from torch_fsd.imaging.curves import TransferCurve
+from torch_fsd.imaging.scaling import enlarged, reduced
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.drawing import draw_kernels
 from torch_fsd.jobs.fallback import OutOfMemoryFallback
 from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.jobs.verdicts import HandheldEstimate
+from torch_fsd.restoration.batching import clamp_to_range
 from torch_fsd.restoration.context import ClipContext, FilterCache, FrameCache
 from torch_fsd.restoration.deblurrer import Deblurrer
 from torch_fsd.restoration.handheld import HandheldDeblurrer
@@ -34,16 +36,22 @@ _WHOLE_FRAME = Box(slice(None), slice(None))
 
 
 class Restorer(ABC):
-    """Called with a `Chunk`, it returns the frames that are wanted, restored inside any bars.
+    """Restores the frames that a `Chunk` wants, inside any bars.
+
+    A large blur is removed from reduced frames. What that changed is enlarged and added to the
+    frames as they came, so that they keep all their detail.
 
     Attributes:
         radius: The neighbours that it needs on each side.
         is_idle: Whether there is no blur to remove, so that every frame passes through.
-        skipped: How many frames it has passed through because they were sharp.
+        kind: Of its blur, in a word or two.
+        warning: For the user, if any.
     """
 
     model: Deblurrer | HandheldDeblurrer
     description: str
+    kind: str
+    warning: str | None = None
     gamma: float | str
     typical_noise: float  # after the gain
     is_idle: bool
@@ -52,29 +60,27 @@ class Restorer(ABC):
         self.picture = analysis.picture
         self.has_bars = analysis.has_bars
         self.gain = analysis.gain
-        self.skipped = 0
         self.context = self._new_context()
-        self.fallback = OutOfMemoryFallback(self._restore, self._move_to_cpu)
+        self.fallback = OutOfMemoryFallback(self._restore_at_scales, self._move_to_cpu)
 
     @property
     def radius(self) -> int:
         return 0 if self.is_idle else self.model.radius
 
-    def __call__(self, chunk: Chunk) -> Tensor:
-        result, skipped = self._apply(self.fallback, chunk)
-        self.skipped += skipped
-        return result
+    def __call__(self, chunk: Chunk) -> tuple[Tensor, int]:
+        """The frames, and how many of them passed through because they were sharp."""
+        return self._apply(self.fallback, chunk)
 
     def draw(self, chunk: Chunk) -> Tensor:
         """The wanted frames as they are, with their kernels drawn over them."""
 
-        def draw_part(part: Chunk) -> Tensor:
+        def draw_part(part: Chunk, factor: int) -> Tensor:
             numbers = range(len(part.video))[part.wanted]
             return torch.stack(
-                [draw_kernels(part.video[t], self._kernels(part, t)) for t in numbers]
+                [draw_kernels(part.video[t], self._kernels(part, t, factor)) for t in numbers]
             )
 
-        return self._apply(draw_part, chunk)[0]
+        return self._apply(lambda part: self._at_scales(draw_part, part), chunk)[0]
 
     def summary(self) -> str:
         gamma = self.gamma if isinstance(self.gamma, str) else f"{self.gamma:g}"
@@ -88,10 +94,35 @@ class Restorer(ABC):
     def _new_context(self) -> ClipContext: ...
 
     @abstractmethod
-    def _restore(self, chunk: Chunk, tile: int | None) -> Tensor: ...
+    def _factor(self, number: int) -> int:
+        """By how much that frame of the clip is reduced."""
 
     @abstractmethod
-    def _kernels(self, chunk: Chunk, t: int) -> Tensor: ...
+    def _restore(self, chunk: Chunk, factor: int, tile: int | None) -> Tensor:
+        """`chunk` has been reduced by `factor`."""
+
+    @abstractmethod
+    def _kernels(self, chunk: Chunk, t: int, factor: int) -> Tensor: ...
+
+    def _restore_at_scales(self, chunk: Chunk, tile: int | None) -> Tensor:
+        return self._at_scales(lambda part, factor: self._restore(part, factor, tile), chunk)
+
+    def _at_scales(self, process: Callable[[Chunk, int], Tensor], chunk: Chunk) -> Tensor:
+        """`x + enlarged(process(reduced(x)) - reduced(x))`, in runs of frames of one factor."""
+        results = []
+        places = range(len(chunk.video))[chunk.wanted]
+        for factor, group in itertools.groupby(places, lambda t: self._factor(chunk.first + t)):
+            run = list(group)
+            wanted = slice(run[0], run[-1] + 1)
+            if factor == 1:
+                results.append(process(chunk._replace(wanted=wanted), factor))
+                continue
+            small = torch.stack([reduced(frame, factor) for frame in chunk.video])
+            change = process(chunk._replace(video=small, wanted=wanted), factor) - small[wanted]
+            blurred = chunk.video[wanted]
+            restored = blurred + enlarged(change, factor, blurred)
+            results.append(clamp_to_range(restored, blurred, self.context.white_level))
+        return results[0] if len(results) == 1 else torch.cat(results)
 
     def _is_sharp(self, picture: Tensor) -> bool:
         """Whether this `(C, H, W)` frame lacks the clip's blur."""
@@ -105,7 +136,7 @@ class Restorer(ABC):
         self, chunk: Chunk, tile: int | None, context: ClipContext
     ) -> dict[str, Any]:
         options = {"gamma": self.gamma, "frames": chunk.wanted}
-        options |= context_argument(self.model.forward, context)
+        options |= accepted(self.model.forward, context=context)
         return options if tile is None else options | {"tile": tile}
 
     def _apply(self, process: Callable[[Chunk], Tensor], chunk: Chunk) -> tuple[Tensor, int]:
@@ -145,7 +176,7 @@ def _process_boxes(
 
 
 class KernelRestorer(Restorer):
-    """With one kernel for every frame. `noise` is the user's, if any."""
+    """With one kernel for every frame. `frames` are a few of those, and `noise` is the user's."""
 
     model: Deblurrer
 
@@ -154,16 +185,22 @@ class KernelRestorer(Restorer):
         analysis: ClipAnalysis,
         model: Deblurrer,
         estimate: KernelEstimate,
+        frames: Tensor,
         noise: float | None,
     ) -> None:
         self.model = model
         self.estimate = estimate
         self.description = estimate.description
         self.gamma = estimate.gamma
+        self.kind = estimate.description.partition(" (")[0]
+        if estimate.warning:
+            self.warning = f"{estimate.warning}. It is left as it is; {estimate.advice}"
         self.white_level = analysis.white_level
         self.noise = None if noise is None else noise * analysis.gain
         if self.noise is None:
-            self.typical_noise = float(self._noise_levels(analysis.frames).median())
+            self.typical_noise = float(
+                self._noise_levels(reduced(frames, estimate.factor)).median()
+            )
         else:
             self.typical_noise = self.noise
         self.is_idle = estimate.kernel is None or (noise == 0 and estimate.kernel.numel() == 1)
@@ -186,6 +223,7 @@ class KernelRestorer(Restorer):
         kernel = self.estimate.kernel
         if kernel is None or not self.estimate.family or min(picture.shape[1:]) < MIN_SIDE:
             return False
+        picture = reduced(picture, self.estimate.factor)
         mask = inlier_mask(picture[None])[0]
         share = sharp_share(picture, mask, kernel.to(picture.device), TransferCurve(self.gamma))
         return share > _SHARP_FRAME_SHARE or is_drawn(picture[None])
@@ -200,8 +238,11 @@ class KernelRestorer(Restorer):
         error = errors.get(self.estimate.family, _PARAMETRIC_ERROR_NOISE)
         return (levels.square() + error**2).sqrt()
 
-    def _restore(self, chunk: Chunk, tile: int | None) -> Tensor:
-        noise: float | Tensor | None = self.noise
+    def _factor(self, number: int) -> int:
+        return self.estimate.factor
+
+    def _restore(self, chunk: Chunk, factor: int, tile: int | None) -> Tensor:
+        noise: float | Tensor | None = None if self.noise is None else self.noise / factor
         if noise is None and self.estimate.family:
             noise = chunk.video.new_zeros(len(chunk.video))
             noise[chunk.wanted] = self._noise_levels(chunk.video[chunk.wanted])
@@ -213,47 +254,84 @@ class KernelRestorer(Restorer):
             )
         return restored
 
-    def _kernels(self, chunk: Chunk, t: int) -> Tensor:
+    def _kernels(self, chunk: Chunk, t: int, factor: int) -> Tensor:
         assert self.estimate.kernel is not None
         return self.estimate.kernel.to(chunk.video.device)
 
 
 class MotionRestorer(Restorer):
-    """With the blur of each frame's own motion."""
+    """With the blur of each frame's own motion and focus. The arguments are as above."""
 
     model: HandheldDeblurrer
 
     def __init__(
-        self, analysis: ClipAnalysis, model: HandheldDeblurrer, estimate: ExposureEstimate
+        self,
+        analysis: ClipAnalysis,
+        model: HandheldDeblurrer,
+        estimate: HandheldEstimate,
+        frames: Tensor,
+        noise: float | None,
     ) -> None:
         self.model = model
-        self.shutter = estimate.shutter
-        self.gamma = estimate.gamma
-        self.description = (
-            f"motion blur (shutter {estimate.shutter:g}, streaks of about {estimate.streak:.0f} px)"
-        )
-        no_blur = analysis.frames.new_ones(1, 1)
-        self.typical_noise = float(estimate_noise(analysis.frames, no_blur).median())
-        self.is_idle = estimate.shutter == 0
+        self.estimate = estimate
+        self.shutter = estimate.exposure.shutter
+        self.gamma = estimate.exposure.gamma
+        self.has_defocus = bool(estimate.focus.any())
+        blurs = _described(estimate)
+        self.kind = " and ".join(blurs)
+        self.description = " and ".join(f"{kind} ({detail})" for kind, detail in blurs.items())
+        if noise is not None:
+            self.warning = (
+                "the hand-held model judges the noise itself, so the given level is not used"
+            )
+        self.typical_noise = float(estimate_noise(frames, frames.new_ones(1, 1)).median())
+        self.is_idle = self.shutter == 0 and not self.has_defocus
         super().__init__(analysis)
 
     def _new_context(self) -> ClipContext:
         return ClipContext(frame_cache=FrameCache())
+
+    def _factor(self, number: int) -> int:
+        return self.estimate.factors[number - self.estimate.frames.start]
 
     def _context_at(self, chunk: Chunk) -> ClipContext:
         assert self.context.frame_cache is not None
         self.context.frame_cache.forget_before(chunk.first)
         return replace(self.context, first_frame=chunk.first)
 
-    def _restore(self, chunk: Chunk, tile: int | None) -> Tensor:
+    def _blur_options(
+        self, method: Callable[..., Any], chunk: Chunk, factor: int
+    ) -> dict[str, Any]:
+        options: dict[str, Any] = {"times": chunk.times}
+        if not self.has_defocus:
+            return options
+        start = chunk.first - self.estimate.frames.start
+        focus = self.estimate.focus[start : start + len(chunk.video)] / factor
+        return options | accepted(method, focus=focus.to(chunk.video.device))
+
+    def _restore(self, chunk: Chunk, factor: int, tile: int | None) -> Tensor:
         options = self._model_options(chunk, tile, self._context_at(chunk))
-        restored: Tensor = self.model(chunk.video, self.shutter, times=chunk.times, **options)
+        options |= self._blur_options(self.model.forward, chunk, factor)
+        restored: Tensor = self.model(chunk.video, self.shutter, **options)
         if not restored.sum().isfinite():
             raise ValueError("the hand-held model gave values that are not finite")
         return restored
 
-    def _kernels(self, chunk: Chunk, t: int) -> Tensor:
-        context = context_argument(self.model.kernels, self._context_at(chunk))
-        return self.model.kernels(
-            chunk.video, t, self.shutter, gamma=self.gamma, times=chunk.times, **context
+    def _kernels(self, chunk: Chunk, t: int, factor: int) -> Tensor:
+        options = accepted(self.model.kernels, context=self._context_at(chunk))
+        options |= self._blur_options(self.model.kernels, chunk, factor)
+        return self.model.kernels(chunk.video, t, self.shutter, gamma=self.gamma, **options)
+
+
+def _described(estimate: HandheldEstimate) -> dict[str, str]:
+    """Each kind of blur that it has, and its size."""
+    exposure = estimate.exposure
+    least, greatest = (float(radius) for radius in estimate.focus.aminmax())
+    blurs = {}
+    if exposure.shutter or not greatest:
+        blurs["motion blur"] = (
+            f"shutter {exposure.shutter:g}, streaks of about {exposure.streak:.0f} px"
         )
+    if greatest:
+        blurs["defocus"] = f"a radius of {least:.1f} to {greatest:.1f} px"
+    return blurs

@@ -19,7 +19,7 @@ class Chunk(NamedTuple):
     video: Tensor  # (T, C, H, W)
     wanted: slice  # the frames to return; the rest are neighbours
     times: Tensor  # (T,), in frame intervals
-    first: int = 0  # how many frames of the stream came before `video`
+    first: int = 0  # the number in the clip of the first frame of `video`
 
 
 Process = Callable[[Chunk], Tensor]
@@ -77,13 +77,14 @@ def process_chunks(
     sizes: Iterator[int],
     clock: Callable[[list[Frame]], Tensor],
     beside: Process | None,
+    first: int = 0,
 ) -> Iterator[Frame]:
     """Process `count` frames after the first `lead`, each with `radius` neighbours in view.
 
     `sizes` gives each chunk's length. What `beside` returns goes to the left of each result.
+    `first` is the number in the clip of the first of `frames`.
     """
     window: list[Frame] = []
-    first = 0
     buffer = FrameBuffer()
     while count is None or count > 0:
         size = next(sizes) if count is None else min(next(sizes), count)

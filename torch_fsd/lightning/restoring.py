@@ -28,14 +28,18 @@ class Scored(NamedTuple):
 
 def restore_aligned(model: HandheldDeblurrer, batch: AlignedBatch) -> Scored:
     window = AlignedWindow(*batch.evidence)  # a loader may have made a plain list of it
-    return Scored(run_stages(model, window)[:, None], batch.sharp, window.frames[:, :1])
+    restored = run_stages(model, window)[:, None]
+    # A clipped truth is a lower bound too.
+    restored = torch.where(batch.sharp >= 1, restored.clamp(max=1), restored)
+    return Scored(restored, batch.sharp, window.frames[:, :1])
 
 
 def restore_video(model: HandheldDeblurrer, batch: VideoBatch) -> Scored:
     centre = batch.blurred.shape[1] // 2 if batch.centre is None else shared_value(batch.centre)
     scored = slice(centre, centre + 1)
     gamma = CAMERA_GAMMA if batch.gamma is None else batch.gamma
-    restored = model(batch.blurred, batch.shutter, gamma=gamma, frames=scored)
+    focus = {} if batch.focus is None else {"focus": batch.focus}
+    restored = model(batch.blurred, batch.shutter, gamma=gamma, frames=scored, **focus)
     sharp = batch.sharp if batch.sharp.shape[1] == 1 else batch.sharp[:, scored]
     return Scored(restored, sharp, batch.blurred[:, scored])
 

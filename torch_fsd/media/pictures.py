@@ -1,9 +1,10 @@
 """A picture, a folder of them, or the planes of a TIFF stack, as a stream of frames."""
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
 
 from torch_fsd.media import images, tiff
@@ -41,9 +42,14 @@ class Pictures(Source):
         self.span = None if self.mixed else _span(map(images.read_image, deep), path)
 
     def frames(self, start: int = 0) -> Generator[Frame, None, None]:
-        for file in self.files[start:]:
-            frame = images.read_image(file)
-            yield _within(frame, self.span or _span([frame], file))
+        return (self._read(file) for file in self.files[start:])
+
+    def lazy_frames(self) -> Generator[Callable[[], Frame], None, None]:
+        return (functools.partial(self._read, file) for file in self.files)
+
+    def _read(self, file: Path) -> Frame:
+        frame = images.read_image(file)
+        return _within(frame, self.span or _span([frame], file))
 
 
 class Stack(Source):

@@ -1,8 +1,10 @@
 """What every kind of input offers."""
 
+import dataclasses
+import functools
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
 import torch
@@ -32,6 +34,11 @@ class Source(ABC):
 
     @abstractmethod
     def frames(self, start: int = 0) -> Generator[Frame, None, None]: ...
+
+    def lazy_frames(self) -> Generator[Callable[[], Frame], None, None]:
+        """For each frame, a call that makes it, so that passing over it costs little."""
+        for frame in self.frames():
+            yield functools.partial(dataclasses.replace, frame)
 
     def runs(self, starts: list[int], count: int) -> Iterator[Iterator[Frame]]:
         """Up to `count` frames from each rising start, or from one that is quicker to reach.

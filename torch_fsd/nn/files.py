@@ -15,9 +15,9 @@ from torch import Tensor, nn
 from torch_fsd._files import atomic
 
 Kinds = Mapping[str, Callable[..., nn.Module]]
-# It adds the HandheldDeblurrer; `outliers` to a Deblurrer; and `damp`, `rules` and the exact unit
-# to a layer.
-FORMAT_VERSION = 2
+# Version 2 adds the HandheldDeblurrer; `outliers` to a Deblurrer; and `damp`, `rules` and the exact
+# unit to a layer. Version 3 adds `outliers` to a HandheldDeblurrer.
+FORMAT_VERSION = 3
 KEY = "torch_fsd"
 # A header comes from a stranger, and must not make us build an absurd network.
 _LIMITS = {

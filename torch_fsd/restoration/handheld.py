@@ -18,12 +18,14 @@ from torch_fsd._tensors import (
 from torch_fsd.estimation.arguments import (
     check_video,
     flatten_clips,
+    flatten_focus,
     flatten_times,
     frame_range,
     gamma_per_clip,
     per_clip,
 )
 from torch_fsd.estimation.motion import windows
+from torch_fsd.estimation.motion.defocus import defocused
 from torch_fsd.estimation.motion.estimate import (
     AlignedWindow,
     MotionEstimate,
@@ -44,6 +46,7 @@ from torch_fsd.restoration.context import NO_CONTEXT, ClipContext
 from torch_fsd.restoration.deblurrer import Deblurrer
 from torch_fsd.restoration.multiframe import MultiFrameSystem
 from torch_fsd.restoration.multiframe_stage import MultiFrameStage
+from torch_fsd.restoration.widening import add_inputs
 
 _KERNEL_SIDE = 63  # pixels; it holds the longest streak that a tile does
 _RELATIVE_MEMORY = 2  # that a pixel takes here, against one in a Deblurrer
@@ -56,6 +59,7 @@ class _Call(NamedTuple):
     shutter: Tensor  # (N,)
     gamma: Gamma  # a tensor is (N,)
     times: Tensor | None  # (N or 1, T)
+    focus: Tensor | None  # (N, T)
     context: ClipContext
     settings: tuple[object, object]  # the shutter and gamma as given, for the cache's key
 
@@ -78,6 +82,8 @@ class HandheldDeblurrer(nn.Module):
         width: Channels of the networks.
         passes: How often the flow is refined under the blur that was found.
         learn_steps: Whether the FSD steps train.
+        outliers: Also show the networks what breaks a tile's one blur: clipped highlights, and
+            things that move on their own. The `state_dict` of a model without it still loads.
 
     Examples:
         >>> video = fsd.demo_footage(frames=3, size=(48, 64))
@@ -95,6 +101,7 @@ class HandheldDeblurrer(nn.Module):
         width: int = 24,
         passes: int = 2,
         learn_steps: bool = True,
+        outliers: bool = False,
     ) -> None:
         super().__init__()
         counts = {"stages": stages, "width": width, "passes": passes}
@@ -105,14 +112,22 @@ class HandheldDeblurrer(nn.Module):
             "iterations": iterations,
             "learn_steps": learn_steps,
         }
+        if outliers:
+            self._config["outliers"] = True
         self.passes = passes
         self.stages: Any = nn.ModuleList(
-            MultiFrameStage(iterations, width, first=k == 0, last=k + 1 == stages)
+            MultiFrameStage(
+                iterations, width, first=k == 0, last=k + 1 == stages, outliers=outliers
+            )
             for k in range(stages)
         )
         if iterations:
             for stage in self.stages:
                 stage.steps.requires_grad_(learn_steps)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        add_inputs(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @staticmethod
     def pretrained(name: str | os.PathLike[str] = "quality") -> "HandheldDeblurrer":
@@ -132,6 +147,7 @@ class HandheldDeblurrer(nn.Module):
         *,
         gamma: float | str | Tensor = CAMERA_GAMMA,
         times: Tensor | None = None,
+        focus: Tensor | None = None,
         frames: slice | None = None,
         tile: int = 1280,
         context: ClipContext = NO_CONTEXT,
@@ -144,6 +160,7 @@ class HandheldDeblurrer(nn.Module):
                 with one for each clip. By default it is estimated, and is 0 for sharp footage.
             gamma: As for `Deblurrer`, with one for each clip.
             times: When each frame was taken, `(..., T)` in frames, if the rate varies.
+            focus: Each frame's radius of defocus in pixels, `(..., T)`, to remove that too.
             frames: Restore only these consecutive frames; the rest serve as neighbours.
             tile: Larger frames are solved in overlapping parts of about this side.
             context: Internal: what `deblur_file` knows of the whole clip. Leave it out.
@@ -158,7 +175,7 @@ class HandheldDeblurrer(nn.Module):
         shape = (*video.shape[:-4], len(wanted), C, H, W)
         if 0 in shape:
             return empty_result(shape, video, *self.parameters())
-        call = _checked_call(video, shutter, gamma, times, context)
+        call = _checked_call(video, shutter, gamma, times, focus, context)
 
         def restore(group: range) -> Tensor:
             restored = self._restore_group(call, group, tile).to(video.dtype)
@@ -178,6 +195,7 @@ class HandheldDeblurrer(nn.Module):
         *,
         gamma: float | str | Tensor = CAMERA_GAMMA,
         times: Tensor | None = None,
+        focus: Tensor | None = None,
         context: ClipContext = NO_CONTEXT,
     ) -> Tensor:
         """The blur of that frame, as a grid `(..., rows, columns, 63, 63)` for `VaryingBlur`."""
@@ -185,17 +203,21 @@ class HandheldDeblurrer(nn.Module):
         length = video.shape[-4]
         if not -length <= frame < length:
             raise ValueError(f"video has {length} frames, so no frame {frame}")
-        call = _checked_call(video, shutter, gamma, times, context)
+        call = _checked_call(video, shutter, gamma, times, focus, context)
         frame %= length
-        _, estimate = self._measure(call, range(frame, frame + 1))
+        window, estimate = self._measure(call, range(frame, frame + 1))
         grid = kernel_grid(estimate.trajectories[:, 0], video.shape[-2:], _KERNEL_SIDE)
+        if window.focus is not None:
+            grid = defocused(grid, window.focus[:, 0, None, None])
         return grid.reshape(*video.shape[:-4], *grid.shape[1:])
 
     def _measure(self, call: _Call, group: range) -> tuple[Window, MotionEstimate]:
         """Their batch axis has the frames of `group`, and within each the clips."""
         with full_precision(call.clips.device):
-            lumas = _small_lumas(call, windows.search_range(group, call.clips.shape[1]))
+            span = windows.search_range(group, call.clips.shape[1])
+            lumas = _small_lumas(call, span)
             window = windows.windows_at(call.clips, group, call.times, lumas.thumbnails)
+            window = window.with_focus(None if call.focus is None else call.focus[:, span])
 
             def compute() -> MotionEstimate:
                 shutter = call.shutter.repeat(len(group))
@@ -239,6 +261,7 @@ def _checked_call(
     shutter: float | Tensor | None,
     gamma: Gamma,
     times: Tensor | None,
+    focus: Tensor | None,
     context: ClipContext,
 ) -> _Call:
     clips = flatten_clips(video).to(compute_dtype(video.dtype))
@@ -250,7 +273,8 @@ def _checked_call(
         shutters = clips.new_ones(len(clips)) * check_shutter(shutter)
     else:
         shutters = _estimated_shutters(clips, times)
-    return _Call(clips, shutters, gammas, times, context, (shutter, gamma))
+    radii = None if focus is None else flatten_focus(focus, video)
+    return _Call(clips, shutters, gammas, times, radii, context, (shutter, gamma))
 
 
 @torch.no_grad()

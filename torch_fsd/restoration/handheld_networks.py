@@ -12,6 +12,11 @@ from torch_fsd.restoration.layers import SKIP_WEIGHT, ResidualBlock, channels_la
 # Numbers of channels. `multiframe_stage.py` lists what the first two hold.
 _FRAME_FEATURES = 12
 _CELL_MAPS = 11
+_CHANGES = 8
+# Those of `OutlierMaps`. They come last, so that a model can start from one that lacks them.
+_OUTLIER_PIXEL_MAPS = 3
+_OUTLIER_CELL_MAPS = 5
+_OUTLIER_FRAME_MAPS = 4
 _SUMMARY_CHANNELS = 8
 _WEIGHT_NETWORK_WIDTH = 16
 
@@ -30,10 +35,11 @@ class StageState(NamedTuple):
 class WeightNetwork(nn.Module):
     """Weighs each cell of each frame, and estimates the noise there. It treats frames alike."""
 
-    def __init__(self) -> None:
+    def __init__(self, outliers: bool) -> None:
         super().__init__()
         width = _WEIGHT_NETWORK_WIDTH
-        self.each = nn.Conv2d(_FRAME_FEATURES + _SUMMARY_CHANNELS, width, 3, padding=1)
+        inputs = _FRAME_FEATURES + _SUMMARY_CHANNELS + outliers * _OUTLIER_FRAME_MAPS
+        self.each = nn.Conv2d(inputs, width, 3, padding=1)
         self.pooled = nn.Conv2d(width, width, 3, padding=2, dilation=2)
         self.mix = nn.Conv2d(width, width, 3, padding=1)
         self.verdict = nn.Conv2d(width, 2, 1)  # the output layer
@@ -51,7 +57,9 @@ class WeightNetwork(nn.Module):
             summary = torch.zeros_like(features[:, 0, :_SUMMARY_CHANNELS])
         else:
             summary = state.summary.to(features.dtype)
-        inputs = torch.cat([features, summary[:, None].expand(*batch, -1, -1, -1)], 2)
+        summary = summary[:, None].expand(*batch, -1, -1, -1)
+        basic = features[:, :, :_FRAME_FEATURES]
+        inputs = torch.cat([basic, summary, features[:, :, _FRAME_FEATURES:]], 2)
         per_frame = F.silu(self.each(channels_last(inputs.flatten(0, 1))))
         pooled = self.pooled(per_frame.unflatten(0, batch).mean(1))
         mixed = F.silu(self.mix(per_frame).unflatten(0, batch) + pooled[:, None])
@@ -62,13 +70,15 @@ class WeightNetwork(nn.Module):
 class RefinementUNet(nn.Module):
     """A three-level U-Net that keeps what a step restored, and takes back its ringing."""
 
-    def __init__(self, width: int, last: bool) -> None:
+    def __init__(self, width: int, last: bool, outliers: bool) -> None:
         super().__init__()
         widths = width, 2 * width, 3 * width
+        changes = _CHANGES + outliers * _OUTLIER_PIXEL_MAPS
+        maps = _CELL_MAPS + outliers * _OUTLIER_CELL_MAPS
         self.head = nn.Conv2d(3, width, 6, stride=2, bias=False)
-        self.changes = nn.Conv2d(8, width, 2, stride=2, bias=False)
-        self.maps = nn.Conv2d(_CELL_MAPS, widths[2], 1)
-        self.gains = nn.Conv2d(_CELL_MAPS, widths[1], 1)
+        self.changes = nn.Conv2d(changes, width, 2, stride=2, bias=False)
+        self.maps = nn.Conv2d(maps, widths[2], 1)
+        self.gains = nn.Conv2d(maps, widths[1], 1)
         self.encode = nn.ModuleList(ResidualBlock(w) for w in widths)
         self.decode = ResidualBlock(width)
         self.mix = nn.Conv2d(widths[1], widths[1], 3, padding=1, bias=False)
@@ -93,8 +103,9 @@ class RefinementUNet(nn.Module):
             x: The estimate, `(N, 3, H, W)`.
             frame: The blurred frame, likewise.
             step: What FSD just added to the luma, `(N, 1, H, W)`.
-            differences: The weighted neighbours less the frame, `(N, 4, H, W)`.
-            maps: `(N, 11, h, w)`, for each cell.
+            differences: The weighted neighbours less the frame, `(N, 4, H, W)`, and then any
+                `OutlierMaps.pixels`.
+            maps: `(N, 11, h, w)`, for each cell, and then any `OutlierMaps.cells`.
             state: From the stage before.
         """
         H, W = x.shape[-2:]

@@ -32,11 +32,16 @@ class MultiFrameStage(nn.Module):
     Without `iterations` there is no FSD, and the U-Net sees the weighted neighbours alone.
     """
 
-    def __init__(self, iterations: int, width: int, first: bool, last: bool) -> None:
+    outliers = False  # for a pickled stage of model format 2
+
+    def __init__(
+        self, iterations: int, width: int, first: bool, last: bool, outliers: bool
+    ) -> None:
         super().__init__()
         # Stored weights have the two networks under these keys.
-        self.gate = WeightNetwork()
-        self.mender = RefinementUNet(width, last)
+        self.gate = WeightNetwork(outliers)
+        self.mender = RefinementUNet(width, last, outliers)
+        self.outliers = outliers
         self.steps = NoiseSteps(iterations, one_block=True) if iterations else None
         self.smoothness = NoiseCurve(2, lr_multiplier=SCALAR_LR_MULTIPLIER) if iterations else None
         self.chroma = nn.Parameter(torch.zeros(2)) if iterations and first else None
@@ -50,6 +55,8 @@ class MultiFrameStage(nn.Module):
             residual = system.first_residual if state is None else system.residual(luma)
             residual_level = log_energy(system.energy(residual))
             features = _frame_features(system, residual_level)
+            if self.outliers:
+                features = torch.cat([features, system.outlier_maps.frames], 2)
         logits, log_noise = (output.to(x.dtype) for output in self.gate(features, state))
         with full_precision(x.device):
             weight = system.match * logits.sigmoid() * _misfit_weight(system)
@@ -57,11 +64,14 @@ class MultiFrameStage(nn.Module):
             step = torch.zeros_like(luma)
             if self.steps is not None:
                 noise = _BASE_NOISE * (_LOG_NOISE_RANGE * _tile_mean(log_noise)).exp()[:, 0]
-                change = self._fsd_step(system, pixel_weight * residual, weight, noise)
-                step = system.encoded_change(luma, change)
+                # A cell that moves on its own neither drives its tile's step nor takes it.
+                agreement = upsample(system.agreement, CELL, x)
+                weighted_residual = pixel_weight * agreement * residual
+                change = self._fsd_step(system, weighted_residual, weight * system.agreement, noise)
+                step = system.encoded_change(luma, agreement * change)
                 x = x + step
                 if self.chroma is not None:
-                    x = x + self._chroma_step(system, noise)
+                    x = torch.addcmul(x, agreement, self._chroma_step(system, noise))
             differences = pixel_weight[:, 1:] * (system.lumas[:, 1:] - system.lumas[:, :1])
             maps = [
                 system.features,
@@ -71,6 +81,9 @@ class MultiFrameStage(nn.Module):
                 log_energy(system.misfit[:, :1]),
                 residual_level[:, :1],
             ]
+            if self.outliers:
+                differences = torch.cat([differences, system.outlier_maps.pixels], 1)
+                maps.append(system.outlier_maps.cells)
         correction, state = self.mender(
             x, system.frame, step, differences, torch.cat(maps, 1), state
         )

@@ -1,9 +1,10 @@
-"""Loading the weights of a narrower Deblurrer into a wider one, to train on from them."""
+"""Loading the weights of a narrower model into a wider one, to train on from them."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 
 def widen_state(model: nn.Module, state: dict[str, Any], prefix: str) -> None:
@@ -37,3 +38,12 @@ def _widened(stored: Tensor, own: Tensor, transposed: bool) -> Tensor:
         wider = stored.new_zeros(own.shape)
     wider[tuple(slice(size) for size in stored.shape)] = stored
     return wider
+
+
+def add_inputs(model: nn.Module, state: dict[str, Any], prefix: str) -> None:
+    """Pad with zeros, in place, the filters in `state` that lack the last of their inputs."""
+    for name, own in model.named_parameters():
+        stored = state.get(prefix + name)
+        if stored is not None and own.ndim == 4 and _is_narrower(stored, own):
+            missing = own.shape[1] - stored.shape[1]
+            state[prefix + name] = F.pad(stored, (0, 0, 0, 0, 0, missing))

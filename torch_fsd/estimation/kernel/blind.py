@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_fsd._tensors import compute_dtype, full_precision
 from torch_fsd.estimation.arguments import check_video
@@ -66,6 +67,8 @@ class KernelEstimate:
         description: For the user.
         family: One of `FAMILIES` if the kernel was estimated; None if it was given.
         warning: Why there is no kernel, unless the frames are simply sharp.
+        advice: What the user of the command can then do.
+        factor: By how much the frames were reduced. `kernel` is in their pixels.
     """
 
     kernel: Tensor | None
@@ -73,6 +76,17 @@ class KernelEstimate:
     description: str
     family: str | None = None
     warning: str | None = None
+    advice: str = "give --kernel if you know the blur"
+    factor: int = 1
+
+    @property
+    def full_size_kernel(self) -> Tensor | None:
+        if self.kernel is None or self.factor == 1:
+            return self.kernel
+        size = [(side - 1) * self.factor + 1 for side in self.kernel.shape]
+        large = F.interpolate(self.kernel[None, None], size, mode="bilinear", align_corners=True)
+        kernel: Tensor = large[0, 0] / large.sum()
+        return kernel
 
     def to(self, device: torch.device) -> "KernelEstimate":
         return self if self.kernel is None else replace(self, kernel=self.kernel.to(device))

@@ -5,6 +5,8 @@
 1. the flow between the frames, under the blur found so far (`window_flow.py`);
 2. trajectories through that flow (`trajectories.py`);
 3. their correction within each exposure (`refinement.py`).
+
+Last, it looks for things that move on their own (`patch_search.py`).
 """
 
 from dataclasses import replace
@@ -24,6 +26,7 @@ from torch_fsd.imaging.curves import Gamma, TransferCurve
 from torch_fsd.imaging.tiles import CELL
 
 _FULL_CORRECTION_STREAK = 2  # pixels; under a shorter streak the correction is mostly noise
+_MATCH_FLOOR = 0.1  # so that a cell which is hidden in one neighbour goes by the other
 _CONFIDENCE_FLOOR = 0.05  # so that a frame with no usable neighbour has no streak
 
 
@@ -53,6 +56,7 @@ class AlignedWindow(NamedTuple):
         match: The same.
         streaks: The same.
         gamma: As for `TransferCurve.for_batch`.
+        focus: As in `Window`.
     """
 
     frames: Tensor
@@ -60,12 +64,11 @@ class AlignedWindow(NamedTuple):
     match: Tensor
     streaks: Tensor
     gamma: Gamma
+    focus: Tensor | None = None
 
     def crop(self, rows: slice, columns: slice) -> "AlignedWindow":
         """In pixels, from a tile's centre."""
-        return _with_maps(
-            self.frames[..., rows, columns], rows.start, columns.start, self, self.gamma
-        )
+        return _with_frames(self, self.frames[..., rows, columns], rows.start, columns.start)
 
 
 @torch.no_grad()
@@ -92,6 +95,8 @@ def estimate_motion(
         correction = correction - correction.mean(-2, keepdim=True)  # the new flow takes that in
         flow = flow.refined(paths + correction)
         paths = flow.trajectories(shutter)
+    flow = flow.with_moving_things()
+    paths = flow.trajectories(shutter)
 
     longest = streak_lengths(paths).amax(1, keepdim=True)
     fade = (longest / _FULL_CORRECTION_STREAK).clamp(max=1)[..., None, None]
@@ -108,12 +113,12 @@ def align_window(
     H, W = window.clips.shape[-2:]
     rows, columns = part or (slice(0, H), slice(0, W))
     frames = tracking.align_frames(window.frame, estimate.flow, rows, columns)
-    return _with_maps(frames, rows.start, columns.start, estimate, gamma)
+    maps = estimate.trajectories, estimate.match, estimate.streaks
+    whole = AlignedWindow(frames, *maps, gamma, window.focus)
+    return _with_frames(whole, frames, rows.start, columns.start)
 
 
-def _with_maps(
-    frames: Tensor, top: int, left: int, maps: MotionEstimate | AlignedWindow, gamma: Gamma
-) -> AlignedWindow:
+def _with_frames(maps: AlignedWindow, frames: Tensor, top: int, left: int) -> AlignedWindow:
     """`frames`, a crop from pixel `(top, left)`, with the parts of `maps` that lie under it."""
     H, W = frames.shape[-2:]
 
@@ -123,7 +128,12 @@ def _with_maps(
     rows, columns = tiles.grid_size(frames)
     paths = maps.trajectories[:, :, top // tiles.STRIDE :, left // tiles.STRIDE :]
     paths = paths[:, :, :rows, :columns]
-    return AlignedWindow(frames, paths, crop_cells(maps.match), crop_cells(maps.streaks), gamma)
+    return maps._replace(
+        frames=frames,
+        trajectories=paths,
+        match=crop_cells(maps.match),
+        streaks=crop_cells(maps.streaks),
+    )
 
 
 def _cell_streaks(flow: WindowFlow, shutter: Tensor) -> Tensor:
@@ -134,6 +144,8 @@ def _cell_streaks(flow: WindowFlow, shutter: Tensor) -> Tensor:
     distances = torch.stack([cell_flow, cell_flow - tile_flow], 1).norm(dim=3)
     exposed_share = shutter[:, None] / flow.window.times[:, NEAREST_FRAMES].abs()
     # A cell that does not match has moved too, but across a cut the whole frame does not count.
-    confidence = flow.confidence[:, NEAREST_NEIGHBOURS].mean((-2, -1))
-    weight = exposed_share * confidence / (confidence.sum(1, keepdim=True) + _CONFIDENCE_FLOOR)
-    return (distances * weight[:, None, :, None, None]).sum(2)
+    confidence = flow.confidence[:, NEAREST_NEIGHBOURS].mean((-2, -1), keepdim=True)
+    total = confidence.sum(1, keepdim=True)
+    weight = confidence * (flow.match[:, NEAREST_NEIGHBOURS] + _MATCH_FLOOR)
+    weight = weight / (weight.sum(1, keepdim=True) + 1e-9) * total / (total + _CONFIDENCE_FLOOR)
+    return (distances * (weight * exposed_share[..., None, None])[:, None]).sum(2)

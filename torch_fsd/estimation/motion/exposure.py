@@ -1,4 +1,4 @@
-"""What holds for a whole hand-held clip: its shutter and its gamma.
+"""What holds for some seconds of a hand-held clip: its shutter and its gamma.
 
 `shutter.py` finds the shutter. The gamma is the usual one, unless the model of `latent.py` explains
 the aligned frames far better under the other usual one.
@@ -14,7 +14,7 @@ from torch_fsd._tensors import full_precision
 from torch_fsd.estimation.motion.latent import fit_latent_spectrum
 from torch_fsd.estimation.motion.refinement import fit_correction, tile_spectra
 from torch_fsd.estimation.motion.shutter import USUAL_SHUTTER, estimate_shutter, top_speed
-from torch_fsd.estimation.motion.trajectory_blur import low_frequency_otfs
+from torch_fsd.estimation.motion.trajectory_blur import low_frequency_otfs, streak_lengths
 from torch_fsd.estimation.motion.window_flow import WindowFlow
 from torch_fsd.estimation.motion.windows import Window
 from torch_fsd.estimation.photometry.gamma import other_usual_gamma
@@ -25,6 +25,9 @@ from torch_fsd.operators.convolution import abs_squared
 _MAX_SIZE = (1088, 1920)  # the middle of a larger frame tells as much
 _TILES = 48  # from each window
 _CUTOFF = 16  # cycles a tile
+_MIN_STREAK = 3  # pixels
+_PURITY_EXPONENT = 8  # a tile of which a twelfth moves otherwise has half the weight
+_PRIOR_TILES = 3  # that speak for the usual gamma, so that a few others do not decide
 _MIN_GAMMA_GAIN = 0.08  # the fall in log misfit that changes the gamma; validation clips give more
 
 
@@ -37,12 +40,14 @@ class ExposureEstimate:
         gamma: The transfer curve under which the motion blurred.
         blurred: Whether the motion explains a blur.
         streak: The length in pixels of the longer streaks.
+        probability: That the motion has left a blur.
     """
 
     shutter: float
     gamma: float | str
     blurred: bool
     streak: float
+    probability: float
 
 
 def flow_for_shutter(window: Window) -> WindowFlow:
@@ -52,7 +57,8 @@ def flow_for_shutter(window: Window) -> WindowFlow:
     with full_precision(window.clips.device):
         middle = window.clips[..., rows, columns].detach().mean(2, keepdim=True)
         flow = WindowFlow.coarse(replace(window, clips=middle))
-        return flow.refined(flow.trajectories(torch.full_like(window.times[:, 0], USUAL_SHUTTER)))
+        usual = torch.full_like(window.times[:, 0], USUAL_SHUTTER)
+        return flow.refined(flow.trajectories(usual)).with_moving_things()
 
 
 @torch.no_grad()
@@ -73,21 +79,30 @@ def estimate_exposure(
     flows = [flow_for_shutter(window) for window in windows]
     chosen_gamma = gamma or tagged_gamma or CAMERA_GAMMA
     blurred = bool(shutter)
+    probability = float(blurred)
     with full_precision(flows[0].half.device):
         if shutter is None:
             estimate = estimate_shutter(flows)
             shutter = round(float(estimate.shutter), 2)
             blurred = bool(estimate.blurred)
+            probability = float(estimate.probability)
         if gamma is None and blurred:
             other = other_usual_gamma(chosen_gamma)
-            gains = torch.cat([_misfit_saved(flow, shutter, chosen_gamma, other) for flow in flows])
-            if float(gains.mean()) > _MIN_GAMMA_GAIN:
+            each = [_misfit_saved(flow, shutter, chosen_gamma, other) for flow in flows]
+            gains, weights = (torch.cat(values) for values in zip(*each, strict=True))
+            if float(gains @ weights / (weights.sum() + _PRIOR_TILES)) > _MIN_GAMMA_GAIN:
                 chosen_gamma = other
-    return ExposureEstimate(shutter, chosen_gamma, blurred, shutter * float(top_speed(flows)))
+    streak = shutter * float(top_speed(flows))
+    return ExposureEstimate(shutter, chosen_gamma, blurred, streak, probability)
 
 
-def _misfit_saved(flow: WindowFlow, shutter: float, gamma: float | str, other: float) -> Tensor:
-    """For each tile, the log of its misfit under `gamma` over that under `other`."""
+def _misfit_saved(
+    flow: WindowFlow, shutter: float, gamma: float | str, other: float
+) -> tuple[Tensor, Tensor]:
+    """For each tile, the log of its misfit under `gamma` over that under `other`, and its weight.
+
+    A tile tells the gamma only if it is blurred, and all by one motion.
+    """
     shutters = flow.half.new_full((1,), shutter)
     paths = flow.trajectories(shutters)
     paths = paths + fit_correction(flow, paths, shutters, TransferCurve(UNDECIDED_GAMMA))
@@ -106,4 +121,6 @@ def _misfit_saved(flow: WindowFlow, shutter: float, gamma: float | str, other: f
         misfit = (abs_squared(fit.residual) * fit.precision * frame_weight).sum((-2, -1))
         return (misfit + 1e-9).log()[0]
 
-    return log_misfit(gamma) - log_misfit(other)
+    streaks = streak_lengths(tiles.select(paths, indices)).amax(-1)
+    purity = flow.shared_motion(indices).mean((-2, -1)) ** _PURITY_EXPONENT
+    return log_misfit(gamma) - log_misfit(other), (purity * (streaks > _MIN_STREAK))[0]

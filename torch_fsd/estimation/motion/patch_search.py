@@ -6,6 +6,8 @@ where the displacement is small, the thing is gone. So patches are matched on th
 1. Each cell tries every displacement near the camera's, at a quarter of the size.
 2. It takes a neighbour's flow if that fits it better, as in PatchMatch (Barnes et al. 2009).
 3. Lucas-Kanade steps at half size make it precise, pooled over the cells that move alike.
+4. It is kept only near groups of cells that move steadily. Frames whose blurs differ give false
+   matches, but those are scattered, and differ from one neighbour to the next.
 
 Within this module a `pair` is two lumas, `(N, 2, H, W)`, and a flow is `(N, 2, h, w)`.
 """
@@ -18,8 +20,14 @@ from torch.nn import functional as F
 
 from torch_fsd._tensors import safe_divisor
 from torch_fsd.estimation.motion import lucas_kanade, tracking
-from torch_fsd.estimation.motion.windows import NEAREST_FRAMES, Window
-from torch_fsd.imaging.filters import box_filter, high_pass
+from torch_fsd.estimation.motion.windows import (
+    NEAREST_FRAMES,
+    NEAREST_NEIGHBOURS,
+    OUTER_FRAMES,
+    OUTER_NEIGHBOURS,
+    Window,
+)
+from torch_fsd.imaging.filters import box_filter, dilate, high_pass
 from torch_fsd.imaging.pyramids import downsample, halve
 from torch_fsd.imaging.tiles import CELL
 from torch_fsd.imaging.warping import warp
@@ -34,42 +42,96 @@ _HALF_HIGH_PASS = 7
 _COST_FLOOR = 3e-4  # a mean absolute difference; flat patches differ by this at any displacement
 _DISTANCE_PENALTY = 0.02  # a share of the cost for each step from the camera's motion
 _MIN_COST_RATIO = 1.15  # by which the smooth flow must fit worse, to be replaced
+_ONE_SIDED_COST_RATIO = 2.0  # at a clip's end, where step 4 has less to go on
+_MIN_DIFFERENCE = 2.0  # pixels; a smaller one may only follow a difference between the blurs
 _ITERATIONS = 2
 _DAMPING_SHARE = 0.02
 _MIN_DAMPING = 2e-7  # a squared gradient that tells nothing
 _SAME_MOTION = 4  # pixels of flow; a neighbour that differs by this has a quarter of the weight
+# Two velocities agree within this many pixels a frame, plus this share of their speed.
+_STEADY_TOLERANCE = 2.0
+_STEADY_TOLERANCE_SHARE = 0.3
+_MIN_STEADY_SHARE = 0.6  # of three by three cells
+_RIM_CELLS = 2  # a thing's rim is hidden in one neighbour, so it cannot agree
 
 
 def estimate_velocity(window: Window) -> Tensor:
     """Each cell's motion in pixels a frame, `(N, 2, h, w)`: the mean of that before and after."""
-    lumas = window.lumas()
-    half = halve(torch.cat([lumas[:, :1], lumas[:, NEAREST_FRAMES]], 1))
-    flow = search_flow(half, tracking.coarse_flow(half))
+    half = halve(window.lumas())
+    flow = search_window(window, half, tracking.coarse_flow(half))[:, NEAREST_NEIGHBOURS]
     present = window.present[:, NEAREST_FRAMES]
     weight = present / window.times[:, NEAREST_FRAMES] / safe_divisor(present.sum(1, keepdim=True))
     return (flow * weight[..., None, None, None]).sum(1)
 
 
-def search_flow(half: Tensor, smooth: Tensor) -> Tensor:
+def search_window(window: Window, half: Tensor, smooth: Tensor) -> Tensor:
     """`smooth`, corrected wherever something else fits clearly better.
 
+    Only the nearest two neighbours are searched. The outer two start from the motion to those.
+
     Args:
-        half: A window's lumas at half size, `(N, F, H / 2, W / 2)`.
+        window: The frames.
+        half: Their lumas at half size, `(N, F, H / 2, W / 2)`.
         smooth: Their flow from `tracking`, `(N, F - 1, 2, h, w)`.
     """
-    pair = torch.cat(tracking.frame_pairs(half), 1)
+    has_both = window.present[:, NEAREST_FRAMES].prod(1).repeat_interleave(2)[:, None, None, None]
+    cost_ratio = _ONE_SIDED_COST_RATIO + has_both * (_MIN_COST_RATIO - _ONE_SIDED_COST_RATIO)
+
+    def pairs(frames: slice) -> Tensor:
+        return torch.cat(tracking.frame_pairs(torch.cat([half[:, :1], half[:, frames]], 1)), 1)
+
+    pair = pairs(NEAREST_FRAMES)
     quarter_pair = high_pass(halve(pair), _QUARTER_HIGH_PASS)
-    half_pair = high_pass(pair, _HALF_HIGH_PASS)
-    background = smooth.flatten(0, 1)
-    ranked = background.flatten(2).sort().values
-    flow = _exhaustive_search(quarter_pair, camera=ranked[..., ranked.shape[-1] // 2, None, None])
-    flow = _propagate(quarter_pair, flow, background)
+    background = smooth[:, NEAREST_NEIGHBOURS].flatten(0, 1)
+    camera = _median_flow(background)
+    near = _propagate(quarter_pair, _exhaustive_search(quarter_pair, camera), background)
+    near = _refined_if_better(pair, near, background, cost_ratio)
+
+    background = smooth[:, OUTER_NEIGHBOURS].flatten(0, 1)
+    time_ratio = window.times[:, OUTER_FRAMES] / window.times[:, NEAREST_FRAMES]
+    outer = _median_flow(background) + time_ratio.reshape(-1, 1, 1, 1) * (near - camera)
+    outer = _refined_if_better(pairs(OUTER_FRAMES), outer, background, cost_ratio)
+
+    near = near.unflatten(0, (-1, 2))
+    outer = outer.unflatten(0, (-1, 2))
+    flow = torch.cat([outer[:, :1], near, outer[:, 1:]], 1)
+    return torch.where(_near_steady_motion(window, flow - smooth), flow, smooth)
+
+
+def _near_steady_motion(window: Window, own_flow: Tensor) -> Tensor:
+    """Step 4, as `(N, 1, 1, h, w)` booleans. `own_flow` is the searched flow less the smooth.
+
+    The two nearest neighbours must agree. At a clip's end, the two on the one side must.
+    """
+    two_before, before, after, two_after = (
+        own_flow / window.times[:, 1:, None, None, None]
+    ).unbind(1)
+    has_before, has_after = (window.present[:, NEAREST_FRAMES, None, None, None] > 0).unbind(1)
+    first = torch.where(has_before, before, two_after)
+    second = torch.where(has_after, after, two_before)
+    speed = torch.minimum(first.norm(dim=1, keepdim=True), second.norm(dim=1, keepdim=True))
+    tolerance = _STEADY_TOLERANCE + _STEADY_TOLERANCE_SHARE * speed
+    is_steady = (speed > 0) & ((first - second).norm(dim=1, keepdim=True) < tolerance)
+    is_core = box_filter(is_steady.to(own_flow.dtype), 3) > _MIN_STEADY_SHARE
+    return dilate(is_core.to(own_flow.dtype), _RIM_CELLS)[:, None] > 0
+
+
+def _median_flow(flow: Tensor) -> Tensor:
+    """The camera's motion, `(..., 2, 1, 1)`."""
+    ranked = flow.flatten(-2).sort().values
+    return ranked[..., ranked.shape[-1] // 2, None, None]
+
+
+def _refined_if_better(
+    pair: Tensor, flow: Tensor, background: Tensor, cost_ratio: Tensor
+) -> Tensor:
+    """Step 3, and then each cell's choice between the result and the smooth `background`."""
+    pair = high_pass(pair, _HALF_HIGH_PASS)
     for _ in range(_ITERATIONS):
-        flow = _refine(half_pair, flow)
-    limit = _MIN_COST_RATIO * _cost(half_pair, flow, factor=2) + _COST_FLOOR
-    return torch.where(_cost(half_pair, background, factor=2) > limit, flow, background).view_as(
-        smooth
-    )
+        flow = _refine(pair, flow)
+    limit = cost_ratio * _cost(pair, flow, factor=2) + _COST_FLOOR
+    differs = (flow - background).square().sum(1, keepdim=True) > _MIN_DIFFERENCE**2
+    return torch.where(differs & (_cost(pair, background, factor=2) > limit), flow, background)
 
 
 def _exhaustive_search(pair: Tensor, camera: Tensor) -> Tensor:

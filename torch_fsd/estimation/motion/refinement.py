@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from torch_fsd.estimation.motion import trajectories
+from torch_fsd.estimation.motion.defocus import disk_otf
 from torch_fsd.estimation.motion.latent import LatentFit, fit_latent_spectrum
 from torch_fsd.estimation.motion.trajectory_blur import otf_factors
 from torch_fsd.estimation.motion.window_flow import WindowFlow
@@ -66,6 +67,7 @@ class TrajectoryFit:
         self.spectra = tile_spectra(curve.to_linear(flow.aligned_half()), self.indices)
         self.frame_weight = flow.frame_weights(self.indices)[..., None]
         self.start = tiles.select(paths, self.indices)
+        self.focus = flow.window.focus
         self.cosines = _cosine_basis(paths)
         self.affine = _affine_basis(flow.confidence)
         everywhere = self.affine.expand(len(paths), 1, -1, -1, -1)
@@ -88,6 +90,8 @@ class TrajectoryFit:
         # mean_p cosine_m(p) exp(-2πi f · path_p), whose first, with cosine_0 = 1, is the OTF.
         modulated = vertical.unsqueeze(-3) * self.cosines[:, None]
         modulated = (modulated @ horizontal.unsqueeze(-3)).flatten(-2)
+        if self.focus is not None:
+            modulated = modulated * disk_otf(self.focus, fy, fx).flatten(-2)[:, None, :, None]
         observed = tiles.low_frequencies(self.spectra, cutoff)
         otf = modulated[..., 0, :]
         fit = fit_latent_spectrum(observed, otf, self.frame_weight, frequency.norm(dim=0))

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_fsd.estimation.motion import lucas_kanade
 from torch_fsd.imaging import tiles
@@ -41,25 +40,10 @@ _FAR_SHIFT = 160 / CELL  # cells; a global shift this long needs twice the corre
 _MATCH_CONTRAST_SHARE = 0.15
 _MATCH_FLOOR = 0.012**2  # what noise and a change of blur can leave
 
-# 99% of pairs of training photographs correlate below 0.26, and all neighbouring frames above 0.6.
-_SAME_SCENE_CORRELATION = 0.35
-_THUMBNAIL_SIDE = 48
-_FLAT_CONTRAST = 0.003  # a standard deviation
-
 
 class MatchQuality(NamedTuple):
     match: Tensor  # (N, F - 1, h, w), from 0 to 1: how well each cell's flow fits
     texture: Tensor  # (N, 1, h, w): the reference frame's root mean square gradient
-
-
-def is_one_scene(pair: Tensor) -> bool:
-    """Whether thumbnails of `(2, 1, H, W)` correlate at some shift. Flat ones count as alike."""
-    thumbnails = high_pass(F.adaptive_avg_pool2d(pair, _THUMBNAIL_SIDE), 9)[:, 0]
-    norms = torch.linalg.vector_norm(thumbnails, dim=(-2, -1))
-    first, second = torch.fft.rfft2(thumbnails, (2 * _THUMBNAIL_SIDE, 2 * _THUMBNAIL_SIDE))
-    peak = torch.fft.irfft2(first * second.conj()).amax()
-    is_flat = norms.amin() < _FLAT_CONTRAST * _THUMBNAIL_SIDE
-    return bool(is_flat or peak >= _SAME_SCENE_CORRELATION * norms.prod())
 
 
 def coarse_flow(half: Tensor) -> Tensor:
@@ -67,7 +51,7 @@ def coarse_flow(half: Tensor) -> Tensor:
     pyramid = {2: half}
     for factor in (4, 8, 16, 32):
         pyramid[factor] = halve(pyramid[factor // 2])
-    flow = CELL * _global_shift(*frame_pairs(pyramid[CELL]))
+    flow = CELL * global_shift(*frame_pairs(pyramid[CELL]))
     spacing = 0  # full-size pixels between the flow's vectors, once it has several
     for factor, cell, iterations in _COARSE_LEVELS:
         reference, other = frame_pairs(high_pass(pyramid[factor], _HIGH_PASS_SIDE))
@@ -152,7 +136,7 @@ def frame_pairs(lumas: Tensor) -> tuple[Tensor, Tensor]:
     return lumas[:, :1].expand_as(others).flatten(0, 1)[:, None], others.flatten(0, 1)[:, None]
 
 
-def _global_shift(frame: Tensor, other: Tensor) -> Tensor:
+def global_shift(frame: Tensor, other: Tensor) -> Tensor:
     """`(N, 2, 1, 1)`, by phase correlation with half whitening."""
     H, W = frame.shape[-2:]
     size = H + H // 2, W + W // 2

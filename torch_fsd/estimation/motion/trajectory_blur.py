@@ -1,6 +1,7 @@
 """The blur that a trajectory `(..., POINTS, 2)` leaves: the mean of a shift to each of its points.
 
-Its optical transfer function (OTF) is `K(f) = mean_p exp(-2πi f · path_p)`.
+Its optical transfer function (OTF) is `K(f) = mean_p exp(-2πi f · path_p)`. Defocus multiplies that
+by a disk's.
 """
 
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd.estimation.motion.defocus import disk_otf
 from torch_fsd.estimation.motion.trajectories import POINTS
 from torch_fsd.imaging import tiles
 
@@ -23,12 +25,15 @@ def otf_factors(paths: Tensor, fy: Tensor, fx: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def otfs(paths: Tensor, factor: int = 1) -> Tensor:
-    """On a tile's half spectrum, for a frame that was downsampled by `factor`."""
-    vertical, horizontal = otf_factors(
-        paths / factor, *tiles.frequencies(paths, tiles.SIDE // factor)
-    )
-    return vertical @ horizontal
+def otfs(paths: Tensor, focus: Tensor | None = None, factor: int = 1) -> Tensor:
+    """On a tile's half spectrum, for a frame that was downsampled by `factor`.
+
+    `paths` is `(N, F, rows, columns, POINTS, 2)`, and `focus` holds `(N, F)` radii of defocus.
+    """
+    fy, fx = tiles.frequencies(paths, tiles.SIDE // factor)
+    vertical, horizontal = otf_factors(paths / factor, fy, fx)
+    motion = vertical @ horizontal
+    return motion if focus is None else motion * disk_otf(focus / factor, fy, fx)[:, :, None, None]
 
 
 def low_frequency_otfs(paths: Tensor, cutoff: int) -> Tensor:
@@ -40,6 +45,13 @@ def low_frequency_otfs(paths: Tensor, cutoff: int) -> Tensor:
 def streak_lengths(paths: Tensor) -> Tensor:
     """`√(12 variance)`: the length of the straight streak that has the same variance."""
     return (paths - paths.mean(-2, keepdim=True)).square().mean(-2).sum(-1).mul(12).sqrt()
+
+
+def streak_directions(paths: Tensor) -> Tensor:
+    """`(cos 2θ, sin 2θ)` in a last axis, for the angle θ. It shrinks for a curved or short path."""
+    x, y = (paths - paths.mean(-2, keepdim=True)).unbind(-1)
+    moments = torch.stack([x * x - y * y, 2 * x * y], -1).mean(-2)
+    return moments / ((x * x + y * y).mean(-1, keepdim=True) + 1)
 
 
 def kernel_grid(paths: Tensor, size: Sequence[int], side: int) -> Tensor:

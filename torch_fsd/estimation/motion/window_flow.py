@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_fsd.estimation.motion import tracking, trajectories, trajectory_blur
-from torch_fsd.estimation.motion.windows import Window
+from torch_fsd.estimation.motion import patch_search, tracking, trajectories, trajectory_blur
+from torch_fsd.estimation.motion.windows import NEAREST_FRAMES, NEAREST_NEIGHBOURS, Window
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.filters import box_filter
 from torch_fsd.imaging.pyramids import halve
@@ -16,9 +16,13 @@ _REWEIGHTINGS = 4
 _OUTLIER_DISTANCE = 3.0  # pixels of flow by which a cell moves on its own
 _OUTLIER_SHARE_SQUARED = 0.01  # plus a tenth of the shift's length, in quadrature
 _MIN_WEIGHT = 1e-3  # so that a flat or unmatched tile still has a mean
+_STILL_PRIORITY = 0.03  # so a thing must fill some hundredths of a tile to set its motion
+_HALF_PRIORITY_SPEED = 4.0  # pixels a frame
 # The confidence rises from 0 to 1 between these mean matches.
 _TILE_MATCH_RAMP = (0.1, 0.4)
 _FRAME_MATCH_RAMP = (0.25, 0.45)  # across a cut flat tiles match by chance, but the frame does not
+
+_OWN_MOTION = 4.0  # pixels a frame; a cell that differs so from its tile shares a quarter with it
 
 # Choosing tiles.
 _MIN_CONFIDENCE = 0.1
@@ -56,9 +60,17 @@ class WindowFlow:
 
     def refined(self, paths: Tensor) -> "WindowFlow":
         """With finer flow, given the trajectories that blurred the frames."""
-        flow = tracking.refine_flow(
-            self.half, self.flow, lambda frames: trajectory_blur.otfs(paths[:, frames], factor=2)
-        )
+        focus = self.window.focus
+
+        def otfs(frames: slice) -> Tensor:
+            radii = None if focus is None else focus[:, frames]
+            return trajectory_blur.otfs(paths[:, frames], radii, factor=2)
+
+        return _summarised(self.window, self.half, tracking.refine_flow(self.half, self.flow, otfs))
+
+    def with_moving_things(self) -> "WindowFlow":
+        """With the flow of things that move on their own, which smooth flow loses."""
+        flow = patch_search.search_window(self.window, self.half, self.flow)
         return _summarised(self.window, self.half, flow)
 
     def trajectories(self, shutter: Tensor) -> Tensor:
@@ -69,14 +81,24 @@ class WindowFlow:
         """`half`, with the neighbours warped onto the reference frame."""
         return tracking.align_lumas(self.half, self.flow, factor=2)
 
-    def best_tiles(self, count: int) -> Tensor:
+    def best_tiles(self, count: int, prefer_motion: bool = False) -> Tensor:
         """`(N, count)` indices of textured, well-tracked tiles, spread over the frame."""
         confidence = _MIN_CONFIDENCE + self.confidence.mean(1, keepdim=True)
         score = tiles.pool_cells(self.texture) * confidence
         score = score / (box_filter(score, 5) + 1e-6) ** _LOCAL_NORMALISATION
+        if prefer_motion:
+            score = score * tiles.pool_cells(_motion_priority(self.window, self.flow, self.match))
         coverage = tiles.pool_cells(torch.ones_like(self.texture))
         score = (score * coverage**_COVERAGE_EXPONENT).flatten(1)
         return score.topk(min(count, score.shape[1])).indices
+
+    def shared_motion(self, indices: Tensor) -> Tensor:
+        """`(N, tiles, side, side)`: 1 for each cell of those tiles that moves with its tile."""
+        cells = self.flow[:, NEAREST_NEIGHBOURS].flatten(1, 2)
+        cells = tiles.select(tiles.extract(cells, tiles.CELLS_PER_STRIDE, "replicate"), indices)
+        shifts = tiles.select(self.shifts[:, NEAREST_NEIGHBOURS], indices).flatten(2)
+        squared_distance = (cells - shifts[..., None, None]).square().sum(2) / 2
+        return 1 / (1 + (squared_distance / _OWN_MOTION**2) ** 2) ** 2
 
     def frame_weights(self, indices: Tensor) -> Tensor:
         """`(N, tiles, F)`, for those tiles: 1 for the reference frame, then the confidences."""
@@ -88,7 +110,8 @@ def _summarised(window: Window, half: Tensor, flow: Tensor) -> WindowFlow:
     match, texture = tracking.match_quality(half, flow)
     match = match * window.present[:, 1:, None, None]
     squared_window = tiles.sine_window(flow, 2 * tiles.CELLS_PER_STRIDE).square().flatten()
-    texture_weight = _cells_of_tiles(texture + _MIN_WEIGHT) * squared_window
+    priority = (texture + _MIN_WEIGHT) * _motion_priority(window, flow, match)
+    texture_weight = _cells_of_tiles(priority) * squared_window
     weight = texture_weight * (_cells_of_tiles(match) + _MIN_WEIGHT)
 
     tile_match = weight.sum(-1) / (texture_weight.sum(-1) + 1e-12)
@@ -99,6 +122,15 @@ def _summarised(window: Window, half: Tensor, flow: Tensor) -> WindowFlow:
     shifts = _robust_mean(_cells_of_tiles(flow.flatten(0, 1)), weight.flatten(0, 1)[:, None])
     shifts = shifts.movedim(1, -1).unflatten(0, match.shape[:2])
     return WindowFlow(window, half, flow, match, texture, shifts, confidence)
+
+
+def _motion_priority(window: Window, flow: Tensor, match: Tensor) -> Tensor:
+    """`(N, 1, h, w)`. A still cell needs no restoring, so a tile follows what moves in it."""
+    intervals = window.times[:, NEAREST_FRAMES, None, None].abs()
+    speeds = flow[:, NEAREST_NEIGHBOURS].square().sum(2) / intervals.square()
+    weight = match[:, NEAREST_NEIGHBOURS] + _MIN_WEIGHT
+    squared_speed = weight.sum(1, keepdim=True) / (weight / (speeds + 1e-3)).sum(1, keepdim=True)
+    return _STILL_PRIORITY + squared_speed / (squared_speed + _HALF_PRIORITY_SPEED**2)
 
 
 def _cells_of_tiles(cells: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 A repeated frame takes no time, as in footage that was converted to a higher rate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import torch
@@ -16,6 +16,8 @@ from torch_fsd.imaging.pyramids import downsample, halve
 OFFSETS = (0, -2, -1, 1, 2)  # the frames of a window, in their order
 NEAREST_FRAMES = slice(2, 4)  # the two at -1 and 1, among a window's frames
 NEAREST_NEIGHBOURS = slice(1, 3)  # and among its neighbours alone
+OUTER_FRAMES = slice(1, None, 3)  # likewise the two at -2 and 2
+OUTER_NEIGHBOURS = slice(0, None, 3)
 RADIUS = 4  # how far they are looked for, since each may be shown twice
 _THUMBNAIL_FACTOR = 4
 _MAX_REPEAT_CHANGE = 0.004  # the most that any part of a repeated frame differs, after compression
@@ -30,12 +32,22 @@ class Window:
         indices: `(frames, clips, F)`, along the `T` of `clips`.
         times: `(frames · clips, F)`, with 0 for the reference frame.
         present: `(frames · clips, F)`, 0 for a neighbour past the clip's end.
+        focus: `(frames · clips, F)`, each frame's radius of defocus, if any frame has some.
     """
 
     clips: Tensor
     indices: Tensor
     times: Tensor
     present: Tensor
+    focus: Tensor | None = None
+
+    def to(self, device: torch.device) -> "Window":
+        tensors = (getattr(self, field.name) for field in fields(self))
+        return Window(*(None if one is None else one.to(device) for one in tensors))  # type: ignore[arg-type]
+
+    def with_focus(self, radii: Tensor | None) -> "Window":
+        """`radii` is `(clips, T)`, for the frames of `clips`."""
+        return self if radii is None else replace(self, focus=self.gather(radii.detach()))
 
     def gather(self, values: Tensor, which: slice = slice(None)) -> Tensor:
         """`(clips, T, ...)` values as `(frames · clips, F, ...)`, or only `which` of the `F`."""

@@ -1,0 +1,50 @@
+"""The estimators' small networks, as `training/fit_estimators.py` fitted them on the simulator."""
+
+import functools
+import itertools
+from importlib import resources
+from typing import TypeVar
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+Network = TypeVar("Network", bound=nn.Module)
+
+
+def fitted(kind: type[Network], name: str, like: Tensor) -> Network:
+    """The network with the weights `name`, on the device and in the dtype of `like`."""
+    with torch.device("meta"):  # so that building it draws no random numbers
+        network = kind()
+    weights = {key: value.to(like) for key, value in _weights(name).items()}
+    network.load_state_dict(weights, assign=True)
+    return network.requires_grad_(False)
+
+
+def mlp(*widths: int) -> nn.Sequential:
+    """Linear layers of these widths, each followed by a SiLU."""
+    layers: list[nn.Module] = []
+    for inputs, outputs in itertools.pairwise(widths):
+        layers += [nn.Linear(inputs, outputs), nn.SiLU()]
+    return nn.Sequential(*layers)
+
+
+def soft_labels(values: Tensor, grid: Tensor) -> Tensor:
+    """`(..., len(grid))` weights on a geometric grid, which interpolate `values`."""
+    distance = (values.clamp(grid[0], grid[-1]).log()[..., None] - grid.log()).abs()
+    return (1 - distance / (grid[1] / grid[0]).log()).clamp(min=0)
+
+
+def peak_value(probabilities: Tensor, grid: Tensor) -> Tensor:
+    """The geometric mean of `grid` over the likeliest entry and its two neighbours."""
+    positions = torch.arange(len(grid), device=grid.device)
+    near = (positions - probabilities.argmax(-1, keepdim=True)).abs() <= 1
+    weight = probabilities * near + 1e-12 * near
+    return ((weight * grid.log()).sum(-1) / weight.sum(-1)).exp()
+
+
+@functools.cache
+def _weights(name: str) -> dict[str, Tensor]:
+    file = resources.files("torch_fsd.estimation") / "weights" / f"{name}.safetensors"
+    with torch.inference_mode(False), torch.device("cpu"):
+        return safetensors.torch.load(file.read_bytes())

@@ -1,0 +1,122 @@
+"""Handing each frame of a job to the restorer of its stretch."""
+
+import sys
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fsd.jobs.analysis import ClipAnalysis
+from torch_fsd.jobs.choosing import Models, restorer_for
+from torch_fsd.jobs.findings import Findings
+from torch_fsd.jobs.ranks import Ranks
+from torch_fsd.jobs.restorers import KernelRestorer, Restorer
+from torch_fsd.jobs.shots import ShotFinder
+from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.jobs.verdicts import BlurOptions, Verdict, estimate_blur
+from torch_fsd.media.cursor import Cursor
+
+_ALL_FRAMES = range(sys.maxsize)
+
+
+class _Assignment(NamedTuple):
+    restorer: Restorer
+    frames: range  # that it restores
+    shot: range  # that may serve as their neighbours
+
+
+class Dispatcher:
+    """Judges each stretch when the job reaches it. Chunks must come in order.
+
+    A given kernel, a picture and a stack get one verdict for the whole.
+
+    Attributes:
+        radius: The neighbours that it needs on each side.
+        kernel: The first single kernel that it met, if any.
+        has_other_blurs: Whether it met any blur besides.
+    """
+
+    def __init__(
+        self,
+        analysis: ClipAnalysis,
+        options: BlurOptions,
+        models: Models,
+        findings: Findings,
+        ranks: Ranks,
+    ) -> None:
+        self.analysis = analysis
+        self.options = options
+        self.models = models
+        self.findings = findings
+        self.kernel: Tensor | None = None
+        self.has_other_blurs = False
+        self.assignments: list[_Assignment] = []
+        self.cursors = Cursor(analysis.source), Cursor(analysis.source)
+        self.finder = ShotFinder(analysis, self.cursors[0])
+        self.radius = models.radius
+        if options.search is None or not analysis.can_show_motion:
+            frames = analysis.frames
+            estimate = ranks.from_first(
+                lambda: analysis.kernel(frames, options.kernel, options.gamma)
+            )
+            restorer = self._assign(Verdict(estimate, frames), _ALL_FRAMES, _ALL_FRAMES)
+            findings.announce(restorer, None)
+            self.radius = restorer.radius
+        analysis.forget_frames()
+
+    def restore(self, chunk: Chunk) -> Tensor:
+        def counted(restorer: Restorer, part: Chunk) -> Tensor:
+            restored, skipped = restorer(part)
+            self.findings.kinds[restorer.kind] += len(restored)
+            self.findings.skipped += skipped
+            return restored
+
+        return self._apply(counted, chunk)
+
+    def draw(self, chunk: Chunk) -> Tensor:
+        return self._apply(Restorer.draw, chunk)
+
+    def close(self) -> None:
+        for cursor in self.cursors:
+            cursor.close()
+
+    def _apply(self, process: Callable[[Restorer, Chunk], Tensor], chunk: Chunk) -> Tensor:
+        results = [process(*pair) for pair in self._parts(chunk)]
+        return results[0] if len(results) == 1 else torch.cat(results)
+
+    def _parts(self, chunk: Chunk) -> Iterator[tuple[Restorer, Chunk]]:
+        """The chunk, cut where stretches end, and without neighbours from other shots."""
+        start = chunk.first + chunk.wanted.start
+        stop = chunk.first + chunk.wanted.stop
+        self.assignments[:-1] = [one for one in self.assignments[:-1] if one.frames.stop > start]
+        while start < stop:
+            restorer, frames, shot = self._assignment_at(start)
+            first = max(shot.start, chunk.first)
+            end = min(frames.stop, stop)
+            visible = slice(first - chunk.first, shot.stop - chunk.first)
+            wanted = slice(start - first, end - first)
+            yield restorer, Chunk(chunk.video[visible], wanted, chunk.times[visible], first)
+            start = end
+
+    def _assignment_at(self, number: int) -> _Assignment:
+        for assignment in self.assignments:
+            if number in assignment.frames:
+                return assignment
+        stretch = self.finder.stretch_at(number)
+        verdict = estimate_blur(stretch, self.cursors[1], self.analysis, self.options)
+        restorer = self._assign(verdict, stretch.frames, stretch.shot)
+        is_whole = stretch.frames.start == 0 and self.finder.is_end(stretch.frames.stop)
+        self.findings.announce(restorer, None if is_whole else stretch.frames, stretch.starts_shot)
+        return self.assignments[-1]
+
+    def _assign(self, verdict: Verdict, frames: range, shot: range) -> Restorer:
+        restorer = restorer_for(verdict, self.analysis, self.models, self.options.noise)
+        if self.assignments:
+            restorer.fallback.go_on_from(self.assignments[-1].restorer.fallback)
+        self.assignments.append(_Assignment(restorer, frames, shot))
+        if isinstance(restorer, KernelRestorer) and self.kernel is None:
+            self.kernel = restorer.estimate.full_size_kernel
+        elif not restorer.is_idle:
+            self.has_other_blurs = True
+        return restorer

@@ -1,0 +1,168 @@
+"""Which blur each stretch of a clip has: motion and changing focus, one kernel, or none."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fsd.estimation.arguments import MAX_FOCUS
+from torch_fsd.estimation.kernel.blind import KernelEstimate
+from torch_fsd.estimation.motion.exposure import ExposureEstimate
+from torch_fsd.estimation.motion.windows import RADIUS, Window, window_at
+from torch_fsd.estimation.sampling import frames_for_kernel, frames_for_motion
+from torch_fsd.estimation.sharpness import estimate_sharpness
+from torch_fsd.imaging.scaling import factor_for, reduced
+from torch_fsd.jobs.analysis import ClipAnalysis
+from torch_fsd.jobs.shots import Stretch
+from torch_fsd.media.cursor import Cursor
+
+# Frames are reduced by a whole factor until they are within these limits.
+_MAX_PIXELS = 1920 * 1088  # a larger frame's blur leaves nothing in its finest frequencies
+_MAX_SPEED = 50  # pixels a frame, for judging the shutter: the streak at 360° then fits a tile
+_MAX_STREAK = 40  # pixels, for restoring; set on simulated clips of the validation photographs
+_MAX_RADIUS = 8  # pixels of defocus, which is as far as the models were trained
+
+_STEADY_FOCUS = 0.7  # the least radius over the greatest, for one kernel to serve
+_SURELY_SHARP = 0.9  # a probability, from which the costly search for a kernel is skipped
+# A motion blur that is this likely, and would be this many pixels long, is worth a warning.
+_POSSIBLE_MOTION = 0.3
+_VISIBLE_STREAK = 3
+
+
+@dataclass(frozen=True)
+class BlurOptions:
+    """What the user said of the blur. Whatever is None is estimated."""
+
+    kernel: Tensor | str  # a kernel, a family, "handheld" or "auto"
+    noise: float | None
+    gamma: float | str | None
+    shutter: float | None
+
+    @property
+    def search(self) -> str | None:
+        """What to look for, unless a kernel was given."""
+        return self.kernel if isinstance(self.kernel, str) else None
+
+    @property
+    def asks_for_motion(self) -> bool:
+        return self.search == "handheld" or self.shutter is not None
+
+
+@dataclass(frozen=True)
+class HandheldEstimate:
+    """A blur that changes with each frame.
+
+    Attributes:
+        exposure: Its shutter is 0 if only the focus blurs.
+        frames: The numbers in the clip of the frames that the next two have entries for.
+        focus: The radii of defocus, in pixels.
+        factors: By how much each frame is reduced to be restored.
+    """
+
+    exposure: ExposureEstimate
+    frames: range
+    focus: Tensor
+    factors: list[int]
+
+
+BlurEstimate = KernelEstimate | HandheldEstimate
+
+
+class Verdict(NamedTuple):
+    estimate: BlurEstimate
+    frames: Tensor  # a few of those that it is for, as `ClipAnalysis.frames`
+
+
+class _Sample(NamedTuple):
+    """What is read of a stretch. The windows are reduced by `factor`."""
+
+    frames: Tensor
+    windows: list[Window]
+    factor: int
+
+
+@torch.no_grad()
+def estimate_blur(
+    stretch: Stretch, cursor: Cursor, analysis: ClipAnalysis, options: BlurOptions
+) -> Verdict:
+    """Motion or a changing focus if there is either, and otherwise one kernel or none."""
+    may_move = options.search in ("auto", "handheld")
+    sample = _read_sample(stretch, cursor, analysis, with_windows=may_move)
+    frames = sample.frames
+    if not may_move:
+        return Verdict(analysis.kernel(frames, options.kernel, options.gamma), frames)
+    exposure = analysis.exposure(sample.windows, options.shutter, options.gamma)
+    exposure = replace(exposure, streak=exposure.streak * sample.factor)
+    if exposure.blurred or options.asks_for_motion:
+        return Verdict(_handheld(stretch, exposure, frames), frames)
+
+    focus = stretch.focus[stretch.own]
+    only_focus = _handheld(stretch, replace(exposure, shutter=0.0, streak=0.0), frames)
+    if focus.min() < _STEADY_FOCUS * focus.max():
+        return Verdict(only_focus, frames)
+    estimate = KernelEstimate(None, exposure.gamma, "no blur")
+    if focus.any() or _sharp_probability(frames) < _SURELY_SHARP:
+        estimate = analysis.kernel(frames, options.kernel, options.gamma)
+    if estimate.kernel is None and focus.any():
+        return Verdict(only_focus, frames)
+    may_be_motion = exposure.probability > _POSSIBLE_MOTION and exposure.streak > _VISIBLE_STREAK
+    if estimate.kernel is None and may_be_motion:
+        estimate = replace(
+            estimate,
+            description="no blur for certain",
+            warning="its motion may have blurred it",
+            advice="--kernel handheld restores it all the same",
+        )
+    return Verdict(estimate, frames)
+
+
+def _sharp_probability(frames: Tensor) -> float:
+    return float(estimate_sharpness(frames.mean(1, keepdim=True)).sharp.mean())
+
+
+def _handheld(stretch: Stretch, exposure: ExposureEstimate, frames: Tensor) -> HandheldEstimate:
+    least = factor_for(frames.shape[-2:], _MAX_PIXELS)
+    # A frame's own speed lies between those from the frame before and to the one after.
+    speeds = [sum(pair) / 2 for pair in itertools.pairwise([*stretch.speeds, stretch.speeds[-1]])]
+    focus = stretch.focus.clamp(max=MAX_FOCUS)
+    factors = [
+        max(
+            least,
+            math.ceil(exposure.shutter * speed / _MAX_STREAK),
+            math.ceil(radius / _MAX_RADIUS),
+        )
+        for speed, radius in zip(speeds, focus.tolist(), strict=True)
+    ]
+    return HandheldEstimate(exposure, stretch.shot, focus, factors)
+
+
+def _read_sample(
+    stretch: Stretch, cursor: Cursor, analysis: ClipAnalysis, with_windows: bool
+) -> _Sample:
+    """All in one pass, since the cursor cannot go back."""
+    size = analysis.size
+    length = len(stretch.frames)
+    in_colour = frames_for_kernel(length, math.prod(size))
+    centres = frames_for_motion(length, stretch.changes[stretch.own]) if with_windows else []
+    runs = [range(max(t - RADIUS, 0), min(t + RADIUS + 1, length)) for t in centres]
+    speeds = sorted(stretch.speeds[stretch.own][t] for t in centres) or [0]
+    factor = max(factor_for(size, _MAX_PIXELS), math.ceil(speeds[len(speeds) // 2] / _MAX_SPEED))
+
+    colour = []
+    grey = {}
+    for t in sorted({*in_colour, *itertools.chain(*runs)}):
+        frame = cursor.read(stretch.frames[t])
+        assert frame is not None  # the scan has seen it
+        pixels = analysis.picture_of(frame.pixels)
+        if t in in_colour:
+            colour.append(pixels)
+        grey[t] = replace(frame, pixels=reduced(pixels.mean(0, keepdim=True), factor), alpha=None)
+    windows = []
+    for centre, run in zip(centres, runs, strict=True):
+        lumas = torch.stack([grey[t].pixels for t in run])
+        times = analysis.source.times([grey[t] for t in run])
+        windows.append(window_at(lumas[None], centre - run.start, times[None]))
+    return _Sample(torch.stack(torch.broadcast_tensors(*colour)), windows, factor)
