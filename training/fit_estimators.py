@@ -135,7 +135,7 @@ def clips_of(args, split):
 
 
 NETWORKS = {
-    "shutter": (shutter.ShutterNetwork, shutter_data, shutter_loss, report_shutter, 2000),
+    "shutter": (shutter.ShutterNetwork, shutter_data, shutter_loss, report_shutter, 2500),
     "sharpness": (
         sharpness.SharpnessNetwork,
         sharpness_data,

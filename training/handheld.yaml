@@ -11,12 +11,12 @@ data:
   root: data/handheld
   crop: 192
   batch_size: 3
-  batches: 650
+  batches: 900
   memory: 5
   eval_windows: 1
   eval_crop: 512
 trainer:
   default_root_dir: runs/handheld
-  max_steps: 6500
+  max_steps: 4500
   gradient_clip_val: 1.0
   num_sanity_val_steps: 0

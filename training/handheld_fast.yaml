@@ -11,7 +11,7 @@ data:
   root: data/handheld
   crop: 192
   batch_size: 3
-  batches: 750
+  batches: 900
   memory: 5
   eval_windows: 1
   eval_crop: 512
