@@ -1,6 +1,9 @@
-"""Slow, plain NumPy versions that share no code with the package, and small helpers."""
+"""Slow, plain versions that share no code with the package, and small helpers."""
+
+import functools
 
 import numpy as np
+import scipy.fft
 import scipy.signal
 import torch
 
@@ -37,18 +40,67 @@ def fsd_iterates(
         blocks.append(circulant(part))
     b = stacked(B)
     x = np.zeros((blocks[0].shape[1], b.shape[1])) if x0 is None else stacked(x0)
-    seen, pulls, iterates = [x] * len(blocks), [0 * x] * len(blocks), []
+    m, seen, iterates = len(blocks), [x] * len(blocks), []
+    gradients = [M.T @ (b - sum(blocks) @ x) for M in blocks]
+    penalty, miss = (np.sum(v**2) for v in (damp**2 * x, sum(gradients) - damp**2 * x))
+    controls = [penalty / (penalty + miss) * gradient for gradient in gradients]
     for t, step in enumerate(steps):
         i = t % len(blocks) if visits is None else visits[t % len(visits)]
         seen[i] = x
         r = b - sum(M @ v for M, v in zip(blocks, seen, strict=True))
-        pulls[i] = blocks[i].T @ r
-        proposal = x + step * ((sum(pulls) - damp**2 * x) / len(blocks) if damp else pulls[i])
+        gradient = blocks[i].T @ r
+        proposal = x + step * (gradient - controls[i] + (sum(controls) - damp**2 * x) / m)
+        rate = 1 - 1 / (1 + 1000 * step * damp**2)
+        controls[i] = (1 - rate) * controls[i] + rate * gradient
         x = rule(t, x, r, proposal) if rule else proposal
         if prox and ((t + 1) % len(blocks) == 0 or t + 1 == len(steps)):
             x = prox(x)
         iterates.append(unstacked(x, A))
     return torch.stack(iterates)
+
+
+def tube_matrix(transform, sizes):
+    """The complex matrix that transforms a tube whose axes are flattened."""
+    named = {"fft": np.fft.fft, "dct": functools.partial(scipy.fft.dct, norm="ortho")}
+    if isinstance(transform, str):
+        each = [torch.from_numpy(named[transform](np.eye(n), axis=0)) for n in sizes]
+    else:
+        each = [transform] * len(sizes)
+    return functools.reduce(torch.kron, [M.to(torch.complex128).contiguous() for M in each])
+
+
+def dense_matrix(A, transform="fft", tube_dims=1):
+    """The matrix from `X` to `A * X`, each as its `columns`. It is differentiable."""
+    M = tube_matrix(transform, A.shape[-tube_dims:])
+    slices = torch.einsum("kt,...ijt->...kij", M, A.flatten(-tube_dims).to(M.dtype))
+    matrix = torch.einsum("sk,...kij,kt->...sitj", M.inverse(), slices, M)
+    matrix = matrix.flatten(-2).flatten(-3, -2)
+    is_complex = A.is_complex() or (torch.is_tensor(transform) and transform.is_complex())
+    return matrix if is_complex else matrix.real
+
+
+def columns(X, tube_dims=1):
+    return X.flatten(-tube_dims).movedim(-1, -3).flatten(-3, -2)
+
+
+def dense_solve(matrix, b, damp, weights, prior):
+    """Minimise `‖weights ⊙ (matrix x - b)‖² + damp² ‖x - prior‖²`, for a matrix of full rank.
+
+    Each column takes the smaller of its two normal equations, which needs no damping to be regular.
+    """
+    solved = []
+    for w, rest in zip(weights.mT, (b - matrix @ prior).unbind(-1), strict=True):
+        M, rest = (w[:, None] * matrix)[..., w != 0, :], (w * rest)[..., w != 0, None]
+        ridge = damp[..., None, None] ** 2 * torch.eye(min(M.shape[-2:]))
+        if M.shape[-2] < M.shape[-1]:
+            solved.append(M.mH @ (M @ M.mH + ridge).inverse() @ rest)
+        else:
+            solved.append((M.mH @ M + ridge).inverse() @ M.mH @ rest)
+    return prior + torch.cat(solved, -1)
+
+
+def error(actual, expected):
+    return float((actual - expected).detach().norm() / expected.detach().norm())
 
 
 class Rolled(fsd.Operator):
@@ -79,12 +131,12 @@ class ByContext(torch.nn.Module):
 
 def ridge(A, B, damp, mask=None):
     """The least-squares solution by NumPy, for one lateral slice at a time."""
-    M, b, columns = circulant(A), stacked(B), []
+    M, b, solved = circulant(A), stacked(B), []
     known = np.ones(b.shape, bool) if mask is None else stacked(mask.expand_as(B))
     for rows, column in zip(known.T, b.T, strict=True):
         tall = np.vstack([M[rows], damp * np.eye(M.shape[1])])
-        columns.append(np.linalg.lstsq(tall, np.r_[column[rows], np.zeros(M.shape[1])], 1e-12)[0])
-    return unstacked(np.stack(columns, 1), A)
+        solved.append(np.linalg.lstsq(tall, np.r_[column[rows], np.zeros(M.shape[1])], 1e-12)[0])
+    return unstacked(np.stack(solved, 1), A)
 
 
 def randn(*shape, device="cpu", grad=False):

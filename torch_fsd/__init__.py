@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torch_fsd._compat.imports import forward_old_paths
 
 if TYPE_CHECKING:
+    from torch_fsd import theory
     from torch_fsd.algebra.linalg import (
         nuclear_norm,
         nuclear_prox,
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
     from torch_fsd.operators.varying import VaryingBlur
     from torch_fsd.restoration.deblurrer import Deblurrer
     from torch_fsd.restoration.handheld import HandheldDeblurrer
-    from torch_fsd.solvers import theory
     from torch_fsd.solvers.solution import ConvergenceWarning, DivergenceError, Solution
     from torch_fsd.solvers.solve import normalize_rows, solve
 
@@ -126,7 +126,7 @@ _HOMES = {
     "estimation.photometry.noise": "estimate_noise",
     "solvers.solution": "ConvergenceWarning DivergenceError Solution",
     "solvers.solve": "normalize_rows solve",
-    "solvers.theory": "theory",
+    "theory": "theory",
 }
 _MODULES = ("kernels", "rules", "schedules", "theory")
 

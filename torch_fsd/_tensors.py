@@ -9,6 +9,12 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+_REAL_DTYPES = {
+    torch.complex32: torch.float16,
+    torch.complex64: torch.float32,
+    torch.complex128: torch.float64,
+}
+
 
 class Shaped(Protocol):
     """A tensor or an operator."""
@@ -39,13 +45,13 @@ def describe_pair(names: tuple[str, str], a: Shaped, b: Shaped) -> str:
 
 
 def check_alike(names: tuple[str, str], a: Shaped, b: Shaped, *, dtype: bool = True) -> None:
-    """Require one device and, outside autocast, one dtype."""
+    """Require one device and, outside autocast, one precision. Real and complex may mix."""
     if a.device != b.device:
         raise ValueError(
             f"{names[0]} is on device {a.device} but {names[1]} is on {b.device}; "
             + describe_pair(names, a, b)
         )
-    if dtype and a.dtype != b.dtype and not is_autocasting(a.device):
+    if dtype and real_dtype(a.dtype) != real_dtype(b.dtype) and not is_autocasting(a.device):
         raise TypeError(
             f"{names[0]} has dtype {a.dtype} but {names[1]} has {b.dtype}; "
             + describe_pair(names, a, b)
@@ -62,10 +68,12 @@ def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
     return len(shape) <= len(target) and not any(i != j and i != 1 for i, j in pairs)
 
 
-def batch_shape(names: tuple[str, str], a: Shaped, b: Shaped) -> tuple[int, ...]:
-    """Broadcast all but the last three axes."""
-    left = tuple(a.shape[:-3])
-    right = tuple(b.shape[:-3])
+def batch_shape(
+    names: tuple[str, str], a: Shaped, b: Shaped, tube_dims: int = 1
+) -> tuple[int, ...]:
+    """Broadcast the axes before the rows, columns and tubes."""
+    left = tuple(a.shape[: -2 - tube_dims])
+    right = tuple(b.shape[: -2 - tube_dims])
     if not are_broadcastable(left, right):
         raise ValueError("the batch axes do not broadcast: " + describe_pair(names, a, b))
     return tuple(torch.broadcast_shapes(left, right))
@@ -154,6 +162,15 @@ def _ieee_matmul(inner: contextlib.AbstractContextManager[Any]) -> Iterator[None
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype to compute in: float32 or wider."""
     return torch.promote_types(dtype, torch.float32)
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """As `dtype.to_real()`, which `torch.compile` cannot trace."""
+    return _REAL_DTYPES.get(dtype, dtype)
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.promote_types(dtype, torch.complex64)
 
 
 def safe_divisor(divisor: Tensor) -> Tensor:

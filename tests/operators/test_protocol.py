@@ -143,8 +143,8 @@ def test_a_mask_that_does_not_fit_is_named():
     A, B, X = system()
     with pytest.raises(ValueError, match=r"mask has shape \(30, 5\)"):
         fsd.Masked(A, torch.ones(30, 5))
-    with pytest.raises(ValueError, match="only 0 and 1"):
-        fsd.Masked(A, torch.rand(30, 1, 5))
+    with pytest.raises(ValueError, match="mask holds NaN"):
+        fsd.Masked(A, torch.rand(30, 1, 5) / 0)
     masked = fsd.Masked(A, torch.ones(30, 2, 5))
     for call in (lambda: masked(X), lambda: fsd.solve(masked, B)):
         with pytest.raises(ValueError, match="mask is for n3=2"):

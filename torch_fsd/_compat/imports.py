@@ -42,6 +42,7 @@ _MOVED = {
     "restoration.tall": [],
     "restoration.trust": [],
     "solvers.methods": ["solvers.iterative", "solvers.descent", "solvers.cgls", "solvers.kaczmarz"],
+    "solvers.theory": ["theory"],
 }
 
 # Names that have changed. A module that still exists sets `__getattr__ = old_names(__name__)`.
@@ -50,7 +51,10 @@ _RENAMED = {
     "lightning.runs": {"hush": "lightning.runs.silence_lightning"},
     "media.reading": {"VIDEO_SUFFIXES": "media.sources.VIDEO_SUFFIXES"},
     "media.writing": {"tell": "media.sinks.warn_all", "PictureSink": "media.sinks.PictureSink"},
-    "operators.splitting": {"only": "operators.splitting.keep_slices"},
+    "operators.splitting": {
+        "only": "operators.splitting.keep_slices",
+        "FourierSplitting": "operators.transformed.TransformSplitting",
+    },
     "restoration.canvas": {
         "MARGIN": "restoration.padding.MIN_PADDING",
         "Canvas": "restoration.padding.PaddedGrid",
@@ -78,6 +82,7 @@ _RENAMED = {
         "Gate": "restoration.handheld_networks.WeightNetwork",
         "Mender": "restoration.handheld_networks.RefinementUNet",
     },
+    "solvers.recurrence": {"solution_shape": "solvers.operands.solution_shape"},
     "solvers.solve": {"METHODS": "solvers.options.METHODS"},
 }
 

@@ -22,8 +22,10 @@ def set_implicit_solve_state(layer: nn.Module, state: dict[str, Any]) -> None:
 
 
 def set_dense_state(operator: nn.Module, state: dict[str, Any]) -> None:
-    """A `Dense` of model format 1 has its support as a plain attribute."""
+    """A `Dense` of format 1 has its support as a plain attribute. Before 3 it has no transform."""
     nn.Module.__setstate__(operator, {"_support": state.get("support")} | state)
+    if not hasattr(operator, "transform"):
+        vars(operator)["transform"] = "fft"
 
 
 def set_deblurrer_state(deblurrer: Any, state: dict[str, Any]) -> None:

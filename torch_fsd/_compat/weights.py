@@ -1,5 +1,6 @@
 """`state_dict`s of model format 1. Each function is called as its module loads `state`."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -15,8 +16,12 @@ def add_outlier_damping(deblurrer: nn.Module, state: dict[str, Any], prefix: str
             state[prefix + name] = parameter.detach()
 
 
-def set_step_unit(layer: Any, state: dict[str, Any], prefix: str) -> None:
-    """Relative steps of format 1 lack the buffer `exact_unit`, and are in units of `rough_norm`."""
+def set_step_unit(layer: Any, state: dict[str, Any], prefix: str, metadata: dict[str, Any]) -> None:
+    """Relative steps of format 1 lack the buffer `exact_unit`, and are in units of `rough_norm`.
+
+    So does a dictionary of a layer's parameters alone, as for a moving average. That is told apart
+    by what else it lacks.
+    """
     marker = f"{prefix}exact_unit"
     if layer.relative and marker in state:
         if layer.exact_unit is None:
@@ -25,10 +30,20 @@ def set_step_unit(layer: Any, state: dict[str, Any], prefix: str) -> None:
         is_built_in = hasattr(layer.steps, "start_name")
         names = [layer.steps.start_name] if is_built_in else layer.steps.state_dict()
         has_steps = all(f"{prefix}steps.{name}" in state for name in names)
-        if has_steps and any(key.startswith(prefix) for key in state):
+        has_buffers = is_built_in or len(names) > len(list(layer.steps.parameters()))
+        is_whole = has_buffers or "version" in metadata or _is_strict()
+        if has_steps and is_whole and any(key.startswith(prefix) for key in state):
             layer.exact_unit = None
-        else:
+        elif is_whole:
             state[marker] = layer.exact_unit
+
+
+def _is_strict() -> bool:
+    """The `strict` of the running `load_state_dict`, which torch does not pass on to modules."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not nn.Module.load_state_dict.__code__:
+        frame = frame.f_back
+    return frame is None or bool(frame.f_locals["strict"])
 
 
 def merge_start_and_gain(steps: Any, state: dict[str, Any], prefix: str) -> None:

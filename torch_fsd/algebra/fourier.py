@@ -1,25 +1,25 @@
 """Tubes to Fourier slices and back. Real tensors keep half the spectrum."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import compute_dtype, empty_result, is_eager
+from torch_fsd._tensors import complex_dtype, compute_dtype, empty_result, is_eager, real_dtype
 
 _BAND = 1 << 17  # entries whose spectrum stays in a CPU's cache until it is reordered
 
 
-def to_slices(A: Tensor) -> Tensor:
-    """`(..., n1, n2, n)` to `(..., frequencies, n1, n2)`."""
+def to_slices(A: Tensor, dims: int = 1) -> Tensor:
+    """`(..., n1, n2, *tubes)` to `(..., frequencies, n1, n2)`, for `dims` tube axes."""
     A = A.to(compute_dtype(A.dtype))
     if A.numel() == 0:
         kept = A if A.is_complex() else A[..., : A.shape[-1] // 2 + 1]
-        return kept.to(torch.promote_types(A.dtype, torch.complex64)).movedim(-1, -3)
-    spectrum = torch.fft.fft(A) if A.is_complex() else torch.fft.rfft(A)
+        return kept.to(complex_dtype(A.dtype)).flatten(-dims).movedim(-1, -3)
     # Batched GEMMs fall back to a slow path on strided matrices.
-    return spectrum.movedim(-1, -3).contiguous()
+    return spectrum_of(A, dims).flatten(-dims).movedim(-1, -3).contiguous()
 
 
 def to_slices_in_bands(A: Tensor) -> Tensor:
@@ -34,14 +34,41 @@ def to_slices_in_bands(A: Tensor) -> Tensor:
     return slices
 
 
-def from_slices(slices: Tensor, n: int, dtype: torch.dtype) -> Tensor:
-    """Invert `to_slices`, for tubes of length `n`."""
+def from_slices(slices: Tensor, n: int | Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Invert `to_slices`, for tubes of length `n`, or tube axes of those lengths."""
+    sizes = tuple(n) if isinstance(n, Sequence) else (n,)
     spectrum = slices.movedim(-3, -1)
     if spectrum.numel() == 0:
-        return empty_result((*spectrum.shape[:-1], n), spectrum.real).to(dtype)
-    if dtype.is_complex:
-        return torch.fft.ifft(spectrum).to(dtype)
-    return torch.fft.irfft(spectrum, n).to(dtype)
+        return empty_result((*spectrum.shape[:-1], *sizes), spectrum.real).to(dtype)
+    if len(sizes) > 1:
+        spectrum = spectrum.unflatten(-1, kept_sizes(sizes, dtype))
+    return signal_of(spectrum, sizes, dtype).to(dtype)
+
+
+def spectrum_of(signal: Tensor, dims: int) -> Tensor:
+    """The FFT along the last `dims` axes."""
+    transform = torch.fft.fftn if signal.is_complex() else torch.fft.rfftn
+    spectrum: Tensor = transform(signal, dim=tuple(range(-dims, 0)))
+    return spectrum
+
+
+def signal_of(spectrum: Tensor, sizes: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Invert `spectrum_of`. `dtype` says whether the signal was complex."""
+    transform = torch.fft.ifftn if dtype.is_complex else torch.fft.irfftn
+    signal: Tensor = transform(spectrum, tuple(sizes), dim=tuple(range(-len(sizes), 0)))
+    return signal
+
+
+def kept_sizes(sizes: Sequence[int], dtype: torch.dtype) -> tuple[int, ...]:
+    """The shape of the spectrum of a signal of that shape and dtype."""
+    return tuple(sizes) if dtype.is_complex else (*sizes[:-1], sizes[-1] // 2 + 1)
+
+
+def parseval_weights(sizes: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The `w`, shaped as the spectrum, for which `‖x‖² = Σ w |X|²`."""
+    one = torch.ones((), dtype=real_dtype(compute_dtype(dtype)), device=device)
+    counts = one if dtype.is_complex else multiplicity(sizes[-1], one)
+    return (counts / math.prod(sizes)).expand(kept_sizes(sizes, dtype))
 
 
 def rfft2(image: Tensor) -> Tensor:

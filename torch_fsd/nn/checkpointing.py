@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torch_fsd._autograd import final_gradient
 from torch_fsd._tensors import full_precision, is_eager
 from torch_fsd.operators.splitting import Splitting
-from torch_fsd.solvers.recurrence import Hook, State, advance
+from torch_fsd.solvers.recurrence import Damping, Hook, State, advance
+
+_REFUSAL = "checkpoint=True gives first derivatives only: leave it out for higher ones"
 
 
 def advance_checkpointed(
@@ -21,7 +24,7 @@ def advance_checkpointed(
     steps: Tensor,
     hook: Hook | None,
     first: int = 0,
-    damping: Tensor | None = None,
+    damping: Damping | None = None,
 ) -> State:
     """A checkpoint holds one iterate for each block, so a flat list of them would save little.
 
@@ -44,7 +47,7 @@ def advance_checkpointed(
         if split.tensors is not None and hook is None and is_eager():
             segment = functools.partial(run_flat, start)
             inputs = (own, *_flat(state))
-            fixed = (*split.tensors, *(() if damping is None else (damping,)))
+            fixed = (*split.tensors, *(t for t in damping or () if isinstance(t, Tensor)))
             state = _state(_Recompute.apply(segment, len(inputs), *inputs, *fixed), blocks)
         else:  # the user's code may hold tensors that we cannot list
             state = checkpoint(functools.partial(run, start), own, state, use_reentrant=False)
@@ -52,7 +55,7 @@ def advance_checkpointed(
 
 
 def _flat(state: State) -> tuple[Tensor, ...]:
-    return state.x, state.r, *state.seen, *state.directions
+    return state.x, state.r, *state.seen, *state.controls
 
 
 def _state(tensors: tuple[Tensor, ...], blocks: int) -> State:
@@ -75,11 +78,13 @@ class _Recompute(torch.autograd.Function):
         return run(*tensors[:count])
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        inputs = [tensor.detach().requires_grad_() for tensor in ctx.saved_tensors[: ctx.count]]
+        saved = ctx.saved_tensors
+        inputs = [tensor.detach().requires_grad_() for tensor in saved[: ctx.count]]
         sources = [*inputs, *ctx.fixed]
         with torch.enable_grad(), full_precision(inputs[0].device):
             wanted = [source for source in sources if source.requires_grad]
             found = iter(torch.autograd.grad(ctx.run(*inputs), wanted, grads, allow_unused=True))
-        return None, None, *(next(found) if source.requires_grad else None for source in sources)
+        each = (next(found) if source.requires_grad else None for source in sources)
+        tied = (g if g is None else final_gradient(g, _REFUSAL, *saved, *grads) for g in each)
+        return None, None, *tied

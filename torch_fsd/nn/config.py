@@ -18,13 +18,17 @@ def config_of(layer: Any) -> dict[str, Any] | None:
     if not isinstance(steps, Steps) or layer.prox is not None or not known:
         return None
     config = {
-        "iterations": layer.iterations,
+        "iterations": layer._safe_from or layer.iterations,
         "block_size": layer.block_size,
         "order": layer.order,
         "learn": str(steps.learn),
         "slices": len(steps.values()) if steps.learn == "slice" else None,
         "relative": bool(layer.relative),
     }
+    if layer._safe_from:
+        config["safe_until"] = layer.iterations
+    if layer.checkpoint:
+        config["checkpoint"] = True
     if isinstance(steps, ParameterSteps):
         config["step"] = _described(steps.given)
     if layer.damp is not None:

@@ -16,7 +16,8 @@ from torch_fsd._files import atomic
 
 Kinds = Mapping[str, Callable[..., nn.Module]]
 # Version 2 adds the HandheldDeblurrer; `outliers` to a Deblurrer; and `damp`, `rules` and the exact
-# unit to a layer. Version 3 adds `outliers` to a HandheldDeblurrer.
+# unit to a layer. Version 3 adds `outliers` to a HandheldDeblurrer, and `checkpoint` and
+# `safe_until` to a layer.
 FORMAT_VERSION = 3
 KEY = "torch_fsd"
 # A header comes from a stranger, and must not make us build an absurd network.
@@ -112,7 +113,9 @@ def load(path: Path, kinds: Kinds, as_stored: bool = False) -> Any:
 def build(kinds: Kinds, kind: str, config: dict[str, Any]) -> nn.Module:
     if kind not in kinds:
         raise ValueError(f"unknown kind {kind!r}")
-    limits = _LIMITS | ({"iterations": MAX_STEPS} if kind == "UnrolledFSD" else {})
+    limits = _LIMITS | (
+        {"iterations": MAX_STEPS, "safe_until": MAX_STEPS} if kind == "UnrolledFSD" else {}
+    )
     for key, limit in limits.items():
         if (config.get(key) or 0) > limit:
             raise ValueError(f"{key} is {config[key]}, past the limit of {limit}")

@@ -5,22 +5,33 @@ from torch import Tensor
 
 from torch_fsd._tensors import is_eager, prefers_fewer_launches
 from torch_fsd.nn.plan import Plan
-from torch_fsd.operators.convolution import abs_squared
+from torch_fsd.operators.convolution import CircularGrid, abs_squared
 from torch_fsd.operators.splitting import DiagonalSplitting
 
 # Numbers that a CPU filters at once. More leave its cache, and each result costs fresh pages.
 _CPU_BATCH_ENTRIES = 1 << 19
 
 
-def fused(plan: Plan, spectra: list[Tensor], residual: Tensor, x0: Tensor | None) -> Tensor:
-    """The layer's output, from that of `x0` and its residual."""
-    x = _filtered(residual, response(plan, spectra))
+def fused(
+    plan: Plan,
+    spectra: list[Tensor],
+    grid: CircularGrid,
+    residual: Tensor,
+    x0: Tensor | None,
+    prior: Tensor | None,
+) -> Tensor:
+    """The layer's output, as the sum of what it makes of the start, its residual and `Z`."""
+    x = _filtered(residual, response(plan, spectra), grid)
     if x0 is None:
         return x
-    if plan.hook is None and plan.damping is None:  # plain FSD only adds to its start
+    if plan.hook is None and (plan.damping is None or x0 is prior):  # FSD only adds to its start
         return x0 + x
     zeros, ones = _constants(spectra[0])
-    return x + _filtered(x0, plan.run(_splitting(spectra), ones, zeros))
+    plan = plan._replace(nearness=None)  # it weighs only the residual
+    x = x + _filtered(x0, plan.run(_splitting(spectra), ones, zeros), grid)
+    if prior is None or plan.damping is None:
+        return x
+    return x + _filtered(prior, plan.run(_splitting(spectra), zeros, zeros, ones), grid)
 
 
 def response(plan: Plan, spectra: list[Tensor]) -> Tensor:
@@ -48,13 +59,12 @@ def _constants(like: Tensor) -> tuple[Tensor, Tensor]:
     return torch.complex(zeros, zeros), torch.complex(zeros + 1, zeros)
 
 
-def _filtered(tensor: Tensor, gain: Tensor) -> Tensor:
+def _filtered(tensor: Tensor, gain: Tensor, grid: CircularGrid) -> Tensor:
     """`(..., H, frames, W)`, with its spectrum multiplied by `gain`."""
     images = tensor.transpose(-3, -2)
 
     def whole(part: Tensor) -> Tensor:
-        result: Tensor = torch.fft.irfft2(torch.fft.rfft2(part) * gain, images.shape[-2:])
-        return result
+        return grid.images(grid.spectrum(part) * gain)
 
     if not is_eager() or prefers_fewer_launches(images) or images.numel() <= _CPU_BATCH_ENTRIES:
         return whole(images).transpose(-3, -2)

@@ -1,11 +1,13 @@
 """What a rule sees of the recurrence, and the hook that calls the rules."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_fsd.operators.splitting import Splitting
 from torch_fsd.solvers.recurrence import Memory, StepInputs
 
 Prox = Callable[..., Tensor]
@@ -42,6 +44,7 @@ class Iteration:
         self.memory = memory
         self.context = hook.context
         self._inputs = inputs
+        self._hook = hook
         self._packed = packed
         self._proposal = proposal
         self._cache: dict[str, Tensor] = {}
@@ -66,8 +69,14 @@ class Iteration:
     def step(self) -> Tensor:
         """The layer's own α, shaped to multiply `x`."""
         step = self._inputs.step
-        rank = self._inputs.split.rank
-        return step if self._packed or not step.ndim else step.reshape(*step.shape[:-rank], 1, 1, 1)
+        if self._packed or not step.ndim:
+            return step
+        return step.reshape(*step.shape[: -self._inputs.split.rank], *[1] * len(self._system_axes))
+
+    @property
+    def _system_axes(self) -> tuple[int, ...]:
+        """Those of `x` that follow the batch axes."""
+        return tuple(range(-2 - len(self._hook.tubes), 0))
 
     @property
     def proposal(self) -> Tensor:
@@ -81,30 +90,39 @@ class Iteration:
         """Each is computed only if it is asked for, and copied so that a rule cannot harm it."""
         if name not in self._cache:
             value = make()
-            self._cache[name] = value if self._packed else _copy(self._inputs.split.unpack(value))
+            self._cache[name] = (
+                value if self._packed else _copy(self._hook.unpack(self._inputs.split, value))
+            )
         return self._cache[name]
 
 
+@dataclass
 class LayerHook:
-    """Runs the rules, then the `prox` if a sweep ends, and keeps the iterates if asked to."""
+    """Runs the rules, then the `prox` if a sweep ends, and keeps the iterates if asked to.
 
-    def __init__(
-        self,
-        rules: Sequence[nn.Module],
-        prox: Prox | None,
-        iterations: int,
-        blocks: int,
-        context: Any,
-        autocast: bool,
-        keep: bool,
-    ) -> None:
-        self.rules = rules
-        self.prox = prox
-        self.iterations = iterations
-        self.blocks = blocks
-        self.context = context
-        self.autocast = autocast
-        self.iterates: list[Tensor] | None = [] if keep else None
+    Attributes:
+        rules: The layer's.
+        prox: The same.
+        iterations: How many there are.
+        safe_from: The iteration from which linear rules, such as momentum, rest.
+        blocks: How many there are.
+        tubes: The lengths of the tube axes, as the user's code sees them.
+        dtype: That of the iterates.
+        context: What the layer was called with.
+        autocast: Whether the user's code runs under it.
+        iterates: Where to keep them, if anywhere.
+    """
+
+    rules: Sequence[nn.Module]
+    prox: Prox | None
+    iterations: int
+    safe_from: int
+    blocks: int
+    tubes: tuple[int, ...]
+    dtype: torch.dtype
+    context: Any
+    autocast: bool
+    iterates: list[Tensor] | None
 
     def __call__(self, inputs: StepInputs, memory: Memory) -> tuple[Tensor, Memory]:
         split = inputs.split
@@ -112,14 +130,21 @@ class LayerHook:
         memory = tuple(dict(memory[k]) if memory else {} for k in range(len(self.rules)))
         for rule, own in zip(self.rules, memory, strict=True):
             now = Iteration(inputs, self, is_linear(rule), x, own)
-            x = rule(now) if is_linear(rule) else self._call("a rule", inputs, rule, now)
+            if not is_linear(rule):
+                x = self._call("a rule", inputs, rule, now)
+            elif inputs.t < self.safe_from:
+                x = rule(now)
         x = inputs.plain_update() if x is None else x
         ends = (inputs.t + 1) % self.blocks == 0 or inputs.t + 1 == self.iterations
         if self.prox is not None and ends:
-            x = self._call("prox", inputs, call_prox, self.prox, _copy(split.unpack(x)))
+            x = self._call("prox", inputs, call_prox, self.prox, _copy(self.unpack(split, x)))
         if self.iterates is not None:
             self.iterates.append(split.unpack(x))
         return x, memory
+
+    def unpack(self, split: Splitting, packed: Tensor) -> Tensor:
+        flat = split.unpack(packed)
+        return flat if len(self.tubes) == 1 else flat.unflatten(-1, self.tubes)
 
     def _call(
         self, name: str, inputs: StepInputs, function: Callable[..., Tensor], *args: Any
@@ -130,11 +155,15 @@ class LayerHook:
                 result = function(*args)
         else:
             result = function(*args)
-        if not isinstance(result, Tensor) or result.ndim < 3:
+        dims = len(self.tubes)
+        if not isinstance(result, Tensor) or result.ndim < 2 + dims:
             raise ValueError(f"{name} must return the next iterate, of shape (..., n2, n3, n)")
-        packed = inputs.split.pack(result.to(inputs.step.dtype))
-        if packed.shape != inputs.x.shape:
-            shape = tuple(inputs.split.unpack(inputs.x).shape)
+        if result.is_complex() and not self.dtype.is_complex:
+            raise TypeError(f"{name} returned a complex iterate for a real system")
+        has_tubes = result.shape[-dims:] == self.tubes
+        packed = inputs.split.pack(result.flatten(-dims).to(self.dtype)) if has_tubes else None
+        if packed is None or packed.shape != inputs.x.shape:
+            shape = tuple(self.unpack(inputs.split, inputs.x).shape)
             raise ValueError(f"{name} turned shape {shape} into {tuple(result.shape)}")
         return packed
 

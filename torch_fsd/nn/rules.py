@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fsd._tensors import compute_dtype, safe_divisor
+from torch_fsd.nn import initial
 from torch_fsd.nn.iteration import Iteration, as_module, call_prox
 
 __all__ = ["Feedback", "Iteration", "Momentum", "Prox"]
@@ -47,6 +48,11 @@ class Momentum(nn.Module):
         self.nesterov = bool(nesterov)
         self.register_buffer("start", start.reshape(-1).to(torch.get_default_device(), copy=True))
         self.change = nn.Parameter(torch.zeros(start.numel()))
+        initial.remember(self, "start", start.reshape(-1))
+
+    def reset_parameters(self) -> None:
+        initial.restore(self)
+        nn.init.zeros_(self.change)
 
     @property
     def beta(self) -> Tensor:
@@ -86,16 +92,20 @@ class Feedback(nn.Module):
         super().__init__()
         self.log_rates = nn.Parameter(torch.zeros(3))
 
+    def reset_parameters(self) -> None:
+        nn.init.zeros_(self.log_rates)
+
     def forward(self, now: Iteration) -> Tensor:
         update = now.proposal - now.x
         memory = now.memory
         blocks = now.blocks
-        growth, backoff, sensitivity = self.log_rates.to(update.dtype).exp()
-        level = safe_divisor(_frobenius_norm(now.residual)).log()
+        axes = now._system_axes
+        growth, backoff, sensitivity = self.log_rates.to(now.step.dtype).exp()
+        level = safe_divisor(_frobenius_norm(now.residual, axes)).log()
         mean_level = memory.get("level", level)
         trend = memory.get("trend", torch.zeros_like(update))
         rise = (_RISE_SENSITIVITY * sensitivity * (level - mean_level).clamp(min=0)).tanh()
-        cosine = (_unit(update) * _unit(trend)).sum((-3, -2, -1), keepdim=True)
+        cosine = (_unit(update, axes) * _unit(trend, axes).conj()).real.sum(axes, keepdim=True)
         change = (
             _GROWTH_RATE * growth * cosine * (1 - rise) / blocks**0.5
             - _BACKOFF_RATE * backoff * rise / blocks
@@ -114,7 +124,8 @@ class Prox(nn.Module):
     Args:
         prox: A module or a function of `X`; or a list of them, one for each iteration, which
             repeats.
-        with_step: Call it as `prox(X, α)`, as a threshold needs.
+        with_step: Call it as `prox(X, α / m)`, as a threshold needs. Each of the `m` blocks then
+            takes its share of the penalty, as it does of the gradient.
     """
 
     def __init__(
@@ -130,15 +141,18 @@ class Prox(nn.Module):
         self.each = nn.ModuleList(map(as_module, each))
         self.with_step = with_step
 
+    def reset_parameters(self) -> None:
+        """It has none of its own, and a trained denoiser is left as it is."""
+
     def forward(self, now: Iteration) -> Tensor:
-        more = (now.step,) if self.with_step else ()
+        more = (now.step / now.blocks,) if self.with_step else ()
         return call_prox(self.each[now.t % len(self.each)], now.proposal, *more)
 
 
-def _frobenius_norm(tensor: Tensor) -> Tensor:
-    size: Tensor = torch.linalg.vector_norm(tensor, dim=(-3, -2, -1), keepdim=True)
+def _frobenius_norm(tensor: Tensor, axes: tuple[int, ...]) -> Tensor:
+    size: Tensor = torch.linalg.vector_norm(tensor, dim=axes, keepdim=True)
     return size
 
 
-def _unit(tensor: Tensor) -> Tensor:
-    return tensor / safe_divisor(_frobenius_norm(tensor))
+def _unit(tensor: Tensor, axes: tuple[int, ...]) -> Tensor:
+    return tensor / safe_divisor(_frobenius_norm(tensor, axes))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torch_fsd._compat import weights
 from torch_fsd._tensors import check_count, compute_dtype
+from torch_fsd.nn import initial
 
 MODES = ("iteration", "shared", "slice", "none")
 
@@ -47,10 +48,15 @@ class Steps(nn.Module):
         self.start_name = "log_relative_start" if relative else "log_start"
         log_start = values.log().expand(count).to(torch.get_default_device(), copy=True)
         self.register_buffer(self.start_name, log_start.contiguous())
+        initial.remember(self, self.start_name, values.log().expand(count))
         if learn == "none":
             self.register_buffer("log_gain", torch.zeros(count))
         else:
             self.log_gain = nn.Parameter(torch.zeros(1 if learn == "shared" else count))
+
+    def reset_parameters(self) -> None:
+        initial.restore(self)
+        nn.init.zeros_(self.log_gain)
 
     def values(self) -> Tensor:
         log_start = getattr(self, self.start_name)
@@ -60,7 +66,7 @@ class Steps(nn.Module):
     def resize(self, iterations: int) -> None:
         """Cut the schedule short, or repeat it."""
         if self.learn != "slice":
-            setattr(self, self.start_name, repeated(getattr(self, self.start_name), iterations))
+            self._resize(self.start_name, iterations)
         if self.learn in ("iteration", "none"):
             self.log_gain = _resized(self.log_gain, iterations)
 
@@ -72,6 +78,10 @@ class Steps(nn.Module):
             raise ValueError(f"the layer has steps for {len(values)} slices, but A has {slices}")
         per_block = [part.mean() for part in values.split(block_size)]
         return torch.stack([per_block[i] for i in visits])
+
+    def _resize(self, name: str, iterations: int) -> None:
+        initial.remember(self, name, repeated(initial.remembered(self, name), iterations))
+        setattr(self, name, _resized(getattr(self, name), iterations))
 
 
 class ParameterSteps(Steps):
@@ -85,7 +95,12 @@ class ParameterSteps(Steps):
         self.name = "relative" if relative else "absolute"
         del self.log_gain
         delattr(self, self.start_name)
+        del self._initial
         setattr(self, self.name, start)
+        initial.remember(self, self.name, start)
+
+    def reset_parameters(self) -> None:
+        initial.restore(self)
 
     @property
     def given(self) -> Tensor:
@@ -99,7 +114,7 @@ class ParameterSteps(Steps):
         if self.learn != "slice":
             self.count = iterations
             if self.given.ndim:
-                setattr(self, self.name, _resized(self.given, iterations))
+                self._resize(self.name, iterations)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         weights.merge_start_and_gain(self, state, prefix)

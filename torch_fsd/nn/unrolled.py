@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,21 +17,43 @@ from torch_fsd._tensors import (
     empty_result,
     full_precision,
     is_autocasting,
+    is_eager,
+    real_dtype,
     register_tensor,
     safe_divisor,
 )
-from torch_fsd.nn import config, files
-from torch_fsd.nn.fusing import fused
+from torch_fsd.nn import config, files, initial
 from torch_fsd.nn.iteration import Iteration, LayerHook, as_module, is_linear
 from torch_fsd.nn.plan import Plan
+from torch_fsd.nn.rules import Feedback, Momentum
+from torch_fsd.nn.running import run_plan
 from torch_fsd.nn.steps import ParameterSteps, Steps, repeated
 from torch_fsd.operators.dense import as_operator
-from torch_fsd.operators.protocol import Operator, blocks_of, product, rough_norm
+from torch_fsd.operators.protocol import (
+    Operator,
+    blocks_of,
+    exact_norm,
+    flat_shape,
+    rough_norm,
+    tube_sizes,
+)
+from torch_fsd.operators.snapshots import snapshot
+from torch_fsd.solvers.operands import broadcast_batch, checked_operands, damp_for_call
 from torch_fsd.solvers.orders import Visits, checked_order
-from torch_fsd.solvers.recurrence import broadcast_solution_shape, check_history, solution_shape
-from torch_fsd.solvers.system import checked_damp, per_item
 
 Rule = nn.Module | Callable[[Iteration], Tensor]
+
+
+class Call(NamedTuple):
+    """What a layer's `Plan` depends on, besides the layer. `dtype` is the one to compute in."""
+
+    operator: Operator
+    dtype: torch.dtype
+    damp: Tensor | None
+    context: Any = None
+    generator: torch.Generator | None = None
+    laterals: int = 1
+    keeps_iterates: bool = False
 
 
 class UnrolledFSD(nn.Module):
@@ -57,8 +79,8 @@ class UnrolledFSD(nn.Module):
         relative: Whether `step` is in units of `1 / ‖A‖²`, so that it suits other operators.
         prox: Applied to `X` after every sweep over the blocks, and after the last iteration.
         checkpoint: Recompute iterations in the backward pass, to save memory.
-        damp: λ, to minimise `‖A * X - B‖² + λ²‖X‖²`: a number, or a tensor of the batch shape.
-            An `nn.Parameter` trains. The unit of relative steps becomes `1 / (‖A‖² + λ²)`.
+        damp: λ, to minimise `‖A * X - B‖² + λ²‖X - Z‖²`: a number, or a tensor of the batch
+            shape. An `nn.Parameter` trains. The unit of relative steps becomes `1 / (‖A‖² + λ²)`.
         rules: One of `fsd.rules`, or your own, or a list. They see each iteration, and choose
             the next iterate.
 
@@ -72,6 +94,8 @@ class UnrolledFSD(nn.Module):
     damp: Tensor | None
     exact_unit: Tensor | None  # present unless the steps are in units of `rough_norm`
     _module_iterations: int | None = None  # those that a resized layer's step module was made for
+    _safe_from: int | None = None  # the iteration from which a resized layer takes the safe step
+    _depth: int | None = None  # where `truncated` stops it
 
     def __init__(
         self,
@@ -111,7 +135,7 @@ class UnrolledFSD(nn.Module):
                 warnings.warn(message, stacklevel=2)
             start = 1.0 if step is None else step
             self.steps = Steps(start, iterations, learn, slices, self.relative)
-        register_tensor(self, "damp", checked_damp(damp))
+        initial.register_damp(self, damp)
         register_tensor(self, "exact_unit", torch.ones(()) if self.relative else None)
         each = rules if isinstance(rules, Sequence | nn.ModuleList) else [rules]
         self.rules = nn.ModuleList(as_module(rule) for rule in each if rule is not None)
@@ -125,70 +149,89 @@ class UnrolledFSD(nn.Module):
         return_iterates: bool = False,
         context: Any = None,
         generator: torch.Generator | None = None,
+        damp: float | Tensor | None = None,
+        prior: Tensor | None = None,
     ) -> Tensor:
         """Run the iterations.
 
         Args:
             A: A tensor `(..., n1, n2, n)` or an operator.
             B: Shape `(..., n1, n3, n)`. Batch axes broadcast.
-            x0: The start, `(..., n2, n3, n)`; zero by default.
+            x0: The start, `(..., n2, n3, n)`; by default `prior`, or zero.
             return_iterates: Return every iterate, along a new first axis.
             context: Handed to a step module, and to rules.
             generator: Makes a random order repeat.
+            damp: λ for this call, in place of the layer's.
+            prior: `Z`, shaped as `x0`; zero by default.
 
         Returns:
-            Shape `(..., n2, n3, n)` in the dtype of `B`, computed in float32 or wider.
+            Shape `(..., n2, n3, n)` in the precision of `B`, computed in float32 or wider.
         """
         operator = as_operator(A)
-        shape = solution_shape(operator, B, x0)
-        if 0 in shape:
-            shape = (self.iterations, *shape) if return_iterates else shape
-            return empty_result(shape, B, *self.parameters())
-        dtype = compute_dtype(B.dtype)
-        plan = self._plan(operator, dtype, context, generator, return_iterates)
-        shape = (
-            shape
-            if plan.damping is None
-            else broadcast_solution_shape(shape, "damp", plan.damping.shape)
-        )
-        shape = broadcast_solution_shape(shape, "step", plan.steps.shape[1:])
-        blocks = blocks_of(operator, self.block_size)
-        with full_precision(B.device):
-            x = None if x0 is None else x0.to(dtype)
-            residual = operator.clear_missing(B).to(dtype)
-            residual = residual if x is None else residual - product(operator, x)
-            if operator.can_fuse and self._is_linear() and not return_iterates:
-                return fused(plan, operator.block_spectra(blocks, dtype), residual, x).to(B.dtype)
-            x = residual.new_zeros(shape) if x is None else x.expand(shape)
-            revisited = min(len(blocks), len(plan.visits) - len(set(plan.visits)))
-            check_history(operator, shape, x, revisited, plan.damping is not None)
-            split = operator.splitting(blocks, dtype, torch.is_grad_enabled())
-            residual = residual.expand(*shape[:-3], *B.shape[-3:])
-            last = plan.run(split, split.pack(x), split.pack(residual))
-            if isinstance(plan.hook, LayerHook) and plan.hook.iterates is not None:
-                return torch.stack(plan.hook.iterates).to(B.dtype)
-            return split.unpack(last).contiguous().to(B.dtype)
+        if self._recomputes():
+            operator = snapshot(operator)
+        operands = checked_operands(operator, B, x0, prior)
+        b = operands.b
+        if 0 in operands.shape:
+            shape = (self.iterations, *operands.shape) if return_iterates else operands.shape
+            return operands.as_result(empty_result(shape, b, *self.parameters()))
+        weight = damp_for_call(damp, self.damp, b.dtype, b.device)
+        if weight is not None:
+            operands = operands.with_batch("damp", weight.shape)
+        call = Call(operator, b.dtype, weight, context, generator, b.shape[-2], return_iterates)
+        plan = self._plan(call)
+        operands = operands.with_batch("step", plan.steps.shape[1:])
+        fuses = operator.can_fuse and self._is_linear() and not return_iterates
+        with full_precision(b.device):
+            x = run_plan(plan, operands, blocks_of(operator, self.block_size), fuses)
+        return operands.as_result(x)
 
-    def step_sizes(self, A: Tensor | Operator, *, context: Any = None) -> Tensor:
+    def step_sizes(
+        self, A: Tensor | Operator, B: Tensor | None = None, *, context: Any = None
+    ) -> Tensor:
         """The absolute α of every iteration on `A`, shaped `(iterations, ...)`, before any rules.
 
-        `solve` and `theory.spectral_radius` take them as `step`.
+        `solve` takes them as `step`. Give `B` if `A` mixes lateral slices, since its norm then
+        depends on their number.
         """
-        return self._schedule(as_operator(A), context, torch.Generator().manual_seed(0))[1]
+        operator = as_operator(A)
+        laterals = 1 if B is None else checked_operands(operator, B, None, None).b.shape[-2]
+        call = self._call_on(operator, compute_dtype(operator.dtype), context)
+        generator = torch.Generator().manual_seed(0)
+        return self._schedule(call._replace(generator=generator, laterals=laterals))[1]
 
-    def resized(self, iterations: int) -> "UnrolledFSD":
+    def resized(self, iterations: int, *, safe: bool = False) -> "UnrolledFSD":
         """A copy that runs for another number of iterations: the schedule is cut, or repeats.
 
         A step module is asked for that many steps, and repeats if it returns as many as before.
+
+        Args:
+            iterations: How many.
+            safe: Go on with the constant `1 / (‖A‖² + λ²)` and without momentum, since steps that
+                were learned for one depth may diverge when they repeat.
         """
         check_count("iterations", iterations)
         layer = copy.deepcopy(self)
         layer.iterations = int(iterations)
+        learned = self._safe_from or self.iterations
+        layer._safe_from = learned if (safe or self._safe_from) and iterations > learned else None
         if isinstance(layer.steps, Steps):
-            layer.steps.resize(layer.iterations)
+            layer.steps.resize(layer._safe_from or layer.iterations)
         else:
-            layer._module_iterations = self._module_iterations or self.iterations
+            layer._module_iterations = self._module_iterations or learned
         return layer
+
+    def reset_parameters(self) -> None:
+        """Set the steps, `damp` and the built-in rules back to what was given.
+
+        Modules of your own are left as they are.
+        """
+        initial.restore(self)
+        if self.exact_unit is not None:
+            nn.init.ones_(self.exact_unit)
+        for part in (self.steps, *self.rules):
+            if isinstance(part, Steps | Momentum | Feedback):
+                part.reset_parameters()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to one safetensors file. With code of your own, save its `state_dict`."""
@@ -200,6 +243,7 @@ class UnrolledFSD(nn.Module):
         if not Path(path).is_file():
             raise FileNotFoundError(f"layer {path} is not a file")
         layer: UnrolledFSD = files.load(Path(path), LAYER_KINDS, as_stored=True)
+        initial.remember_present(layer)
         return layer
 
     def extra_repr(self) -> str:
@@ -207,59 +251,94 @@ class UnrolledFSD(nn.Module):
 
     __setstate__ = pickles.set_layer_state
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        weights.set_step_unit(self, state, prefix)
-        super()._load_from_state_dict(state, prefix, *rest)
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        weights.set_step_unit(self, state, prefix, metadata)
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def _is_linear(self) -> bool:
         return self.prox is None and all(is_linear(rule) for rule in self.rules)
 
-    def _plan(
-        self,
-        operator: Operator,
-        dtype: torch.dtype,
-        context: Any,
-        generator: torch.Generator | None,
-        keep: bool = False,
-    ) -> Plan:
-        visits, steps = self._schedule(operator, context, generator)
-        blocks = len(blocks_of(operator, self.block_size))
-        hook = None
-        if keep or self.prox is not None or len(self.rules):
-            rules = list(self.rules)
-            autocast = is_autocasting(operator.device)
-            hook = LayerHook(rules, self.prox, self.iterations, blocks, context, autocast, keep)
-        damping = None if self.damp is None else per_item(self.damp).to(dtype) ** 2
-        return Plan(visits, steps.to(dtype), blocks, damping, hook, self.checkpoint and not keep)
+    def _recomputes(self) -> bool:
+        return self.checkpoint and torch.is_grad_enabled() and is_eager()
 
-    def _schedule(
-        self, operator: Operator, context: Any, generator: torch.Generator | None
-    ) -> tuple[list[int], Tensor]:
+    def _call_on(self, operator: Operator, dtype: torch.dtype, context: Any) -> Call:
+        """With the layer's own damping."""
+        return Call(
+            operator, dtype, damp_for_call(None, self.damp, dtype, operator.device), context
+        )
+
+    def _plan(self, call: Call) -> Plan:
+        visits, steps = self._schedule(call)
+        blocks = len(blocks_of(call.operator, self.block_size))
+        hook = None
+        if call.keeps_iterates or self.prox is not None or len(self.rules):
+            parts = snapshot(self) if self._recomputes() else self
+            hook = LayerHook(
+                rules=list(parts.rules),
+                prox=parts.prox,
+                iterations=len(visits),
+                safe_from=self._safe_from or self.iterations,
+                blocks=blocks,
+                tubes=tube_sizes(call.operator),
+                dtype=call.dtype,
+                context=call.context,
+                autocast=is_autocasting(call.operator.device),
+                iterates=[] if call.keeps_iterates else None,
+            )
+        damping = None if call.damp is None else call.damp**2
+        checkpoint = self.checkpoint and not call.keeps_iterates
+        return Plan(visits, steps.to(real_dtype(call.dtype)), blocks, damping, hook, checkpoint)
+
+    def _schedule(self, call: Call) -> tuple[list[int], Tensor]:
+        operator = call.operator
         blocks = blocks_of(operator, self.block_size)
         with full_precision(operator.device):
-            draw = Visits(self.order, len(blocks), lambda: operator.block_norms(blocks), generator)
+            draw = Visits(
+                self.order, len(blocks), lambda: operator.block_norms(blocks), call.generator
+            )
         visits = draw.take(self.iterations)
-        steps = self._own_steps(visits, len(operator.support), context)
+        steps = self._own_steps(visits[: self._safe_from], len(operator.support), call.context)
         if steps.device != operator.device:
             raise ValueError(
                 f"the layer's steps, of shape {tuple(steps.shape)}, are on device {steps.device} "
                 f"but A, of shape {operator.shape}, is on {operator.device}: move the layer"
             )
-        if self.relative and 0 not in operator.shape:
-            with full_precision(operator.device):
-                norm = rough_norm(operator) if self.exact_unit is None else operator.norm()
-            if self.damp is not None:
-                damp = per_item(self.damp).to(norm.dtype)
-                broadcast_solution_shape(operator.shape, "damp", damp.shape)
-                norm = safe_divisor(norm.square() + damp.square()).sqrt()
-            norm = safe_divisor(norm).unsqueeze(-1)
-            steps = (steps.movedim(0, -1) / norm / norm).movedim(-1, 0)
-        return visits, steps
+        if (self.relative or self._safe_from) and 0 not in operator.shape:
+            steps = self._absolute_steps(steps.movedim(0, -1), self._norm(call)).movedim(-1, 0)
+        if self._depth is None:
+            return visits, steps
+        return visits[: self._depth], steps[: self._depth]
+
+    def _absolute_steps(self, own: Tensor, norm: Tensor) -> Tensor:
+        """With the iterations last, and the safe steps after the layer's own."""
+        norm = norm.unsqueeze(-1)
+        steps = own / norm / norm if self.relative else own
+        if self._safe_from is None:
+            return steps
+        steps, safe = torch.broadcast_tensors(steps, 1 / norm / norm)
+        safe = safe[..., :1].expand(*safe.shape[:-1], self.iterations - self._safe_from)
+        return torch.cat([steps, safe], -1)
+
+    def _norm(self, call: Call) -> Tensor:
+        """`√(‖A‖² + λ²)`, and never 0."""
+        operator = call.operator
+        with full_precision(operator.device):
+            if self.relative and self.exact_unit is None:
+                norm = rough_norm(operator)
+            else:
+                norm = exact_norm(operator, call.laterals)
+        if call.damp is not None:
+            broadcast_batch(flat_shape(operator)[:-3], "damp", call.damp.shape)
+            norm = safe_divisor(norm.square() + call.damp.to(norm.dtype).square()).sqrt()
+        return safe_divisor(norm)
 
     def _own_steps(self, visits: list[int], slices: int, context: Any) -> Tensor:
+        count = len(visits)
         if isinstance(self.steps, Steps):
             steps = self.steps.for_visits(visits, self.block_size, slices)
-            if len(steps) != self.iterations:
+            if len(steps) != count:
                 raise ValueError(
                     f"the layer has {len(steps)} steps, but iterations is {self.iterations}: "
                     f"use layer.resized({self.iterations})"
@@ -267,13 +346,19 @@ class UnrolledFSD(nn.Module):
             return steps
         steps = self.steps(visits, context)
         if steps.ndim and len(steps) == self._module_iterations:
-            steps = repeated(steps, self.iterations)
-        if steps.ndim == 0 or len(steps) != self.iterations:
+            steps = repeated(steps, count)
+        if steps.ndim == 0 or len(steps) != count:
             raise ValueError(
-                f"the step module must return shape ({self.iterations}, ...), "
-                f"not {tuple(steps.shape)}"
+                f"the step module must return shape ({count}, ...), not {tuple(steps.shape)}"
             )
         return steps.to(compute_dtype(steps.dtype))
+
+
+def truncated(layer: UnrolledFSD, depth: int) -> UnrolledFSD:
+    """Its first `depth` iterations, with the very same parameters."""
+    view = copy.copy(layer)
+    view._depth = depth
+    return view
 
 
 def layer_header(layer: UnrolledFSD) -> dict[str, Any]:
@@ -281,4 +366,9 @@ def layer_header(layer: UnrolledFSD) -> dict[str, Any]:
     return files.header_of("UnrolledFSD", own)
 
 
-LAYER_KINDS: files.Kinds = {"UnrolledFSD": lambda **stored: UnrolledFSD(**config.arguments(stored))}
+def _from_config(safe_until: int | None = None, **stored: Any) -> UnrolledFSD:
+    layer = UnrolledFSD(**config.arguments(stored))
+    return layer if safe_until is None else layer.resized(safe_until, safe=True)
+
+
+LAYER_KINDS: files.Kinds = {"UnrolledFSD": _from_config}

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_fsd._tensors import check_count, check_tensor, compute_dtype
-from torch_fsd.algebra.fourier import multiplicity
-from torch_fsd.operators.convolution import wrap_kernel
+from torch_fsd.algebra.fourier import parseval_weights
+from torch_fsd.operators.convolution import CircularGrid, wrap_kernel
+from torch_fsd.operators.protocol import flatten_tubes, grid_of, unflatten_tubes
 from torch_fsd.operators.splitting import DiagonalSplitting, Splitting, keep_slices
-from torch_fsd.operators.tensor_backed import KernelOperator
+from torch_fsd.operators.tensor_backed import KernelOperator, checked_size
 
 
 class Blur(KernelOperator):
@@ -18,10 +19,14 @@ class Blur(KernelOperator):
     It equals `scipy.ndimage.convolve(frame, kernel, mode="wrap")`: the kernel's centre is
     `(h // 2, w // 2)`. Each kernel column is one frontal slice, so only `w` are visited.
 
+    With a 3-D `size` it blurs volumes, laid out as `(..., D, volumes, H, W)`. That is a t-product
+    with two tube axes, and `h · w` slices.
+
     Args:
-        kernel: Shape `(..., h, w)`; leading axes are a batch. Used as given, without
-            normalising, in the dtype of the frames. An `nn.Parameter` trains.
-        size: `(H, W)` of the frames, or the side of square ones.
+        kernel: Shape `(..., h, w)`, or `(..., d, h, w)` for volumes; leading axes are a batch. Used
+            as given, without normalising, in the precision of the frames. Either may be complex.
+            An `nn.Parameter` trains.
+        size: `(H, W)` of the frames, or the side of square ones; or `(D, H, W)`.
 
     Examples:
         >>> blur = fsd.Blur(fsd.kernels.disk(2), size=(16, 20))
@@ -32,33 +37,36 @@ class Blur(KernelOperator):
 
     can_fuse = True
     _TENSOR_NAME = "kernel"
-    _RANK = 2
+    _takes_complex = True
     kernel: Tensor
 
     def __init__(self, kernel: Tensor, size: int | Sequence[int]) -> None:
-        check_tensor("kernel", kernel, "h, w")
-        if min(kernel.shape[-2:]) < 1:
+        sides = checked_size(size, may_be_volume=True)
+        check_tensor("kernel", kernel, "h, w" if len(sides) == 2 else "d, h, w", real=False)
+        if min(kernel.shape[-len(sides) :]) < 1:
             raise ValueError(f"kernel is empty: it has shape {tuple(kernel.shape)}")
-        super().__init__(kernel, size)
+        super().__init__(kernel, sides)
 
     def dense(self) -> Tensor:
-        """The same blur as an explicit `(..., H, H, W)` tensor."""
+        """The same blur as an explicit tensor, `(..., H, H, W)` or `(..., D, D, H, W)`."""
         rows = torch.arange(self.size[0], device=self.device)
-        return self._centred(self.dtype)[..., (rows[:, None] - rows) % self.size[0], :]
+        circulant = self._centred(self.dtype)[..., (rows[:, None] - rows) % self.size[0], :]
+        return unflatten_tubes(self, circulant)
 
     def _spectral_bound(self, rough: bool) -> Tensor:
+        dtype = compute_dtype(self.dtype)
         if rough or self.kernel.numel() == 0:  # the same, for a kernel without negative taps
-            return self.kernel.to(compute_dtype(self.dtype)).abs().sum((-2, -1))
-        sizes: Tensor = torch.fft.rfft2(self._centred(compute_dtype(self.dtype))).abs()
-        return sizes.amax((-2, -1))
+            return self.kernel.to(dtype).abs().sum(tuple(range(-len(self.size), 0)))
+        return grid_of(self, dtype).spectrum(self._centred(dtype)).abs().amax((-2, -1))
 
     def _centred(self, dtype: torch.dtype) -> Tensor:
-        """The kernel on an `(H, W)` torus, with its centre at the origin."""
-        return wrap_kernel(self.kernel.to(dtype), self.size)
+        """The kernel on a torus of `size`, with its centre at the origin and its tubes flat."""
+        return flatten_tubes(self, wrap_kernel(self.kernel.to(dtype), self.size))
 
     def block_spectra(self, blocks: Sequence[range], dtype: torch.dtype) -> list[Tensor]:
         centred = self._centred(dtype).unsqueeze(-3)
-        return [torch.fft.rfft2(keep_slices(centred, block)) for block in blocks]
+        grid = grid_of(self, dtype)
+        return [grid.spectrum(keep_slices(centred, block)) for block in blocks]
 
     def block_norms(self, blocks: Sequence[range]) -> Tensor:
         centred = self._centred(compute_dtype(self.dtype))
@@ -67,23 +75,24 @@ class Blur(KernelOperator):
     def splitting(
         self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True
     ) -> Splitting:
-        return _SpectralSplitting(self.block_spectra(blocks, dtype), self.size)
+        return _SpectralSplitting(self.block_spectra(blocks, dtype), grid_of(self, dtype))
 
 
 class _SpectralSplitting(DiagonalSplitting):
-    def __init__(self, symbols: list[Tensor], size: tuple[int, int]) -> None:
+    def __init__(self, symbols: list[Tensor], grid: CircularGrid) -> None:
         super().__init__(symbols, [symbol.conj().resolve_conj() for symbol in symbols])
-        self.size = size
-        self.weight = multiplicity(size[1], symbols[0]).div(size[0] * size[1]).sqrt()
+        self.grid = grid
+        weights = parseval_weights(grid.size, grid.dtype, symbols[0].device)
+        self.weight = weights[0].flatten().sqrt()  # all rows have the same
 
     def per_lateral(self, values: Tensor) -> Tensor:
         return values[..., None, None]
 
     def pack(self, tensor: Tensor) -> Tensor:
-        return torch.fft.rfft2(tensor.transpose(-3, -2)) * self.weight
+        return self.grid.spectrum(tensor.transpose(-3, -2)) * self.weight
 
     def unpack(self, packed: Tensor) -> Tensor:
-        return torch.fft.irfft2(packed / self.weight, self.size).transpose(-3, -2)
+        return self.grid.images(packed / self.weight).transpose(-3, -2)
 
 
 def paper_blur(

@@ -5,7 +5,16 @@ import warnings
 import torch
 from torch import Tensor
 
-from torch_fsd.operators.protocol import Operator, SplitOperator, blocks_of, probe
+from torch_fsd._tensors import compute_dtype
+from torch_fsd.algebra.transforms import FourierTransform
+from torch_fsd.operators.protocol import (
+    Operator,
+    SplitOperator,
+    blocks_of,
+    flat_shape,
+    probe,
+    unflatten_tubes,
+)
 
 
 @torch.no_grad()
@@ -28,8 +37,8 @@ def check_adjoint(operator: Operator, block_size: int = 1) -> None:
     for block in blocks_of(operator, block_size):
         forward = operator.apply_block(X, block)
         backward = operator.adjoint_block(R, block)
-        left = float((forward * R).sum())
-        right = float((X * backward).sum())
+        left = (forward * R.conj()).sum().item()
+        right = (X * backward.conj()).sum().item()
         if not abs(left - right) <= tolerance * float(forward.norm() * R.norm()):
             raise AssertionError(
                 f"adjoint_block is not the adjoint of apply_block on {block}: "
@@ -39,9 +48,11 @@ def check_adjoint(operator: Operator, block_size: int = 1) -> None:
         size = size + float(forward.norm())
     if not float((total - operator(X)).norm()) <= tolerance * size:
         raise AssertionError(f"the blocks of size {block_size} do not sum to the whole operator")
-    if operator.can_fuse and not (X.shape == R.shape and _commutes(operator, X, (-3, -2, -1))):
+    axes = tuple(range(-2 - operator.tube_dims, 0))
+    if operator.can_fuse and not (X.shape == R.shape and _commutes(operator, X, axes)):
         raise AssertionError("can_fuse is true, but the operator is no circular convolution")
-    if operator.is_t_product and not _commutes(operator, X, (-2, -1)):
+    is_circulant = isinstance(operator._transform(X.dtype), FourierTransform)
+    if operator.is_t_product and is_circulant and not _commutes(operator, X, axes[1:]):
         warnings.warn(f"{_refusal(operator)}: set is_t_product = False", stacklevel=3)
 
 
@@ -54,8 +65,18 @@ def acts_as_t_product(operator: Operator) -> bool:
 
 
 def check_t_product(operator: Operator) -> None:
+    """Require least squares to fall apart into one problem for each transformed slice."""
+    advice = "use the layer, or solve with fsd, gd or cgls"
     if not acts_as_t_product(operator):
-        raise ValueError(f"{_refusal(operator)}: use the layer, or solve with fsd, gd or cgls")
+        raise ValueError(f"{_refusal(operator)}: {advice}")
+    if not has_unitary_transform(operator):
+        raise ValueError(
+            f"the transform is not a multiple of a unitary matrix, so Aᵀ is no t-product: {advice}"
+        )
+
+
+def has_unitary_transform(operator: Operator) -> bool:
+    return operator._transform(compute_dtype(operator.dtype)).preserves_norms()
 
 
 def _refusal(operator: Operator) -> str:
@@ -64,13 +85,17 @@ def _refusal(operator: Operator) -> str:
 
 def _samples(operator: Operator) -> tuple[Tensor, Tensor]:
     """`X` and `R`. A mask may tie the operator to one n3, which shows as it broadcasts."""
-    *batch, n1, n2, n = operator.shape
-    n3 = max(2, operator(probe(operator).to(operator.dtype)).shape[-2])
+    *batch, n1, n2, n = flat_shape(operator)
+    image = operator(unflatten_tubes(operator, probe(operator).to(operator.dtype)))
+    n3 = max(2, image.shape[-1 - operator.tube_dims])
     generator = torch.Generator().manual_seed(0)
-    X, R = (
-        torch.randn(*batch, rows, n3, n, generator=generator, device="cpu") for rows in (n2, n1)
-    )
-    return X.to(operator.device, operator.dtype), R.to(operator.device, operator.dtype)
+    dtype = torch.complex64 if operator.dtype.is_complex else torch.float32
+
+    def sample(rows: int) -> Tensor:
+        noise = torch.randn(*batch, rows, n3, n, dtype=dtype, generator=generator, device="cpu")
+        return unflatten_tubes(operator, noise.to(operator.device, operator.dtype))
+
+    return sample(n2), sample(n1)
 
 
 def _commutes(operator: Operator, X: Tensor, axes: tuple[int, ...]) -> bool:

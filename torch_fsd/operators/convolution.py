@@ -1,10 +1,14 @@
 """Convolution by FFT, on half spectra `(..., H, W // 2 + 1)`."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+
+from torch_fsd.algebra.fourier import kept_sizes, signal_of, spectrum_of
 
 
 def fast_size(least: int) -> int:
@@ -33,14 +37,34 @@ def laplacian_spectrum(image: Tensor) -> Tensor:
     return 4 * (rows.sin().square()[:, None] + columns.sin().square())
 
 
-def wrap_kernel(kernel: Tensor, size: tuple[int, int]) -> Tensor:
-    """`(..., h, w)` wrapped onto a grid of `size`, with its centre at the origin."""
-    h, w = kernel.shape[-2:]
-    H, W = size
-    grid = F.pad(kernel, (0, -w % W, 0, -h % H))
-    if h > H or w > W:
-        grid = grid.unflatten(-1, (-1, W)).sum(-2).unflatten(-2, (-1, H)).sum(-3)
-    return grid.roll((-(h // 2), -(w // 2)), (-2, -1))
+def wrap_kernel(kernel: Tensor, size: Sequence[int]) -> Tensor:
+    """The last `len(size)` axes wrapped onto a grid of `size`, with the centre at the origin."""
+    axes = range(-len(size), 0)
+    padding = [side for k in reversed(axes) for side in (0, -kernel.shape[k] % size[k])]
+    grid = F.pad(kernel, padding)
+    for k in axes:
+        if kernel.shape[k] > size[k]:
+            grid = grid.unflatten(k, (-1, size[k])).sum(k - 1)
+    return grid.roll([-(kernel.shape[k] // 2) for k in axes], list(axes))
+
+
+class CircularGrid(NamedTuple):
+    """Where a circular convolution is diagonal: images of `size` and `dtype`, and their spectra.
+
+    Both are held as `(..., rows, n)`, with all axes after the first flattened into one.
+    """
+
+    size: tuple[int, ...]
+    dtype: torch.dtype
+
+    def spectrum(self, images: Tensor) -> Tensor:
+        whole = images if len(self.size) == 2 else images.unflatten(-1, self.size[1:])
+        return spectrum_of(whole, len(self.size)).flatten(1 - len(self.size))
+
+    def images(self, spectrum: Tensor) -> Tensor:
+        if len(self.size) > 2:
+            spectrum = spectrum.unflatten(-1, kept_sizes(self.size[1:], self.dtype))
+        return signal_of(spectrum, self.size, self.dtype).flatten(1 - len(self.size))
 
 
 def psf_to_otf(kernel: Tensor, size: tuple[int, int]) -> Tensor:

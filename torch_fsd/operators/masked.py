@@ -5,20 +5,30 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import batch_shape, check_alike, check_values, describe_pair
+from torch_fsd._tensors import (
+    batch_shape,
+    check_alike,
+    check_values,
+    describe_pair,
+    real_dtype,
+    register_tensor,
+)
+from torch_fsd.algebra.transforms import tube_names
 from torch_fsd.operators.dense import as_operator
-from torch_fsd.operators.protocol import Operator, SplitOperator
+from torch_fsd.operators.protocol import Operator, SplitOperator, mixes_laterals, tube_sizes
 from torch_fsd.operators.splitting import Splitting
 
 
 class Masked(SplitOperator):
-    """`mask ⊙ (A * X)`. Solvers and layers ignore the other entries of `B`, which may be NaN.
+    """`mask ⊙ (A * X)`. Solvers and layers minimise `‖mask ⊙ (A * X - B)‖²`.
 
+    So give them `B` as it was measured, without the weights. Where the mask is 0, `B` may be NaN.
     It is no t-product, so `theory`, `freeze` and the Kaczmarz methods refuse it.
 
     Args:
         A: A tensor `(..., n1, n2, n)` or an operator.
-        mask: True, or 1, where `B` is known. It broadcasts to `B`, `(..., n1, n3, n)`.
+        mask: True where `B` is known; or weights, such as 1 over each entry's standard deviation.
+            It broadcasts to `B`, `(..., n1, n3, n)`. Weights get gradients.
 
     Examples:
         >>> A, X = torch.randn(40, 4, 5), torch.randn(4, 2, 5)
@@ -33,27 +43,22 @@ class Masked(SplitOperator):
     def __init__(self, A: Tensor | Operator, mask: Tensor) -> None:
         super(Operator, self).__init__()  # its layout is that of A
         self.operator = operator = as_operator(A)
-        if not isinstance(mask, Tensor):
-            raise TypeError(f"mask must be a torch.Tensor, not {type(mask).__name__}")
-        if mask.ndim < 3 or any(mask.shape[k] not in (1, operator.shape[k]) for k in (-3, -1)):
-            raise ValueError(
-                "mask must have shape (..., n1, n3, n), or 1 along any of those, but "
-                + describe_pair(("A", "mask"), operator, mask)
-            )
-        check_alike(("A", "mask"), operator, mask, dtype=False)
-        batch_shape(("A", "mask"), operator, mask)
-        if mask.dtype != torch.bool:
-            check_values((mask == 0) | (mask == 1), "mask must hold only 0 and 1, not weights")
+        _check_mask(mask, operator)
         self._any_dtype = operator._any_dtype
-        self.register_buffer("mask", mask.bool())
+        register_tensor(self, "mask", mask)
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
-        return (*batch_shape(("A", "mask"), self.operator, self.mask), *self.operator.shape[-3:])
+        batch = batch_shape(("A", "mask"), self.operator, self.mask, self.tube_dims)
+        return (*batch, *self.operator.shape[-2 - self.tube_dims :])
 
     @property
     def support(self) -> tuple[int, ...]:  # type: ignore[override]
         return self.operator.support
+
+    @property
+    def tube_dims(self) -> int:  # type: ignore[override]
+        return self.operator.tube_dims
 
     @property
     def dtype(self) -> torch.dtype:
@@ -63,10 +68,22 @@ class Masked(SplitOperator):
     def device(self) -> torch.device:
         return self.operator.device
 
+    @property
+    def _takes_complex(self) -> bool:  # type: ignore[override]
+        return self.operator._takes_complex
+
+    @property
+    def _mixes_laterals(self) -> bool:  # type: ignore[override]
+        return mixes_laterals(self.operator)
+
     def clear_missing(self, B: Tensor) -> Tensor:
-        if self.mask.shape[-2] not in (1, B.shape[-2]):
-            raise ValueError(_mismatch(self.mask, "B", B))
-        return torch.where(self.mask, self.operator.clear_missing(B), 0)
+        masked, given = (tensor.shape[-1 - self.tube_dims] for tensor in (self.mask, B))
+        if masked not in (1, given):
+            raise ValueError(_mismatch(masked, "B", given))
+        B = self.operator.clear_missing(B)
+        if self.mask.dtype != torch.bool:  # a weight of 0 keeps its gradient where B is known
+            B = torch.where((self.mask != 0) | B.isfinite(), B, 0)
+        return _weighted(self.mask, B)
 
     def block_norms(self, blocks: Sequence[range]) -> Tensor:
         return self.operator.block_norms(blocks)
@@ -74,7 +91,9 @@ class Masked(SplitOperator):
     def splitting(
         self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True
     ) -> Splitting:
-        return _MaskedSplitting(self.operator.splitting(blocks, dtype, grad), self.mask)
+        dims = self.tube_dims
+        mask = self.mask.expand(*self.mask.shape[:-dims], *tube_sizes(self)).flatten(-dims)
+        return _MaskedSplitting(self.operator.splitting(blocks, dtype, grad), mask)
 
 
 class _MaskedSplitting(Splitting):
@@ -83,7 +102,7 @@ class _MaskedSplitting(Splitting):
     def __init__(self, inner: Splitting, mask: Tensor) -> None:
         self.inner = inner
         self.mask = mask
-        self.tensors = inner.tensors
+        self.tensors = None if inner.tensors is None else [*inner.tensors, mask]
 
     def prefetch(self, i: int) -> None:
         self.inner.prefetch(i)
@@ -96,9 +115,34 @@ class _MaskedSplitting(Splitting):
 
     def _masked(self, name: str, value: Tensor) -> Tensor:
         if 1 != self.mask.shape[-2] != value.shape[-2] != 1:
-            raise ValueError(_mismatch(self.mask, name, value))
-        return torch.where(self.mask, value, 0)
+            raise ValueError(_mismatch(self.mask.shape[-2], name, value.shape[-2]))
+        return _weighted(self.mask, value)
 
 
-def _mismatch(mask: Tensor, name: str, value: Tensor) -> str:
-    return f"the mask is for n3={mask.shape[-2]}, but {name} has {value.shape[-2]} lateral slices"
+def _weighted(mask: Tensor, value: Tensor) -> Tensor:
+    if mask.dtype == torch.bool:
+        return torch.where(mask, value, 0)
+    return mask.to(real_dtype(value.dtype)) * value
+
+
+def _check_mask(mask: Tensor, operator: Operator) -> None:
+    if not isinstance(mask, Tensor):
+        raise TypeError(f"mask must be a torch.Tensor, not {type(mask).__name__}")
+    dims = operator.tube_dims
+    axes = (-2 - dims, *range(-dims, 0))
+    if mask.ndim < 2 + dims or any(mask.shape[k] not in (1, operator.shape[k]) for k in axes):
+        raise ValueError(
+            f"mask must have shape (..., n1, n3, {tube_names(dims)}), or 1 along any of those, but "
+            + describe_pair(("A", "mask"), operator, mask)
+        )
+    check_alike(("A", "mask"), operator, mask, dtype=False)
+    batch_shape(("A", "mask"), operator, mask, dims)
+    if mask.is_complex():
+        raise TypeError(f"mask must be boolean or real, not {mask.dtype}")
+    # Training may carry a weight past 0, which is harmless since only its square counts.
+    if mask.is_floating_point():
+        check_values(mask.isfinite(), "mask holds NaN or infinity")
+
+
+def _mismatch(masked: int, name: str, given: int) -> str:
+    return f"the mask is for n3={masked}, but {name} has {given} lateral slices"

@@ -9,8 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from torch_fsd._autograd import first_order_only
 from torch_fsd._tensors import safe_divisor
-from torch_fsd.algebra.fourier import to_slices
+from torch_fsd.algebra.transforms import Transform
+from torch_fsd.operators.convolution import abs_squared
 from torch_fsd.operators.splitting import Splitting
 
 _MARGIN = 1.02  # an iteration approaches the norm from below
@@ -20,12 +22,17 @@ _RITZ_SQUARINGS = 10  # of the small Gram matrix: its 1,024th power leaves only 
 _ROUGH_SQUARINGS = 3
 _ROUGH_POWER_ITERATIONS = 8
 _ROUGH_MARGIN = 1.1
+_CONVERGED_EXPONENT = 0.4  # of epsilon; from 0.5 on, Lanczos vectors lose their orthogonality
+_REFUSAL = (
+    "the estimate of this operator's norm has first derivatives only: give the layer absolute "
+    "steps, or the operator a norm method"
+)
 
 
-def tensor_norm(A: Tensor, rough: bool) -> Tensor:
-    """The `2p`-th root of a norm of `Gᵖ`, for the Gram matrix `G` of each frequency."""
+def tensor_norm(A: Tensor, transform: Transform, rough: bool) -> Tensor:
+    """The `2p`-th root of a norm of `Gᵖ`, for the Gram matrix `G` of each transformed slice."""
     peak = safe_divisor(A.detach().abs().amax((-3, -2, -1), keepdim=True))
-    slices = to_slices(A / peak)
+    slices = transform.to_slices(transform.unflatten(A / peak))
     gram = slices.mH @ slices if A.shape[-3] >= A.shape[-2] else slices @ slices.mH
     # The Frobenius norm is at most √side times the spectral one.
     needed = math.log(gram.shape[-1]) / (2 * _SLACK)
@@ -58,29 +65,40 @@ def iterated_norm(split: Splitting, probe: Tensor, rough: bool) -> Tensor:
             x = split.adjoint(0, _unit(split, split.apply(0, _unit(split, x))))
         return _ROUGH_MARGIN * split.norm(x).reshape(probe.shape[:-3])
     # Kuczyński and Woźniakowski (1992) bound the chance that this many steps fall short.
-    size = probe.shape[-3] * probe.shape[-1]
+    size = math.prod(probe.shape[-3:])
     count = math.ceil(
         math.log(1.648 * size**0.5 / _FAILURE_PROBABILITY) / (4 * (1 - _MARGIN**-2)) ** 0.5 + 0.5
     )
-    with torch.no_grad():
-        x = _top_singular_vector(
-            split, split.adjoint(0, _unit(split, split.apply(0, x))), min(count, size)
-        )
-    # At the maximum, only the operator's own change moves the norm.
-    return _MARGIN * split.norm(split.apply(0, x)).reshape(probe.shape[:-3])
+    x = split.adjoint(0, _unit(split, split.apply(0, x)))
+    x = _top_singular_vector(split, x, min(count, size))
+    # The norm does not change with a converged vector, whose own derivative is mostly rounding.
+    x = torch.where(_has_converged(split, x.detach()), x.detach(), x)
+    norm = _MARGIN * split.norm(split.apply(0, x)).reshape(probe.shape[:-3])
+    return first_order_only(norm, _REFUSAL)
+
+
+@torch.no_grad()
+def _has_converged(split: Splitting, x: Tensor) -> Tensor:
+    """Whether the unit vector `x` is an eigenvector of `AᵀA`."""
+    image = _unit(split, split.adjoint(0, _unit(split, split.apply(0, x))))
+    return split.norm(image - x) < torch.finfo(x.dtype).eps ** _CONVERGED_EXPONENT
 
 
 def _top_singular_vector(split: Splitting, x: Tensor, count: int) -> Tensor:
-    """The first right singular vector, by Golub-Kahan bidiagonalisation."""
+    """The first right singular vector, by Golub-Kahan bidiagonalisation.
+
+    It is `p(AᵀA) x`, for the polynomial `p` that maximises its Rayleigh quotient. So first
+    derivatives of that quotient are exact with the coefficients held fixed.
+    """
     basis: list[Tensor] = []
     sizes: list[Tensor] = []
     r = None
     for _ in range(count):
-        length = split.norm(x)
+        length = split.norm(x.detach())
         basis.append(x / safe_divisor(length))
         image = split.apply(0, basis[-1])
         r = image if r is None else image - length * r
-        size = split.norm(r)
+        size = split.norm(r.detach())
         sizes += [length.flatten(-split.rank), size.flatten(-split.rank)]
         r = r / safe_divisor(size)
         x = split.adjoint(0, r) - size * basis[-1]
@@ -101,4 +119,5 @@ def _unit(split: Splitting, packed: Tensor) -> Tensor:
 
 
 def _squared_frobenius_norm(matrices: Tensor) -> Tensor:
-    return (matrices.real.square() + matrices.imag.square()).sum((-2, -1), keepdim=True)
+    squares = abs_squared(matrices) if matrices.is_complex() else matrices.square()
+    return squares.sum((-2, -1), keepdim=True)

@@ -1,5 +1,10 @@
-"""The interface that the recurrence is written against."""
+"""The interface that the recurrence is written against.
 
+An operator may have several tube axes. Only what users pass and get back has them: everywhere else
+they are flattened into one, and shapes are `(..., rows, columns, n)`.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -12,11 +17,15 @@ from torch_fsd._tensors import (
     check_alike,
     check_count,
     check_tensor,
+    complex_dtype,
     compute_dtype,
     describe_pair,
     empty_result,
     full_precision,
+    real_dtype,
 )
+from torch_fsd.algebra.transforms import FourierTransform, Transform, tube_names
+from torch_fsd.operators.convolution import CircularGrid
 from torch_fsd.operators.norms import iterated_norm
 from torch_fsd.operators.splitting import Splitting
 
@@ -32,7 +41,7 @@ class Operator(nn.Module, ABC):
         shape: `(..., n1, n2, n)`.
         support: The frontal slices that may be non-zero; all by default. Solvers visit, and
             keep history for, only these.
-        dtype: Of the tensors that it acts on.
+        dtype: Of the tensors that it acts on, real or complex.
         device: Of the same.
 
     Attributes:
@@ -40,11 +49,16 @@ class Operator(nn.Module, ABC):
             tubes. `theory`, `freeze` and the Kaczmarz methods need that, and test the claim.
         can_fuse: Whether it commutes with rolling the rows too, as a circular convolution does.
             A linear layer then costs one FFT pair at any depth.
+        tube_dims: How many of the last axes of `shape` are tubes. It is 1, except for a `Dense`
+            that is given more and for a 3-D `Blur`.
     """
 
     is_t_product = True
     can_fuse = False
-    _any_dtype = False
+    tube_dims = 1
+    _any_dtype = False  # whether it acts on tensors of another precision than its own
+    _takes_complex = False  # whether it acts on complex tensors even if it is real
+    _mixes_laterals: bool | None = None  # unless `is_t_product` says
     _like: Tensor
 
     def __init__(
@@ -74,7 +88,7 @@ class Operator(nn.Module, ABC):
 
     @abstractmethod
     def adjoint_block(self, R: Tensor, block: range) -> Tensor:
-        """`Ãᵀ * R`, for the same `Ã`."""
+        """`Ãᵀ * R`, for the same `Ã`. If it is complex, that is the conjugate transpose."""
 
     def forward(self, X: Tensor) -> Tensor:
         """`A * X`, for `X` of shape `(..., n2, n3, n)`."""
@@ -88,7 +102,8 @@ class Operator(nn.Module, ABC):
         """The spectral norm or up to 2% more, for each batch item. Sets the default step.
 
         By default it takes some 25 Lanczos steps, and has first derivatives only. Override it if
-        you know the norm.
+        you know the norm. It is the norm on one lateral slice; where those mix, layers and solvers
+        estimate it on as many as `B` has.
         """
         with full_precision(self.device):
             return self._spectral_bound(rough=False)
@@ -102,17 +117,18 @@ class Operator(nn.Module, ABC):
     def block_spectra(self, blocks: Sequence[range], dtype: torch.dtype) -> list[Tensor]:
         """If it `can_fuse`, the `rfft2` of each block's response to an impulse.
 
-        Each is shaped `(..., 1, n1, n // 2 + 1)`.
+        Each is shaped `(..., 1, n1, n // 2 + 1)`. For a complex `dtype` it is the whole `fft2`.
         """
-        *batch, _, n2, n = self.shape
+        *batch, _, n2, n = flat_shape(self)
         one = torch.ones(*batch, 1, 1, 1, dtype=dtype, device=self.device)
         split = self.splitting(blocks, dtype)
         impulse = split.pack(F.pad(one, (0, n - 1, 0, 0, 0, n2 - 1)))
         responses = (split.unpack(split.apply(i, impulse)) for i in range(len(blocks)))
-        return [torch.fft.rfft2(response.transpose(-3, -2)) for response in responses]
+        grid = grid_of(self, dtype)
+        return [grid.spectrum(response.transpose(-3, -2)) for response in responses]
 
     def clear_missing(self, B: Tensor) -> Tensor:
-        """`B`, with zeros in any entries that the operator does not measure."""
+        """`B`, with zeros in any entries that the operator does not measure, and any weights."""
         return B
 
     def splitting(
@@ -127,17 +143,24 @@ class Operator(nn.Module, ABC):
     def _spectral_bound(self, rough: bool) -> Tensor:
         return iterated_norm(unsplit(self, compute_dtype(self.dtype)), probe(self), rough)
 
+    def _transform(self, dtype: torch.dtype) -> Transform:
+        return FourierTransform(tube_sizes(self))
+
 
 class SplitOperator(Operator):
     """A built-in operator, which defines `splitting` and gets its block methods from it."""
 
+    _mixes_laterals: bool | None = False
+
     def apply_block(self, X: Tensor, block: range) -> Tensor:
+        X = flatten_tubes(self, X).to(result_dtype(self, X.dtype))
         split = self.splitting([block], X.dtype)
-        return split.unpack(split.apply(0, split.pack(X)))
+        return unflatten_tubes(self, split.unpack(split.apply(0, split.pack(X))))
 
     def adjoint_block(self, R: Tensor, block: range) -> Tensor:
+        R = flatten_tubes(self, R).to(result_dtype(self, R.dtype))
         split = self.splitting([block], R.dtype)
-        return split.unpack(split.adjoint(0, split.pack(R)))
+        return unflatten_tubes(self, split.unpack(split.adjoint(0, split.pack(R))))
 
 
 class _MethodSplitting(Splitting):
@@ -150,6 +173,44 @@ class _MethodSplitting(Splitting):
 
     def adjoint(self, i: int, r: Tensor) -> Tensor:
         return self.operator.adjoint_block(r.to(self.operator.dtype), self.blocks[i]).to(r.dtype)
+
+
+def tube_sizes(operator: Operator) -> tuple[int, ...]:
+    return operator.shape[-operator.tube_dims :]
+
+
+def flat_shape(operator: Operator) -> tuple[int, ...]:
+    """`(..., n1, n2, n)`."""
+    shape = operator.shape
+    dims = operator.tube_dims
+    return shape if dims == 1 else (*shape[:-dims], math.prod(shape[-dims:]))
+
+
+def flatten_tubes(operator: Operator, tensor: Tensor) -> Tensor:
+    return tensor.flatten(-operator.tube_dims)
+
+
+def unflatten_tubes(operator: Operator, tensor: Tensor) -> Tensor:
+    return tensor if operator.tube_dims == 1 else tensor.unflatten(-1, tube_sizes(operator))
+
+
+def clear_missing(operator: Operator, B: Tensor) -> Tensor:
+    """The method of that name, for a flat `B`."""
+    return flatten_tubes(operator, operator.clear_missing(unflatten_tubes(operator, B)))
+
+
+def transform_for(operator: Operator, dtype: torch.dtype) -> Transform:
+    return operator._transform(dtype)
+
+
+def grid_of(operator: Operator, dtype: torch.dtype) -> CircularGrid:
+    """For an operator that `can_fuse`."""
+    return CircularGrid(operator.shape[-1 - operator.tube_dims :], dtype)
+
+
+def result_dtype(operator: Operator, dtype: torch.dtype) -> torch.dtype:
+    """Of its product with a tensor of that dtype."""
+    return complex_dtype(dtype) if operator.dtype.is_complex else dtype
 
 
 def checked_support(shape: Sequence[int], support: Sequence[int] | None) -> tuple[int, ...]:
@@ -183,39 +244,71 @@ def product(operator: Operator, value: Tensor, adjoint: bool = False) -> Tensor:
     return split.unpack(split.adjoint(0, packed) if adjoint else split.apply(0, packed))
 
 
-def rough_norm(operator: Operator) -> Tensor:
-    """As `norms` describes it; or the operator's own `norm`, if it has one."""
-    if type(operator).norm is not Operator.norm or "norm" in operator.__dict__:
+def exact_norm(operator: Operator, laterals: int) -> Tensor:
+    """`operator.norm()`, on that many lateral slices."""
+    if _has_own_norm(operator) or not mixes_laterals(operator):
         return operator.norm()
+    return _norm_on(operator, laterals, rough=False)
+
+
+def rough_norm(operator: Operator, laterals: int = 1) -> Tensor:
+    """As `norms` describes it; or the operator's own `norm`, if it has one."""
+    if _has_own_norm(operator):
+        return operator.norm()
+    if mixes_laterals(operator):
+        return _norm_on(operator, laterals, rough=True)
     return operator._spectral_bound(rough=True)
 
 
-def probe(operator: Operator) -> Tensor:
-    """A scrambled lateral slice, made on the device without touching any random state."""
-    *batch, _, n2, n = operator.shape
-    k = torch.arange(n2 * n, dtype=compute_dtype(operator.dtype), device=operator.device)
+def mixes_laterals(operator: Operator) -> bool:
+    """Whether one lateral slice of the product may depend on another of `X`."""
+    known = operator._mixes_laterals
+    return not operator.is_t_product if known is None else known
+
+
+def _has_own_norm(operator: Operator) -> bool:
+    return type(operator).norm is not Operator.norm or "norm" in operator.__dict__
+
+
+def _norm_on(operator: Operator, laterals: int, rough: bool) -> Tensor:
+    split = unsplit(operator, compute_dtype(operator.dtype))
+    return iterated_norm(split, probe(operator, laterals), rough)
+
+
+def probe(operator: Operator, laterals: int = 1) -> Tensor:
+    """A scrambled `X`, made on the device without touching any random state."""
+    *batch, _, n2, n = flat_shape(operator)
+    dtype = compute_dtype(operator.dtype)
+    k = torch.arange(n2 * laterals * n, dtype=real_dtype(dtype), device=operator.device)
     scrambled = (1e4 * (k + 1).sin()).remainder(1) - 0.4
-    return scrambled.reshape(n2, 1, n).expand(*batch, n2, 1, n)
+    return scrambled.to(dtype).reshape(n2, laterals, n).expand(*batch, n2, laterals, n)
 
 
 def check_operand(operator: Operator, name: str, value: Tensor, axis: int) -> tuple[int, ...]:
-    """Require `value` to match this axis of `A`, and return the common batch shape."""
+    """Require `value` to match axis -3 or -2 of a flat `A`, and return the common batch shape."""
     names = ("A", name)
     rows = "n1" if axis == -3 else "n2"
-    check_tensor(name, value, f"{rows}, n3, n")
-    if value.shape[-3] != operator.shape[axis] or value.shape[-1] != operator.shape[-1]:
+    dims = operator.tube_dims
+    n = tube_names(dims)
+    takes_complex = operator._takes_complex or operator.dtype.is_complex
+    check_tensor(name, value, f"{rows}, n3, {n}", real=not takes_complex)
+    shape = operator.shape
+    if value.shape[-2 - dims] != shape[axis + 1 - dims] or value.shape[-dims:] != shape[-dims:]:
         raise ValueError(
-            f"A (..., n1, n2, n) needs {name} of shape (..., {rows}, n3, n), but "
+            f"A (..., n1, n2, {n}) needs {name} of shape (..., {rows}, n3, {n}), but "
             + describe_pair(names, operator, value)
         )
     check_alike(names, operator, value, dtype=not operator._any_dtype)
-    return batch_shape(names, operator, value)
+    return batch_shape(names, operator, value, dims)
 
 
 def _checked_product(operator: Operator, name: str, value: Tensor, adjoint: bool) -> Tensor:
     inner, outer = (-3, -2) if adjoint else (-2, -3)
     batch = check_operand(operator, name, value, inner)
+    value = flatten_tubes(operator, value).to(result_dtype(operator, value.dtype))
     if 0 in batch or value.numel() == 0:
-        return empty_result((*batch, operator.shape[outer], *value.shape[-2:]), value)
-    with full_precision(value.device):
-        return product(operator, value.to(compute_dtype(value.dtype)), adjoint).to(value.dtype)
+        result = empty_result((*batch, flat_shape(operator)[outer], *value.shape[-2:]), value)
+    else:
+        with full_precision(value.device):
+            result = product(operator, value.to(compute_dtype(value.dtype)), adjoint)
+    return unflatten_tubes(operator, result.to(value.dtype))

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torch_fsd._compat.imports import old_names
 from torch_fsd._tensors import is_eager
-from torch_fsd.algebra.fourier import from_slices, multiplicity, to_slices
 
 __getattr__ = old_names(__name__)
 
@@ -16,11 +15,17 @@ __getattr__ = old_names(__name__)
 class Splitting(ABC):
     """What the recurrence runs on. One lives for one call, so nothing in it goes stale.
 
-    `pack` keeps Euclidean norms, so solvers measure residuals without unpacking.
+    `pack` takes `(..., rows, n3, n)`, with several tube axes flattened into one. It keeps Euclidean
+    norms, so solvers measure residuals without unpacking.
     """
 
     rank = 3  # trailing axes of a packed tensor that belong to one system
     tensors: Sequence[Tensor] | None = None  # all that it multiplies by, where that is known
+
+    @property
+    def layout(self) -> type:
+        """Splittings of one operator that have the same layout pack alike."""
+        return type(self)
 
     def pack(self, tensor: Tensor) -> Tensor:
         return tensor
@@ -63,9 +68,11 @@ class Splitting(ABC):
         return torch.linalg.vector_norm(parts, dim=axes, keepdim=True)
 
     def dot(self, first: Tensor, second: Tensor) -> Tensor:
-        """The inner product of each system's two tensors, with its axes kept."""
+        """The real inner product of each system's two tensors, with its axes kept."""
         if first.is_complex():
-            first, second = (torch.view_as_real(t).flatten(-2) for t in (first, second))
+            first, second = (
+                torch.view_as_real(t.resolve_conj()).flatten(-2) for t in (first, second)
+            )
         return (first * second).sum(tuple(range(-self.rank, 0)), keepdim=True)
 
 
@@ -143,43 +150,6 @@ def _add_rolled(out: Tensor, rows: Tensor, matrix: Tensor, shift: int, sign: int
     else:
         out[shift:].addmm_(rows[:-shift], matrix, alpha=sign)
         out[:shift].addmm_(rows[-shift:], matrix, alpha=sign)
-
-
-class FourierSplitting(Splitting):
-    """Wide blocks: one complex matrix for each frequency, transformed once.
-
-    Packed matrices lie in memory column by column, where BLAS multiplies narrow ones up to three
-    times as fast.
-    """
-
-    def __init__(self, slices: Sequence[Tensor], n: int) -> None:
-        self.slices = slices
-        self.tensors = slices
-        self.n = n
-        self.weight = multiplicity(n, slices[0]).div(n).sqrt()[:, None, None]
-
-    def per_lateral(self, values: Tensor) -> Tensor:
-        return values[..., None, None, :]
-
-    def pack(self, tensor: Tensor) -> Tensor:
-        return (to_slices(tensor.transpose(-3, -2)) * self.weight).mT
-
-    def unpack(self, packed: Tensor) -> Tensor:
-        return from_slices(packed / self.weight, self.n, self.weight.dtype)
-
-    def apply(self, i: int, x: Tensor) -> Tensor:
-        return (x.mT @ self.slices[i].mT).mT
-
-    def adjoint(self, i: int, r: Tensor) -> Tensor:
-        # Conjugating `r` instead spares a copy of `A`.
-        return (r.mH.resolve_conj() @ self.slices[i]).mH.resolve_conj()
-
-    def norm(self, packed: Tensor) -> Tensor:
-        parts = torch.view_as_real(packed.resolve_conj())
-        return torch.linalg.vector_norm(parts, dim=(-4, -3, -2, -1), keepdim=True).squeeze(-1)
-
-    def dot(self, first: Tensor, second: Tensor) -> Tensor:
-        return super().dot(first.mT, second.mT)
 
 
 class DiagonalSplitting(Splitting):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_fsd._tensors import register_tensor
-from torch_fsd.operators.protocol import Operator, SplitOperator, checked_support
+from torch_fsd.operators.protocol import Operator, SplitOperator, checked_support, flat_shape
 
 
 class TensorOperator(SplitOperator):
@@ -32,31 +32,42 @@ class TensorOperator(SplitOperator):
 
 
 class KernelOperator(TensorOperator):
-    """Kernels of `_RANK` axes, on frames `(..., H, frames, W)`. A kernel column is a slice."""
+    """Kernels on frames `(..., H, frames, W)`, or volumes. A kernel column is a slice.
 
-    _RANK: int
+    `_GRID_AXES` axes lie between the batch and each kernel's own.
+    """
+
+    _GRID_AXES = 0
     _any_dtype = True
 
-    def __init__(self, kernels: Tensor, size: int | Sequence[int]) -> None:
+    def __init__(self, kernels: Tensor, size: tuple[int, ...]) -> None:
         super().__init__(kernels)
-        self.size = checked_size(size)
+        self.size = size
+
+    @property
+    def tube_dims(self) -> int:  # type: ignore[override]
+        return len(self.size) - 1
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
-        H, W = self.size
-        return (*getattr(self, self._TENSOR_NAME).shape[: -self._RANK], H, H, W)
+        batch = getattr(self, self._TENSOR_NAME).shape[: -len(self.size) - self._GRID_AXES]
+        return (*batch, self.size[0], *self.size)
 
     @property
     def support(self) -> tuple[int, ...]:  # type: ignore[override]
-        w = getattr(self, self._TENSOR_NAME).shape[-1]
-        return checked_support(self.shape, [(j - w // 2) % self.size[1] for j in range(w)])
+        taps = getattr(self, self._TENSOR_NAME).shape[-self.tube_dims :]
+        slices = [0]
+        for w, n in zip(taps, self.size[1:], strict=True):
+            slices = [before * n + (j - w // 2) % n for before in slices for j in range(w)]
+        return checked_support(flat_shape(self), slices)
 
 
-def checked_size(size: int | Sequence[int]) -> tuple[int, int]:
+def checked_size(size: int | Sequence[int], may_be_volume: bool = False) -> tuple[int, ...]:
     given: Any = size
     sides = tuple(given) if hasattr(size, "__len__") else (size, size)
-    if len(sides) != 2 or any(_fractional(side) or side < 1 for side in sides):
-        raise ValueError(f"size must be (H, W), both whole and 1 or more, not {size}")
+    ranks, forms = ((2, 3), "(H, W) or (D, H, W)") if may_be_volume else ((2,), "(H, W)")
+    if len(sides) not in ranks or any(_fractional(side) or side < 1 for side in sides):
+        raise ValueError(f"size must be {forms}, each whole and 1 or more, not {size}")
     return sides
 
 

@@ -35,12 +35,13 @@ class VaryingBlur(KernelOperator):
 
     is_t_product = False
     _TENSOR_NAME = "kernels"
-    _RANK = 4
+    _GRID_AXES = 2
     kernels: Tensor
 
     def __init__(self, kernels: Tensor, size: int | Sequence[int]) -> None:
-        check_grid(kernels, checked_size(size))
-        super().__init__(kernels, size)
+        sides = checked_size(size)
+        check_grid(kernels, sides)
+        super().__init__(kernels, sides)
 
     def _spectral_bound(self, rough: bool) -> Tensor:
         # The root of the largest row sum times the largest column sum, of the taps' sizes.
@@ -84,7 +85,7 @@ def kernel_spans(size: int, count: int, margin: int, like: Tensor) -> tuple[Tens
 class _TileSplitting(Splitting):
     """Each kernel convolves only the tile where it has weight, by FFT."""
 
-    def __init__(self, kernels: Tensor, blocks: Sequence[range], size: tuple[int, int]) -> None:
+    def __init__(self, kernels: Tensor, blocks: Sequence[range], size: Sequence[int]) -> None:
         self.kernels = kernels
         self.blocks = blocks
         self.size = size

@@ -32,6 +32,7 @@ from torch_fsd.restoration.context import NO_CONTEXT, ClipContext, KernelFilters
 from torch_fsd.restoration.denoiser import BORDER, SIZE_MULTIPLE, Denoiser, NoiseMaps
 from torch_fsd.restoration.frame_system import FrameSystem, Observation
 from torch_fsd.restoration.grids import as_grid, restore_on_grid
+from torch_fsd.restoration.layers import reset_parts
 from torch_fsd.restoration.linear_stage import LinearStage
 from torch_fsd.restoration.neighbours import CELL, Neighbours
 from torch_fsd.restoration.outlier_damping import OutlierDamping, ResidualDamping
@@ -146,6 +147,10 @@ class Deblurrer(nn.Module):
     def pretrained(name: str | os.PathLike[str] = "quality") -> "Deblurrer":
         """Load `"quality"`, `"fast"`, a file from `save`, or a checkpoint of `torch-fsd train`."""
         return load(name)
+
+    def reset_parameters(self) -> None:
+        """Make it an untrained model again."""
+        reset_parts(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the architecture and the weights to one safetensors file."""

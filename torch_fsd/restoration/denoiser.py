@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torch_fsd.restoration.layers import SKIP_WEIGHT, ResidualBlock, zero_mean_conv
+from torch_fsd.restoration.layers import SKIP_WEIGHT, ResidualBlock, ZeroConv, zero_mean_conv
 from torch_fsd.restoration.noise_conditioning import NoiseCurve
 
 BORDER = 2  # pixels that the first convolution takes from each side
@@ -46,8 +46,7 @@ class Denoiser(nn.Module):
         self.down = nn.Conv2d(width, 3 * width, 2, stride=2, bias=False)
         self.middle = ResidualBlock(3 * width)
         self.up = nn.ConvTranspose2d(3 * width, width, 2, stride=2, bias=False)
-        self.tail = nn.Conv2d(width, 12, 3, padding=1, bias=False)
-        nn.init.zeros_(self.tail.weight)
+        self.tail = ZeroConv(width, 12, 3, padding=1, bias=False)
 
     def forward(
         self,

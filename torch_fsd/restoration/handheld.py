@@ -44,6 +44,7 @@ from torch_fsd.restoration import model_files
 from torch_fsd.restoration.batching import clamp_to_range, restore_in_groups
 from torch_fsd.restoration.context import NO_CONTEXT, ClipContext
 from torch_fsd.restoration.deblurrer import Deblurrer
+from torch_fsd.restoration.layers import reset_parts
 from torch_fsd.restoration.multiframe import MultiFrameSystem
 from torch_fsd.restoration.multiframe_stage import MultiFrameStage
 from torch_fsd.restoration.widening import add_inputs
@@ -135,6 +136,10 @@ class HandheldDeblurrer(nn.Module):
         kinds = {"HandheldDeblurrer": HandheldDeblurrer}
         model: HandheldDeblurrer = model_files.read_model(model_files.handheld_name(name), kinds)
         return model.eval()
+
+    def reset_parameters(self) -> None:
+        """Make it an untrained model again."""
+        reset_parts(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the architecture and the weights to one safetensors file."""

@@ -7,7 +7,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torch_fsd.imaging.tiles import CELL
-from torch_fsd.restoration.layers import SKIP_WEIGHT, ResidualBlock, channels_last, zero_mean_conv
+from torch_fsd.restoration.layers import (
+    SKIP_WEIGHT,
+    ResidualBlock,
+    ZeroConv,
+    channels_last,
+    zero_mean_conv,
+)
 
 # Numbers of channels. `multiframe_stage.py` lists what the first two hold.
 _FRAME_FEATURES = 12
@@ -42,9 +48,7 @@ class WeightNetwork(nn.Module):
         self.each = nn.Conv2d(inputs, width, 3, padding=1)
         self.pooled = nn.Conv2d(width, width, 3, padding=2, dilation=2)
         self.mix = nn.Conv2d(width, width, 3, padding=1)
-        self.verdict = nn.Conv2d(width, 2, 1)  # the output layer
-        nn.init.zeros_(self.verdict.weight)
-        nn.init.zeros_(self.verdict.bias)  # type: ignore[arg-type]
+        self.verdict = ZeroConv(width, 2, 1)  # the output layer
 
     def forward(self, features: Tensor, state: StageState | None) -> tuple[Tensor, Tensor]:
         """From `(N, F, features, h, w)`, to the weights' logits and a log noise factor.
@@ -84,9 +88,8 @@ class RefinementUNet(nn.Module):
         self.mix = nn.Conv2d(widths[1], widths[1], 3, padding=1, bias=False)
         self.down = nn.ModuleList(nn.Conv2d(widths[k], widths[k + 1], 2, 2) for k in range(2))
         self.up = nn.ModuleList(nn.Conv2d(widths[k + 1], 4 * widths[k], 1) for k in range(2))
-        self.tail = nn.Conv2d(width, 16, 3, padding=1, bias=False)
+        self.tail = ZeroConv(width, 16, 3, padding=1, bias=False)
         self.notes = None if last else nn.Conv2d(widths[2], _SUMMARY_CHANNELS, 1)  # the summary
-        nn.init.zeros_(self.tail.weight)
 
     def forward(
         self,

@@ -23,6 +23,21 @@ class ResidualBlock(nn.Module):
         return result
 
 
+class ZeroConv(nn.Conv2d):
+    """An output layer that starts at zero, so that an untrained network changes nothing."""
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()  # draws as many random numbers as any other layer
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+
+
+def reset_parts(model: nn.Module) -> None:
+    for part in model.modules():
+        if part is not model and hasattr(part, "reset_parameters"):
+            part.reset_parameters()  # type: ignore[operator]
+
+
 def zero_mean_conv(image: Tensor, conv: nn.Conv2d) -> Tensor:
     """`conv` with each filter's mean removed, so that it ignores the image's brightness.
 

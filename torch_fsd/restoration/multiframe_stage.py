@@ -46,6 +46,10 @@ class MultiFrameStage(nn.Module):
         self.smoothness = NoiseCurve(2, lr_multiplier=SCALAR_LR_MULTIPLIER) if iterations else None
         self.chroma = nn.Parameter(torch.zeros(2)) if iterations and first else None
 
+    def reset_parameters(self) -> None:
+        if self.chroma is not None:
+            nn.init.zeros_(self.chroma)
+
     def forward(
         self, x: Tensor, system: MultiFrameSystem, state: StageState | None
     ) -> tuple[Tensor, StageState]:

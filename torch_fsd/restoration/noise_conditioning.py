@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fsd._compat import pickles
+from torch_fsd.nn import initial
 from torch_fsd.nn.schedules import interleave
 
 # The knots are evenly spaced in log σ, from below 8-bit rounding to above what was trained on.
@@ -49,6 +50,9 @@ class NoiseCurve(nn.Module):
 
     __setstate__ = pickles.set_noise_curve_state
 
+    def reset_parameters(self) -> None:
+        nn.init.zeros_(self.table)
+
     def forward(self, noise: Tensor) -> Tensor:
         return self.at(knot_weights(noise))
 
@@ -74,11 +78,15 @@ class NoiseSteps(nn.Module):
         angles = [(k + 1) * math.pi / (2 * iterations + 1) for k in range(iterations)]
         roots = interleave(angles) if one_block else [0.5] * iterations
         self.register_buffer("roots", torch.tensor(roots))
+        initial.remember(self, "roots", torch.tensor(roots, device="cpu"))
         # Both are logits. `lower` starts near 245 σ^1.9, about the noise-to-signal ratio.
         self.lower = NoiseCurve(1, offset=5.5, slope=1.9, lr_multiplier=SCALAR_LR_MULTIPLIER)
         self.damping = NoiseCurve(1, offset=-5.0, lr_multiplier=SCALAR_LR_MULTIPLIER)
         multiplier = _CHEBYSHEV_LR_MULTIPLIER if one_block else _CONSTANT_LR_MULTIPLIER
         self.gain = NoiseCurve(iterations, lr_multiplier=multiplier)
+
+    def reset_parameters(self) -> None:
+        initial.restore(self)
 
     def forward(self, visits: list[int], noise: Tensor) -> Tensor:
         """`(iterations, *noise.shape)`."""

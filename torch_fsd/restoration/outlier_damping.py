@@ -41,6 +41,10 @@ class OutlierDamping(nn.Module):
         self.damping = nn.Parameter(torch.zeros(stages, 2))
         self.gain = nn.Parameter(torch.zeros(denoisers, width + 1)) if denoisers else None
 
+    def reset_parameters(self) -> None:
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+
     def uncertainty(self, system: FrameSystem) -> Tensor | None:
         """`1 - exp(-smooth(a · outliers + b · |inpainted luma|))`, or None without outliers."""
         if system.outliers is None:

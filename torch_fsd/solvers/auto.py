@@ -11,7 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fsd.operators.dense import Dense
+from torch_fsd.operators.checks import has_unitary_transform
+from torch_fsd.operators.dense import Dense, as_tensor
+from torch_fsd.operators.protocol import flat_shape
 from torch_fsd.solvers.cgls import Cgls
 from torch_fsd.solvers.iterative import Method
 from torch_fsd.solvers.kaczmarz import Kaczmarz
@@ -128,8 +130,7 @@ class MethodSelector:
 
     def _imbalance(self, name: str) -> float:
         """The largest norm of a row slice (TRK) or column slice (TRGS), over the mean."""
-        assert isinstance(self.system.operator, Dense)
-        A = self.system.operator.tensor.to(self.system.b.dtype)
+        A = as_tensor(self.system.operator).to(self.system.b.dtype)
         norms = torch.linalg.vector_norm(A, dim=(-2, -1) if name == "trk" else (-3, -1))
         return float((norms.amax(-1) / norms.mean(-1)).nan_to_num().max())
 
@@ -139,7 +140,9 @@ def _sweep_costs(system: System) -> dict[str, float]:
     # They need all of A in memory. Damping bounds the conditioning, so CGLS is enough.
     if not isinstance(system.operator, Dense) or system.damp is not None:
         return {}
-    n1, n2, _ = system.operator.shape[-3:]
+    if not has_unitary_transform(system.operator):
+        return {}
+    n1, n2, _ = flat_shape(system.operator)[-3:]
     slices = {"trk": n1, "trgs": n2} if n1 >= n2 else {"trk": n1}
     slice_cost = _SLICE_COST / (1 + system.b.numel() * n2 / _SMALL_SYSTEM)
     return {name: _SWEEP_COST + count * slice_cost for name, count in slices.items()}

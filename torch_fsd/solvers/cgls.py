@@ -31,14 +31,17 @@ class Cgls(RecursiveResidualMethod):
         super().__init__(system, system.whole)
         self.start(None if x is None else self.split.pack(x), rtol)
         self.rhs = None if rhs is None else self.split.pack(rhs)
-        self.direction = self._descent_direction()
-        self.grad_norm = self.split.norm(self.direction)
+        self._start_directions()
         self.a_norm = torch.zeros_like(self.r_norm)
-        self.active = self.grad_norm != 0
         self.limits = torch.finfo(system.b.dtype)
         self.rounding = _ROUNDING_EPSILONS * self.limits.eps
 
+    def restart(self, x: Tensor) -> None:
+        super().restart(x)
+        self._start_directions()
+
     def sweep(self, most: int) -> int:
+        self.is_residual_true = False
         if self.r_norm.is_cpu and self.r_norm.numel() == 1:
             self._step_with_floats()
         else:
@@ -50,6 +53,11 @@ class Cgls(RecursiveResidualMethod):
 
     def operator_norm(self) -> Tensor:
         return safe_divisor(self.a_norm).flatten()
+
+    def _start_directions(self) -> None:
+        self.direction = self._descent_direction()
+        self.grad_norm = self.split.norm(self.direction)
+        self.active = self.grad_norm != 0
 
     def _step_batched(self) -> None:
         split = self.split

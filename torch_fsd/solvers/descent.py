@@ -7,7 +7,7 @@ from torch_fsd.operators.protocol import blocks_of
 from torch_fsd.solvers.iterative import Method, repack
 from torch_fsd.solvers.options import Options
 from torch_fsd.solvers.orders import RANDOM, Visits
-from torch_fsd.solvers.recurrence import State, advance, check_history
+from torch_fsd.solvers.recurrence import Damping, State, advance, check_history, nearness
 from torch_fsd.solvers.system import System
 
 
@@ -31,8 +31,13 @@ class BlockMethod(Method):
         self.is_random = order in RANDOM and len(blocks) > 1
         if len(blocks) > 1:
             self.split = operator.splitting(blocks, system.b.dtype, False)
-        steps = torch.zeros(1, device="cpu") if options.steps is None else options.steps
-        self.steps = (steps * system.a_scale**2).to(system.b)
+        steps = (
+            torch.zeros(1, dtype=torch.float64, device="cpu")
+            if options.steps is None
+            else options.steps
+        )
+        steps = (steps.movedim(0, -1) * system.a_scale.square()[..., None]).movedim(-1, 0)
+        self.steps = steps.to(system.b.device, system.real_dtype)
         self.step = self.steps[0]
 
     def broadcast_step(self, step: Tensor) -> Tensor:
@@ -44,28 +49,31 @@ class Descent(BlockMethod):
 
     def __init__(self, system: System, options: Options) -> None:
         super().__init__(system, options, system.damp is not None)
-        self.damping = None if system.damp is None else self.broadcast_step(system.damp**2)
+        self.damping = None
+        if system.damp is not None:
+            weight = self.broadcast_step(system.damp**2)
+            self.damping = Damping(weight, is_saga=options.steps is None)
         self.reaches_least_squares = len(self.blocks) == 1 or system.damp is not None
         self.iterations_done = 0
         self.restart(self.split.pack(system.x0))
 
     def restart(self, x: Tensor) -> None:
-        """Forget the history, and with it the delay and the rounding in the residual."""
-        self.x = x
-        self.r = self.true_residual(x, self.b)
-        count = len(self.blocks)
-        r = repack(self.r, self.whole, self.split)
-        directions = []
-        if self.damping is not None and count > 1:
-            directions = [self.split.adjoint(i, r) for i in range(count)]
-            directions.append(sum(directions[1:], directions[0]))
-        self.state = State(x, r, (x,) * count, tuple(directions))
+        super().restart(x)
+        self.state = State.start(x, repack(self.r, self.whole, self.split), len(self.blocks))
+        if self.damping is None or len(self.blocks) == 1:
+            return
+        weight: Tensor | float = 1.0
+        if not self.damping.is_saga:
+            gradient = self.whole.unpack(self.whole.adjoint(0, self.r))
+            penalty_gradient = self.split.unpack(self.damping.gradient(x))
+            weight = self.broadcast_step(nearness(gradient, penalty_gradient))
+        self.state = self.state.with_controls(self.split, weight)
 
     def sweep(self, most: int) -> int:
         visits = [0] if len(self.blocks) == 1 else self.visits.sweep()[:most]
         steps = self._next_steps(len(visits))
         if len(self.blocks) == 1:  # the true residual is at hand, and is the one that it needs
-            x = self.x if self.damping is None else self.x * (1 - steps[0] * self.damping)
+            x = self.x if self.damping is None else self.x * (1 - steps[0] * self.damping.weight)
             self.x = self.split.descend(0, x, self.r, steps[0])
         else:
             self.state = advance(self.split, self.state, visits, steps, damping=self.damping)

@@ -36,6 +36,12 @@ class Method(ABC):
     def sweep(self, most: int) -> int:
         """Take one sweep of at most `most` iterations, and return how many it was."""
 
+    def restart(self, x: Tensor) -> None:
+        """Go on from `x`, packed, and its true residual. Whatever it remembered is dropped."""
+        self.x = x
+        self.r = self.true_residual(x, self.b)
+        self.has_stagnated = False
+
     def iterate(self) -> Tensor:
         return self.split.unpack(self.x)
 
@@ -64,6 +70,7 @@ class RecursiveResidualMethod(Method):
     """A method that updates its residual, which saves a pass over `A` but lets rounding in."""
 
     _RELIABLE_EPSILONS = 1e3  # of `‖B‖`; above this the updated residual is as good as the true one
+    is_residual_true = True  # until a sweep updates it
 
     def start(self, x: Tensor | None, rtol: float) -> None:
         """From `x`, packed, or else from the system's start."""
@@ -75,27 +82,32 @@ class RecursiveResidualMethod(Method):
         self.r_norm = self.whole.norm(self.r)
         self.recompute_below = least * torch.maximum(self.whole.norm(self.b), self.r_norm)
 
+    def restart(self, x: Tensor) -> None:
+        super().restart(x)
+        self.r_norm = self.whole.norm(self.r)
+        self.is_residual_true = True
+
     def residual_norm(self) -> Tensor:
-        if (self.r_norm < self.recompute_below).any():
+        if not self.is_residual_true and (self.r_norm < self.recompute_below).any():
             return self.whole.norm(self.true_residual(self.x, self.b)).flatten()
         return self.r_norm.flatten()
 
 
 def repack(packed: Tensor, source: Splitting, target: Splitting) -> Tensor:
-    return packed if type(source) is type(target) else target.pack(source.unpack(packed))
+    return packed if source.layout is target.layout else target.pack(source.unpack(packed))
 
 
 def scaled(packed: Tensor, factor: Tensor) -> Tensor:
     """Times a real factor. On real views, since mixing dtypes is several times slower."""
     if not packed.is_complex():
         return packed * factor
-    return torch.view_as_complex(torch.view_as_real(packed) * factor.unsqueeze(-1))
+    return torch.view_as_complex(torch.view_as_real(packed.resolve_conj()) * factor.unsqueeze(-1))
 
 
 def add_scaled(packed: Tensor, factor: Tensor, direction: Tensor) -> Tensor:
     """`packed + factor · direction`, in the same way."""
     if not packed.is_complex():
         return torch.addcmul(packed, factor, direction)
-    start = torch.view_as_real(packed)
-    way = torch.view_as_real(direction)
+    start = torch.view_as_real(packed.resolve_conj())
+    way = torch.view_as_real(direction.resolve_conj())
     return torch.view_as_complex(torch.addcmul(start, factor.unsqueeze(-1), way))

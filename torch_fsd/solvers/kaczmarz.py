@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_fsd.algebra.fourier import rounding, to_slices
+from torch_fsd.algebra.fourier import rounding
 from torch_fsd.operators.dense import as_tensor
-from torch_fsd.operators.splitting import FourierSplitting
+from torch_fsd.operators.protocol import transform_for
+from torch_fsd.operators.transformed import TransformSplitting
 from torch_fsd.solvers.iterative import Method
 from torch_fsd.solvers.orders import RANDOM, Order, Visits
 from torch_fsd.solvers.system import System
@@ -34,7 +35,9 @@ class Kaczmarz(Method):
     ) -> None:
         A = as_tensor(system.operator).to(system.b.dtype)
         self.name = name
-        super().__init__(system, FourierSplitting([to_slices(A)], A.shape[-1]))
+        transform = transform_for(system.operator, A.dtype)
+        slices = transform.to_slices(transform.unflatten(A))
+        super().__init__(system, TransformSplitting([slices], transform, A.dtype))
         self.by_rows = name == "trk"
         self.reaches_least_squares = name == "trgs" or self.damp is not None
         if self.by_rows and self.damp is not None and not system.from_zero:
@@ -42,10 +45,8 @@ class Kaczmarz(Method):
         self.x = self.split.pack(system.x0 if x is None else x).clone()
         self.r = self.true_residual(self.x, self.b)
         self.target = self.b if self.damp is None else self.b.clone()  # B - λ² Z
-        assert self.split.tensors is not None
-        slices = self.split.tensors[0]
         axis, along = (-2, -1) if self.by_rows else (-1, -2)
-        energy = torch.view_as_real(slices).square().sum(-1).sum(along, keepdim=True)
+        energy = (slices * slices.conj()).real.sum(along, keepdim=True)
         # A frequency that a slice lacks holds only rounding noise, and is left alone.
         noise = (_ROUNDING_EPSILONS + rounding(A.shape[-1])) * torch.finfo(A.dtype).eps
         is_nonzero = energy > noise**2 * energy.amax(-3, keepdim=True)
@@ -56,7 +57,7 @@ class Kaczmarz(Method):
         self.slices_of_a = slices.split(1, axis)
         self.pseudo_inverses = (slices * scale).mH.resolve_conj().split(1, along)
         self.damping_shares = None if self.damp is None else (self.damp**2 * scale).split(1, axis)
-        norms = A.square().movedim(axis - 1, 0).flatten(1).sum(1)
+        norms = A.abs().square().movedim(axis - 1, 0).flatten(1).sum(1)
         self.visits = Visits(order, len(self.slices_of_a), lambda: norms, generator)
         self.is_random = order in RANDOM
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ _MAX_GRADIENT_RATIO = 0.01  # of `‖A‖ ‖R‖`; a larger gradient shows no m
 _FINAL_GROWTH = 10  # a run that ends this far above its start has diverged too
 _MIN_START_RESIDUAL = 1e-3  # growth counts from at least this, since a good start can be left
 _STALL_EPSILONS = 100  # a relative residual this small is rounding
+_ATTEMPTS = 5  # at a success that the true residual bears out; each refines the one before
 
 # The automatic step.
 _RISE = 3  # times the least residual so far, which shows that the step is too large
@@ -50,7 +52,7 @@ class Loop:
         # Projections cannot diverge, however far noise throws them from a good start.
         projects = method.name in ("trk", "trgs")
         self.cannot_diverge = projects and (options.steps is None or float(options.steps) < 2)
-        b_norm = torch.linalg.vector_norm(system.b, dim=(-3, -2, -1)).flatten()
+        b_norm = system.b_norm
         self.b_norm = torch.where(b_norm > 0, b_norm, safe_divisor(method.residual_norm()))
         self.eps = torch.finfo(b_norm.dtype).eps
         self.damp = None
@@ -63,24 +65,53 @@ class Loop:
         self._restart_history()
 
     def run(self, most: int, report: Callable[[int, float], bool], show_progress: bool) -> Status:
-        """Do at most `most` iterations. `report(iterations, residual)` returns whether to stop."""
+        """Do at most `most` iterations. `report(iterations, residual)` returns whether to stop.
+
+        A method's own residual and gradient drift. So a success counts only if it also holds for
+        the true ones, at the iterate as it will be returned. Otherwise the method goes on.
+        """
         with tqdm(total=most, disable=not show_progress, unit="it") as progress:
-            while not self.converged() and self.done < most:
-                count = self.method.sweep(most - self.done)
-                self.done += count
-                status = self._status_after_sweep()
-                if show_progress:
-                    progress.set_postfix_str(f"residual {self.residuals[-1]:.2e}", refresh=False)
-                    progress.update(count)
-                stop = report(self.done, self.residuals[-1])
-                if self.converged():
-                    break
-                if status == "least_squares" and self.rtol > 0:
+            for _ in range(_ATTEMPTS):
+                status = self._sweep_to_a_status(most, report, progress)
+                if status not in ("converged", "least_squares"):
                     return status
-                if stop:
-                    return "stopped"
-                if status and self.rtol > 0:
-                    return status
+                if earned := self._earned_status(status):
+                    return earned
+                self._restart_history()
+        return "stalled"
+
+    def _earned_status(self, claimed: Status) -> Status | None:
+        method = self.method
+        x = method.system.rounded(method.iterate(), method.system.b.dtype)
+        if not x.isfinite().all():
+            return "stalled"
+        method.restart(method.split.pack(x))
+        self.residuals[-1] = self._measure_residual()
+        if self.converged():
+            return "converged"
+        is_certified = self.damp is not None and self._is_at_minimum(certified=True)
+        is_minimal = claimed == "least_squares" and (is_certified or self._is_at_minimum())
+        return "least_squares" if is_minimal else None
+
+    def _sweep_to_a_status(
+        self, most: int, report: Callable[[int, float], bool], progress: "tqdm[NoReturn]"
+    ) -> Status:
+        while not self.converged() and self.done < most:
+            count = self.method.sweep(most - self.done)
+            self.done += count
+            status = self._status_after_sweep()
+            if not progress.disable:
+                progress.set_postfix_str(f"residual {self.residuals[-1]:.2e}", refresh=False)
+                progress.update(count)
+            stop = report(self.done, self.residuals[-1])
+            if self.converged():
+                break
+            if status == "least_squares" and self.rtol > 0:
+                return status
+            if stop:
+                return "stopped"
+            if status and self.rtol > 0:
+                return status
         if self.converged():
             return "converged"
         if self.residuals[-1] > max(_FINAL_GROWTH * self.residuals[0], 1) and self._may_diverge():
@@ -154,7 +185,7 @@ class Loop:
         If `certified`, whether the damping proves that `X` is within `rtol` of the minimum.
         """
         a_norm = self.method.operator_norm()
-        x_norm = self.method.iterate_norm() / self.b_norm
+        x_norm = (self.method.iterate_norm() + self.method.system.prior_norm) / self.b_norm
         objective = self._objective()
         if certified:
             assert self.damp is not None
@@ -167,6 +198,8 @@ class Loop:
             allowed = a_norm * torch.maximum(self.rtol * objective, floor)
             # A residual that is itself rounding has no gradient to speak of.
             allowed = torch.where(objective > rounding, allowed, -1)
+            if self.damp is not None:  # unless damping keeps it from zero
+                allowed = torch.where(self.damp > 0, allowed.maximum(a_norm * rounding), allowed)
         return bool(((self._gradient_norm() <= allowed) | (objective <= self.rtol)).all())
 
     def _has_stalled(self) -> bool:

@@ -60,7 +60,7 @@ def convergence_warning(
 
 
 def _safe_step(method: Method) -> float:
-    return float(method.system.norm.max() * method.system.a_scale) ** -2
+    return float((method.system.norm.cpu().double() * method.system.a_scale).max()) ** -2
 
 
 def _small_step(method: Method, options: Options) -> str | None:

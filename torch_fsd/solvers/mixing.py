@@ -34,6 +34,9 @@ class AndersonMixing(BlockMethod, RecursiveResidualMethod):
     Each sweep starts from the true residual, and gives a change `D` of `X`. Gram-Schmidt makes
     `A D` orthonormal to the images of the earlier changes, and then `X += <R, A D> D`. Under
     damping, `A` has `λI` below it.
+
+    Gram-Schmidt cancels most of a late `D`, which would magnify the rounding in its image at every
+    sweep. So the image of what is left is computed anew.
     """
 
     def __init__(self, system: System, options: Options) -> None:
@@ -47,7 +50,12 @@ class AndersonMixing(BlockMethod, RecursiveResidualMethod):
         self.zero = self.block_split.pack(torch.zeros_like(system.x0))
         self.past: deque[_Update] = deque(maxlen=_DEPTH)
 
+    def restart(self, x: Tensor) -> None:
+        super().restart(x)
+        self.past.clear()
+
     def sweep(self, most: int) -> int:
+        self.is_residual_true = False
         visits = self.visits.sweep()[:most]
         update = self._orthonormalised(self._sweep_change(visits))
         self.past.append(update)
@@ -80,11 +88,9 @@ class AndersonMixing(BlockMethod, RecursiveResidualMethod):
         update = _Update(change, self.whole.apply(0, change))
         before = self._dot(update, update)
         for old in self.past:
-            overlap = self._dot(update, old)
-            update = _Update(
-                add_scaled(update.change, -overlap, old.change),
-                add_scaled(update.image, -overlap, old.image),
-            )
+            change = add_scaled(change, -self._dot(update, old), old.change)
+        if self.past:
+            update = _Update(change, self.whole.apply(0, change))
         after = self._dot(update, update)
         factor = torch.where(after > torch.finfo(after.dtype).eps * before, after.rsqrt(), 0)
         return _Update(scaled(update.change, factor), scaled(update.image, factor))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import check_count, compute_dtype
+from torch_fsd._tensors import check_count, compute_dtype, real_dtype
 from torch_fsd.solvers.orders import Order, checked_order
 
 METHODS = ("fsd", "gd", "trk", "trgs", "cgls", "auto")
@@ -42,7 +42,7 @@ class Options:
         self.block_size = block_size if method == "fsd" else None
         self.order = checked_order(order)
         self.generator = generator
-        self.rtol = (1e-6 if dtype == torch.float64 else 1e-5) if rtol is None else rtol
+        self.rtol = (1e-6 if real_dtype(dtype) == torch.float64 else 1e-5) if rtol is None else rtol
         # Half precision cannot hold so fine a result, so by default it is not asked to.
         coarse = rtol is None and dtype != compute_dtype(dtype)
         self.stored_rtol = 2 * torch.finfo(dtype).eps if coarse else self.rtol

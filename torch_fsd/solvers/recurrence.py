@@ -7,12 +7,47 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import are_broadcastable, check_alike, describe_pair, is_eager
-from torch_fsd.operators.protocol import Operator, check_operand
+from torch_fsd._compat.imports import old_names
+from torch_fsd._tensors import is_eager, safe_divisor
+from torch_fsd.operators.protocol import Operator
 from torch_fsd.operators.splitting import Splitting
+
+__getattr__ = old_names(__name__)
 
 Memory = tuple[dict[str, Tensor], ...]
 _UNCHECKED_BYTES = 1 << 28  # a smaller history is taken to fit, which spares asking the system
+# The control variates move by half at a visit where α λ² is 1 over this: λ of about 0.03 ‖A‖.
+_CONTROL_GAIN = 1000
+
+
+class Damping(NamedTuple):
+    """The penalty `λ² ‖X - Z‖²`. Among `m` blocks, block `i` then steps along
+
+        Ã_iᵀ * R - C_i + (Σ_j C_j - λ² (X - Z)) / m,   and   C_i += ρ (Ã_iᵀ * R - C_i)
+
+    At the minimum `R` is not zero, so single blocks would move `X` round a cycle. The control
+    variates `C` cancel that, as in SAGA (Defazio, Bach and Lacoste-Julien 2014), which has ρ = 1.
+    Here ρ goes to 0 with λ, and the iterates become those of plain FSD.
+
+    Attributes:
+        weight: λ², shaped like a step.
+        prior: `Z`, packed; or None for 0.
+        is_saga: Whether ρ is 1, for a solver that needs only to reach the minimum.
+    """
+
+    weight: Tensor
+    prior: Tensor | None = None
+    is_saga: bool = False
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.weight * (x if self.prior is None else x - self.prior)
+
+    def rate(self, step: Tensor) -> Tensor | float:
+        """ρ."""
+        if self.is_saga:
+            return 1.0
+        odds = _CONTROL_GAIN * (step.abs() * self.weight)
+        return odds / (1 + odds)
 
 
 class State(NamedTuple):
@@ -22,22 +57,27 @@ class State(NamedTuple):
         x: The iterate.
         r: The delayed residual, `B - Σ_i Ã_i * seen[i]`.
         seen: For each block, the iterate at its last visit.
-        directions: Under damping with several blocks, each block's last `Ã_iᵀ * R`, and then
-            their sum. Otherwise empty.
+        controls: Under `Damping` with several blocks, each `C_i` and then their sum. Otherwise
+            empty.
         memory: The hook's.
     """
 
     x: Tensor
     r: Tensor
     seen: tuple[Tensor, ...]
-    directions: tuple[Tensor, ...] = ()
+    controls: tuple[Tensor, ...] = ()
     memory: Memory = ()
 
     @classmethod
     def start(cls, x: Tensor, residual: Tensor, blocks: int, damped: bool = False) -> "State":
         # Not zeros_like, which ONNX lacks for complex tensors.
-        directions = (x - x,) * (blocks + 1) if damped and blocks > 1 else ()
-        return cls(x, residual, (x,) * blocks, directions)
+        controls = (x - x,) * (blocks + 1) if damped and blocks > 1 else ()
+        return cls(x, residual, (x,) * blocks, controls)
+
+    def with_controls(self, split: Splitting, weight: Tensor | float) -> "State":
+        """A start with `C_i = weight · Ã_iᵀ * R`."""
+        controls = [weight * split.adjoint(i, self.r) for i in range(len(self.seen))]
+        return self._replace(controls=(*controls, sum(controls[1:], controls[0])))
 
 
 class StepInputs(NamedTuple):
@@ -74,15 +114,13 @@ def advance(
     hook: Hook | None = None,
     first: int = 0,
     final: bool = False,
-    damping: Tensor | None = None,
+    damping: Damping | None = None,
 ) -> State:
     """One iteration for each block `i` in `visits`:
 
         R = R - Ã_i * (X - seen[i]);   seen[i] = X;   X = X + α Ã_iᵀ * R
 
-    A damped system is never consistent, so single blocks would move `X` round a cycle near the
-    solution. The direction is then the stochastic average gradient over the `m` blocks,
-    `(Σ_i directions[i] - λ² X) / m`, which vanishes at the solution itself.
+    `Damping` says what it puts in the place of `Ã_iᵀ * R`.
 
     Args:
         split: The blocks.
@@ -92,55 +130,45 @@ def advance(
         hook: Returns each next iterate, in place of the plain update.
         first: The number of the first iteration, for the hook.
         final: Whether no visits follow, so that history can be freed after its last use.
-        damping: λ², shaped like a step.
+        damping: If there is any.
     """
     last_visit = {i: t for t, i in enumerate(visits)} if final else {}
     x = state.x
     r = state.r.clone()  # the splitting may overwrite it
     seen = list(state.seen)
-    directions = list(state.directions)
+    controls = list(state.controls)
     memory = state.memory
-    damped_direction = None
+    direction = None
     for t, i in enumerate(visits):
         split.prefetch(visits[(t + 1) % len(visits)])
         r = split.subtract(i, r, x - seen[i])
         seen[i] = state.x if last_visit.get(i) == t else x
-        if damping is not None:
-            total = direction = split.adjoint(i, r)
-            if directions:
-                total = directions[-1] = directions[-1] + (direction - directions[i])
-                directions[i] = direction
-            damped_direction = (total - damping * x) / len(seen)
-        inputs = StepInputs(split, first + t, i, x, r, steps[t], damped_direction)
+        if damping is not None and controls:
+            innovation = split.adjoint(i, r) - controls[i]
+            direction = innovation + (controls[-1] - damping.gradient(x)) / len(seen)
+            change = damping.rate(steps[t]) * innovation
+            controls[i] = controls[i] + change
+            controls[-1] = controls[-1] + change
+        elif damping is not None:
+            direction = split.adjoint(i, r) - damping.gradient(x)
+        inputs = StepInputs(split, first + t, i, x, r, steps[t], direction)
         if hook is None:
             x = inputs.plain_update()
         else:
             x, memory = hook(inputs, memory)
-    return State(x, r, tuple(seen), tuple(directions), memory)
+    return State(x, r, tuple(seen), tuple(controls), memory)
 
 
-def solution_shape(operator: Operator, B: Tensor, x0: Tensor | None) -> tuple[int, ...]:
-    """Check that the arguments form a system, and return the shape of `X`."""
-    batch = check_operand(operator, "B", B, -3)
-    if x0 is not None:
-        other = check_operand(operator, "x0", x0, -2)
-        check_alike(("B", "x0"), B, x0)
-        if x0.shape[-2] != B.shape[-2] or not are_broadcastable(batch, other):
-            raise ValueError(
-                "x0 must match B in n3 and broadcast with its batch, but "
-                + describe_pair(("B", "x0"), B, x0)
-            )
-        batch = tuple(torch.broadcast_shapes(batch, other))
-    return (*batch, operator.shape[-2], *B.shape[-2:])
+def nearness(gradient: Tensor, penalty_gradient: Tensor) -> Tensor:
+    """For each batch item, `‖P‖² / (‖P‖² + ‖G - P‖²)`, with `G = Aᵀ * R` and `P = λ² (X - Z)`.
 
-
-def broadcast_solution_shape(
-    shape: Sequence[int], name: str, batch: Sequence[int]
-) -> tuple[int, ...]:
-    """The shape of `X`, once an argument has brought batch axes of its own."""
-    if not are_broadcastable(shape[:-3], batch):
-        raise ValueError(f"{name} is for a batch of shape {tuple(batch)}, not {tuple(shape[:-3])}")
-    return (*torch.broadcast_shapes(shape[:-3], batch), *shape[-3:])
+    It is 1 at the damped minimum, and goes to 0 with λ anywhere else. A start's control variates
+    get this weight, so that FSD stays at that minimum and is still continuous in λ.
+    """
+    parts = torch.stack(torch.broadcast_tensors(penalty_gradient, gradient - penalty_gradient))
+    parts = parts / safe_divisor(parts.detach().abs().amax((0, -3, -2, -1), keepdim=True))
+    penalty, error = (parts * parts.conj()).real.sum((-3, -2, -1))
+    return penalty / safe_divisor(penalty + error)
 
 
 def check_history(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torch_fsd._tensors import full_precision
 from torch_fsd.solvers import messages
@@ -27,7 +28,7 @@ def run(
     system: System, options: Options, callback: Callback | None = None, progress: bool = False
 ) -> tuple[Solution, str | None]:
     """The solution, and a warning if it falls short."""
-    with full_precision(system.b.device):
+    with full_precision(system.b.device), forward_ad._set_fwd_grad_enabled(False):
         loop = Loop(_method(system, options), options)
         trials = 0
         if loop.adapts_step and options.max_iter and not loop.converged():
@@ -58,8 +59,8 @@ def _result(
     is_finite = bool(x.isfinite().all())
     if not is_finite:
         loop.residuals[-1] = math.inf
-    elif x.dtype != system.b.dtype or status != "converged":
-        stored = method.split.pack(x.to(system.b.dtype) / system.x_scale)
+    elif x.dtype != system.b.dtype or status not in ("converged", "least_squares"):
+        stored = method.split.pack(system.rounded(method.iterate(), x.dtype))
         norms = method.whole.norm(method.true_residual(stored, method.b)).flatten()
         loop.residuals[-1] = float((norms / loop.b_norm).max())
     is_narrow = x.dtype != system.b.dtype
@@ -68,7 +69,7 @@ def _result(
 
     step = None if options.steps is None else float(options.steps.min())
     if isinstance(method, BlockMethod):
-        step = float(method.step.min()) / system.a_scale**2 or None
+        step = float((method.step.cpu().double() / system.a_scale.square()).min()) or None
     solution = Solution(
         x=x,
         status="stalled" if lost_to_rounding else status,
@@ -95,7 +96,8 @@ def solve_normal_equations(system: System, options: Options, rhs: Tensor) -> tup
             reached = method.has_stagnated or bool(is_small.all())
             if reached:
                 break
-        return method.iterate() * (scale / system.a_scale) / system.a_scale, reached
+        a_scale = system.a_scale.to(scale)[..., None, None, None]
+        return method.iterate() * (scale / a_scale) / a_scale, reached
 
 
 def _method(system: System, options: Options) -> Method:

@@ -10,11 +10,11 @@ from torch_fsd._compat.imports import old_names
 from torch_fsd._tensors import check_tensor, safe_divisor
 from torch_fsd.operators.dense import Dense, as_operator
 from torch_fsd.operators.protocol import Operator, check_operand
+from torch_fsd.solvers.operands import checked_operands, damp_for_call
 from torch_fsd.solvers.options import Options
-from torch_fsd.solvers.recurrence import broadcast_solution_shape, solution_shape
 from torch_fsd.solvers.running import Callback, run
 from torch_fsd.solvers.solution import ConvergenceWarning, Solution
-from torch_fsd.solvers.system import System, checked_damp, per_item
+from torch_fsd.solvers.system import System
 
 __getattr__ = old_names(__name__)
 
@@ -36,6 +36,7 @@ def solve(
     progress: bool = False,
     damp: float | Tensor = 0.0,
     accelerate: bool = False,
+    prior: Tensor | None = None,
 ) -> Solution:
     """Iterate on `A * X = B` until the true residual is small. No gradient is recorded.
 
@@ -50,7 +51,7 @@ def solve(
         block_size: Slices in a block of `fsd`.
         order: `"cyclic"`, `"shuffled"`, `"uniform"`, `"leverage"`, or a sequence to repeat.
             The randomised Kaczmarz of the literature is `method="trk", order="uniform"`.
-        x0: The start; zero by default.
+        x0: The start; by default `prior`, or zero.
         max_iter: The most iterations.
         rtol: Stop at `‖B - A * X‖ <= rtol ‖B‖`: by default 1e-6 in float64, otherwise 1e-5.
             A half-precision result has to meet only twice its epsilon. With 0, all `max_iter`
@@ -59,11 +60,12 @@ def solve(
         callback: Called after each sweep with the iteration count, the iterate and the
             relative residual. Returning `True`, or a true boolean tensor, stops the run.
         progress: Show a progress bar.
-        damp: λ, to minimise `‖A * X - B‖² + λ²‖X‖²`: a number, or a tensor of the batch shape.
-            The run then ends when `X` is within `rtol` of that minimum, or as near as rounding
-            allows.
+        damp: λ, to minimise `‖A * X - B‖² + λ²‖X - Z‖²`: a number, or a tensor of the batch
+            shape. The run then ends when `X` is within `rtol` of that minimum, or as near as
+            rounding allows. `x0` does not move the minimum, as it does in SciPy's `lsqr`.
         accelerate: Mix the last eight sweeps of `fsd` or `gd`. It still reads one block at a
             time, and reaches the least-squares solution.
+        prior: `Z`, shaped as `X`; zero by default.
 
     Raises:
         DivergenceError: If the given step is too large.
@@ -77,21 +79,19 @@ def solve(
         >>> fsd.solve(A, fsd.tprod(A, X)).status
         'converged'
     """
-    operator = as_operator(A)
-    shape = solution_shape(operator, B, x0)
+    operands = checked_operands(as_operator(A), B, x0, prior)
     options = Options(
-        B.dtype, method, max_iter, rtol, step, block_size, order, generator, accelerate
+        operands.dtype, method, max_iter, rtol, step, block_size, order, generator, accelerate
     )
-    weight = checked_damp(damp)
+    weight = damp_for_call(damp, None, operands.b.dtype, B.device)
     if weight is not None:
-        weight = per_item(weight)
-        shape = broadcast_solution_shape(shape, "damp", weight.shape)
+        operands = operands.with_batch("damp", weight.shape)
     if options.steps is not None:
-        shape = broadcast_solution_shape(shape, "step", options.steps.shape[1:])
-    if 0 in shape:
-        residuals = torch.zeros(1, dtype=torch.float64, device="cpu")
-        return Solution(B.new_zeros(shape), "converged", 0, residuals)
-    solution, warning = run(System(operator, B, shape, x0, weight), options, callback, progress)
+        operands = operands.with_batch("step", options.steps.shape[1:])
+    if 0 in operands.shape:
+        empty = operands.as_result(operands.b.new_zeros(operands.shape))
+        return Solution(empty, "converged", 0, torch.zeros(1, dtype=torch.float64, device="cpu"))
+    solution, warning = run(System(operands, weight), options, callback, progress)
     if warning:
         warnings.warn(warning, ConvergenceWarning, stacklevel=3)
     return solution
@@ -102,7 +102,7 @@ def normalize_rows(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
 
     A consistent system keeps its solution. A noisy one becomes a weighted least-squares problem.
     """
-    check_tensor("A", A, "n1, n2, n")
+    check_tensor("A", A, "n1, n2, n", real=False)
     check_operand(Dense(A), "B", B, -3)
     norms = safe_divisor(torch.linalg.vector_norm(A, dim=(-2, -1), keepdim=True))
     return A / norms, B / norms

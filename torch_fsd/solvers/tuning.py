@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_fsd.operators.checks import acts_as_t_product
+from torch_fsd.operators.protocol import clear_missing, flat_shape
 from torch_fsd.solvers.descent import Descent
 from torch_fsd.solvers.recurrence import State, advance
 
@@ -43,7 +44,7 @@ def choose_step(run: Descent) -> tuple[Tensor, int]:
     operator = system.operator
     dtype = system.b.dtype
     unit = system.norm**-2
-    *batch, _, n2, n = operator.shape
+    *batch, _, n2, n = flat_shape(operator)
     if system.damp is not None:
         return _DAMPED_STEP * unit, 0
     if blocks == 1:
@@ -57,7 +58,7 @@ def choose_step(run: Descent) -> tuple[Tensor, int]:
     if len(factors) > real_laterals and (flops > _MAX_TRIAL_FLOPS or history > _MAX_TRIAL_BYTES):
         # The run lowers this if need be.
         return unit * min(_UNTRIED_MAX_STEP, _UNTRIED_BASE_STEP + blocks / 3), 0
-    grid = torch.tensor(factors, dtype=dtype, device=operator.device)
+    grid = torch.tensor(factors, dtype=system.real_dtype, device=operator.device)
     if acts_as_t_product(operator):
         # The candidates run side by side as lateral slices, so `A` is read once for all of them.
         steps = run.split.per_lateral(unit[..., None] * grid)
@@ -78,7 +79,7 @@ def _trial(
     operator = run.system.operator
     dtype = run.system.b.dtype
     split = run.split
-    *batch, n1, n2, n = operator.shape
+    *batch, n1, n2, n = flat_shape(operator)
     # White noise weighs slow and fast modes alike: as the error of a tall system, whose
     # solution is unique, and as the residual of a wide one, which has every right-hand side.
     tall = n1 >= n2
@@ -86,7 +87,7 @@ def _trial(
     noise = torch.randn(n2 if tall else n1, 1, n, generator=generator, device="cpu")
     noise = noise.to(operator.device, dtype).expand(*batch, -1, laterals, -1)
     x = split.pack(noise if tall else noise.new_zeros(*batch, n2, laterals, n))
-    b = noise.new_zeros(*batch, n1, laterals, n) if tall else operator.clear_missing(noise)
+    b = noise.new_zeros(*batch, n1, laterals, n) if tall else clear_missing(operator, noise)
     b = run.whole.pack(b)
     blocks = len(run.blocks)
 
