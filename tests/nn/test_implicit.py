@@ -37,7 +37,7 @@ def test_what_is_saved_does_not_grow_with_the_iterations():
         lambda t: sizes.append(t.numel()) or t, lambda t: t
     ):
         fsd.ImplicitSolve("fsd")(A, B)
-    assert sum(sizes) < 2 * (A.numel() + B.numel())
+    assert sum(sizes) < 2 * A.numel() + 4 * B.numel()  # X and A * X show a changed operator
 
 
 @pytest.mark.parametrize("method", ["cgls", "fsd", "gd", "trk", "trgs", "auto"])
