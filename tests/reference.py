@@ -50,7 +50,7 @@ def fsd_iterates(
         r = b - sum(M @ v for M, v in zip(blocks, seen, strict=True))
         gradient = blocks[i].T @ r
         proposal = x + step * (gradient - controls[i] + (sum(controls) - damp**2 * x) / m)
-        rate = 1 - 1 / (1 + 1000 * step * damp**2)
+        rate = 1 / (4 + 1 / (1000 * step * damp**2)) if damp else 0
         controls[i] = (1 - rate) * controls[i] + rate * gradient
         x = rule(t, x, r, proposal) if rule else proposal
         if prox and ((t + 1) % len(blocks) == 0 or t + 1 == len(steps)):

@@ -52,7 +52,7 @@ class Descent(BlockMethod):
         self.damping = None
         if system.damp is not None:
             weight = self.broadcast_step(system.damp**2)
-            self.damping = Damping(weight, is_saga=options.steps is None)
+            self.damping = Damping(weight, is_continuous=options.steps is not None)
         self.reaches_least_squares = len(self.blocks) == 1 or system.damp is not None
         self.iterations_done = 0
         self.restart(self.split.pack(system.x0))
@@ -63,7 +63,7 @@ class Descent(BlockMethod):
         if self.damping is None or len(self.blocks) == 1:
             return
         weight: Tensor | float = 1.0
-        if not self.damping.is_saga:
+        if self.damping.is_continuous:
             gradient = self.whole.unpack(self.whole.adjoint(0, self.r))
             penalty_gradient = self.split.unpack(self.damping.gradient(x))
             weight = self.broadcast_step(nearness(gradient, penalty_gradient))

@@ -16,8 +16,9 @@ __getattr__ = old_names(__name__)
 
 Memory = tuple[dict[str, Tensor], ...]
 _UNCHECKED_BYTES = 1 << 28  # a smaller history is taken to fit, which spares asking the system
-# The control variates move by half at a visit where α λ² is 1 over this: λ of about 0.03 ‖A‖.
-_CONTROL_GAIN = 1000
+# The rate ρ of `Damping` rises as this multiple of α λ², and is near its limit from λ = 0.03 ‖A‖.
+_RATE_SLOPE = 1000
+_MAX_RATE = 0.25  # from 0.5 up, the largest stable step falls below that of plain FSD
 
 
 class Damping(NamedTuple):
@@ -27,27 +28,27 @@ class Damping(NamedTuple):
 
     At the minimum `R` is not zero, so single blocks would move `X` round a cycle. The control
     variates `C` cancel that, as in SAGA (Defazio, Bach and Lacoste-Julien 2014), which has ρ = 1.
-    Here ρ goes to 0 with λ, and the iterates become those of plain FSD.
+    Here `ρ = 1 / (4 + 1 / (1000 α λ²))` goes to 0 with λ, so the iterates become plain FSD's.
 
     Attributes:
         weight: λ², shaped like a step.
         prior: `Z`, packed; or None for 0.
-        is_saga: Whether ρ is 1, for a solver that needs only to reach the minimum.
+        is_continuous: False holds ρ at its limit, for a solver that needs only the minimum.
     """
 
     weight: Tensor
     prior: Tensor | None = None
-    is_saga: bool = False
+    is_continuous: bool = True
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.weight * (x if self.prior is None else x - self.prior)
 
     def rate(self, step: Tensor) -> Tensor | float:
         """ρ."""
-        if self.is_saga:
-            return 1.0
-        odds = _CONTROL_GAIN * (step.abs() * self.weight)
-        return odds / (1 + odds)
+        if not self.is_continuous:
+            return _MAX_RATE
+        linear = _RATE_SLOPE * (step.abs() * self.weight)
+        return linear / (1 + linear / _MAX_RATE)
 
 
 class State(NamedTuple):

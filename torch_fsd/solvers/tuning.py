@@ -18,7 +18,7 @@ _TRIAL_SWEEPS = 10
 _ONE_BLOCK_STEPS = (1.0, 1.3, 1.6, 1.9)  # gradient descent diverges from 2
 _MIN_STEP = 0.8  # with several blocks, a geometric grid from here to about twice their number
 _GRID_RATIO = 1.35
-_DAMPED_STEP = 1.3  # the average gradient lags by a sweep, which is stable below π / 2
+_DAMPED_STEP = 1.7  # gradient descent is stable below 2, and narrow blocks mostly a little beyond
 # Past these, the trial would outweigh the solve.
 _MAX_TRIAL_FLOPS = 2e11
 _MAX_TRIAL_BYTES = 1 << 28
