@@ -56,6 +56,29 @@ class Gaps(Solver):
         return self.layer(fsd.Masked(A, A[:, :2] > -0.5), B)
 
 
+class Transformed(Solver):
+    """Two tube axes, under the DCT or under a matrix that trains."""
+
+    def __init__(self, transform, **options):
+        super().__init__(5, **options)
+        self.transform = transform
+
+    def forward(self, B, A):
+        return self.layer(fsd.Dense(A, transform=self.transform, tube_dims=2), B)
+
+
+class Volumes(Solver):
+    def forward(self, B, kernel):
+        return self.layer(fsd.Blur(kernel, (4, 3, 5)), B, damp=kernel.mean(), prior=B.flip(-1))
+
+
+class Complex(Solver):
+    def forward(self, B, A):
+        B, A = (part.to(torch.promote_types(part.dtype, torch.float32)) for part in (B, A))
+        X = self.layer(torch.complex(A, A.flip(0)), torch.complex(B, B.flip(-1)))
+        return (X.real + X.imag).to(self.layer.steps.log_gain.dtype)
+
+
 def slight(value):
     return nn.Parameter(torch.full((), value))
 
@@ -102,6 +125,14 @@ CASES = {
         torch.randn(6, 4, 7),
     ),
     "masked": lambda: (Gaps(2, step=0.01), torch.randn(3, 6, 2, 7), torch.randn(6, 4, 7)),
+    "dct": lambda: (Transformed("dct"), torch.randn(3, 6, 2, 3, 3), torch.randn(6, 4, 3, 3)),
+    "learned transform": lambda: (
+        Transformed(nn.Parameter(torch.eye(3) + 0.1 * torch.rand(3, 3)), step=0.02),
+        torch.randn(3, 6, 2, 3, 3),
+        torch.randn(6, 4, 3, 3),
+    ),
+    "volumes with a prior": lambda: (Volumes(2), torch.randn(3, 4, 2, 3, 5), torch.rand(2, 2, 3)),
+    "complex": lambda: (Complex(4), torch.randn(3, 6, 2, 7), torch.randn(6, 4, 7)),
     "linear deblurrer": lambda: (deblurrer(), clips(), 0.1 + torch.rand(3, 3)),
     "full deblurrer": lambda: (deblurrer(priors=2, radius=1), clips(), 0.1 + torch.rand(3, 3)),
     "camera deblurrer": lambda: (
@@ -183,7 +214,7 @@ def test_cuda_graph_capture(case):
 def test_compile_in_one_graph(case, request):
     model, x, a = case
     # Generating code for these takes minutes, so only `pytest --inductor` does that.
-    large = isinstance(model, fsd.Deblurrer | Handheld | Varying | Gaps)
+    large = isinstance(model, fsd.Deblurrer | Handheld | Varying | Gaps | Moving)
     quick = large and not request.config.getoption("--inductor")
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager" if quick else "inductor")

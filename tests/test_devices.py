@@ -225,7 +225,7 @@ def test_running_out_of_memory_shrinks_the_batch_and_then_the_tile(
     assert tiled == any(re.search("memory ran out", str(one.message)) for one in recwarn)
 
 
-@pytest.mark.parametrize("step", ["find_picture", "estimate_exposure", "estimate_blind"])
+@pytest.mark.parametrize("step", ["find_picture", "estimate_exposure", "estimate_at_scales"])
 def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatch, step):
     source = write_video(tmp_path / "in.mp4", scene(2, (96, 96)))
     fsd.deblur_file(source, tmp_path / "plain.mkv", model="fast")

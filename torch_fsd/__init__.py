@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     )
     from torch_fsd.algebra.product import bcirc, fold, teye, tprod, ttranspose, unfold
     from torch_fsd.data.footage import demo_footage
-    from torch_fsd.estimation.kernel.blind import estimate_kernel
+    from torch_fsd.estimation.kernel.scales import estimate_kernel
     from torch_fsd.estimation.photometry.noise import estimate_noise
     from torch_fsd.jobs.blurring import blur_file
     from torch_fsd.jobs.deblurring import deblur_file
@@ -122,7 +122,7 @@ _HOMES = {
     "restoration.deblurrer": "Deblurrer",
     "restoration.handheld": "HandheldDeblurrer",
     "data.footage": "demo_footage",
-    "estimation.kernel.blind": "estimate_kernel",
+    "estimation.kernel.scales": "estimate_kernel",
     "estimation.photometry.noise": "estimate_noise",
     "solvers.solution": "ConvergenceWarning DivergenceError Solution",
     "solvers.solve": "normalize_rows solve",

@@ -14,7 +14,7 @@ _PREFIX = "torch_fsd."
 
 # Modules that are gone, and those that now hold their names.
 _MOVED = {
-    "estimation.blind": ["estimation.kernel.blind"],
+    "estimation.blind": ["estimation.kernel.blind", "estimation.kernel.scales"],
     "estimation.noise": ["estimation.photometry.noise"],
     "jobs.files": ["jobs.deblurring", "jobs.blurring", "jobs.options"],
     "lightning.built_in": ["data.built_in"],

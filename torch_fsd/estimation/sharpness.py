@@ -26,6 +26,7 @@ MIN_RADIUS = 1.2
 _RADIUS_RATIO = 1.12
 _RADII = 20  # up to 10.3
 
+SHARP_PIXELS = 1e6  # a little over 720p; larger frames are rarely sharp to the pixel
 PATCHES = 24
 _SIDE = 64  # pixels
 _STRIDE = _SIDE // 2

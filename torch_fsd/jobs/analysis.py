@@ -13,9 +13,9 @@ from torch_fsd.estimation import cuts
 from torch_fsd.estimation.kernel.blind import (
     MIN_SIDE,
     KernelEstimate,
-    estimate_blind,
     gamma_for_kernel,
 )
+from torch_fsd.estimation.kernel.scales import estimate_at_scales
 from torch_fsd.estimation.kernel.shake import kernel_extent
 from torch_fsd.estimation.motion.exposure import ExposureEstimate, estimate_exposure
 from torch_fsd.estimation.motion.windows import Window
@@ -114,7 +114,7 @@ class ClipAnalysis:
         def estimate() -> KernelEstimate:
             moved = frames.to(self._working_device)
             if isinstance(kernel, str):
-                return estimate_blind(moved, kernel, gamma, tagged)
+                return estimate_at_scales(moved, kernel, gamma, tagged)
             curve = gamma or gamma_for_kernel(moved, kernel.to(moved.device), tagged)
             width, height = kernel_extent(kernel)
             return KernelEstimate(kernel, curve, f"the given kernel ({width} x {height} px)")

@@ -221,7 +221,8 @@ class KernelRestorer(Restorer):
     def _is_sharp(self, picture: Tensor) -> bool:
         """Only an estimated kernel is doubted: the user's applies to every frame."""
         kernel = self.estimate.kernel
-        if kernel is None or not self.estimate.family or min(picture.shape[1:]) < MIN_SIDE:
+        is_doubted = self.estimate.family and self.estimate.is_checked
+        if kernel is None or not is_doubted or min(picture.shape[1:]) < MIN_SIDE:
             return False
         picture = reduced(picture, self.estimate.factor)
         mask = inlier_mask(picture[None])[0]

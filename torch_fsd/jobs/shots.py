@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_fsd.estimation import cuts
 from torch_fsd.estimation.cuts import NO_TRANSITION, Transition
 from torch_fsd.estimation.focus import focus_radii
-from torch_fsd.estimation.sharpness import Sharpness, estimate_sharpness
+from torch_fsd.estimation.sharpness import SHARP_PIXELS, Sharpness, estimate_sharpness
 from torch_fsd.imaging.scaling import factor_for, reduced
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.media.cursor import Cursor
@@ -22,7 +22,6 @@ from torch_fsd.media.cursor import Cursor
 # In frames. Exposure drifts over seconds, so a shot is divided at the multiples of the first.
 STRETCH = 96
 MARGIN = 24  # but not this near a cut, since a short stretch is judged less surely
-_FOCUS_PIXELS = 1e6  # a little over 720p; larger frames are rarely sharp to the pixel
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class ShotFinder:
         self.analysis = analysis
         self.cursor = cursor
         self.size = analysis.size
-        self.factor = factor_for(self.size, _FOCUS_PIXELS)
+        self.factor = factor_for(self.size, SHARP_PIXELS)
         self.scanned: dict[int, _Scanned] = {}
         self.position = 0  # of the next frame to scan
         self.previous: Tensor | None = None  # the last thumbnail

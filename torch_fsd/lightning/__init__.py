@@ -2,5 +2,6 @@
 
 from torch_fsd.lightning.data import DeblurData
 from torch_fsd.lightning.module import DeblurModule
+from torch_fsd.lightning.systems import SystemModule
 
-__all__ = ["DeblurData", "DeblurModule"]
+__all__ = ["DeblurData", "DeblurModule", "SystemModule"]

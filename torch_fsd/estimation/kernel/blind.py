@@ -8,7 +8,6 @@ The model is `linear(y) = k * x + noise`, with one `k` for every pixel and frame
 4. The first that the picture supports, and that `checks.py` does not refute, is the estimate.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,19 +15,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd._tensors import compute_dtype, full_precision
-from torch_fsd.estimation.arguments import check_video
+from torch_fsd._tensors import full_precision
 from torch_fsd.estimation.kernel import families
 from torch_fsd.estimation.kernel.checks import mean_undershoot, sharp_share
-from torch_fsd.estimation.kernel.families import FAMILIES, Candidate, DescribedKernel
+from torch_fsd.estimation.kernel.families import Candidate, DescribedKernel
 from torch_fsd.estimation.kernel.shake import estimate_shake, kernel_extent, polish_shake
 from torch_fsd.estimation.kernel.spectrum import SpectrumModel
 from torch_fsd.estimation.patches import PatchSpectra
-from torch_fsd.estimation.photometry.bars import find_picture
 from torch_fsd.estimation.photometry.gamma import estimate_gamma, other_usual_gamma, zero_depths
-from torch_fsd.estimation.photometry.outliers import inlier_mask, is_drawn, without_glow
-from torch_fsd.estimation.sampling import frames_for_kernel
-from torch_fsd.imaging.curves import CAMERA_GAMMA, UNDECIDED_GAMMA, TransferCurve, checked_gamma
+from torch_fsd.estimation.photometry.outliers import inlier_mask, is_dark, is_drawn, without_glow
+from torch_fsd.imaging.curves import CAMERA_GAMMA, UNDECIDED_GAMMA, TransferCurve
 
 MIN_SIDE = 40  # pixels; a smaller picture has too few frequencies to fit
 
@@ -41,13 +37,13 @@ _SOFT_VARIANCE = 1.0  # pixels² of Gaussian blur, from which a picture looks so
 _MIN_EVIDENCE = 0.012  # the misfit saved times the depth of the zeros, each in nats
 _DEPTH_QUANTILE = 0.2  # that depth must show in four patches of five
 _MAX_SHARP_SHARE = 0.05
+_MIN_STREAK = 6  # pixels; a search that has failed returns a blob smaller than this
 _MAX_UNDERSHOOT = 0.03
 _GAMMA_STEP = 0.3  # by which the gamma is lowered until the undershoot is within that
 
 # Night pictures, on which the search for a shake often fails.
 _NIGHT_OUTLIER_SHARE = 0.08  # of the pixels
 _NIGHT_MIN_DEPTH = 0.45  # nats that a shake's zeros must then show
-_NIGHT_MAX_MEDIAN = 0.25  # in a brighter picture, what is clipped is more likely sky or paper
 
 # The side of the patches, in pixels.
 _PATCH_SIDE = 128
@@ -69,6 +65,8 @@ class KernelEstimate:
         warning: Why there is no kernel, unless the frames are simply sharp.
         advice: What the user of the command can then do.
         factor: By how much the frames were reduced. `kernel` is in their pixels.
+        guess: If there is no kernel, but the frames look shaken: the shake that fits best.
+        is_checked: False for a guess, which is applied even to frames that it does not fit.
     """
 
     kernel: Tensor | None
@@ -78,6 +76,8 @@ class KernelEstimate:
     warning: str | None = None
     advice: str = "give --kernel if you know the blur"
     factor: int = 1
+    guess: "Guess | None" = None
+    is_checked: bool = True
 
     @property
     def full_size_kernel(self) -> Tensor | None:
@@ -92,39 +92,9 @@ class KernelEstimate:
         return self if self.kernel is None else replace(self, kernel=self.kernel.to(device))
 
 
-def estimate_kernel(video: Tensor, family: str = "auto", *, gamma: float | str = "auto") -> Tensor:
-    """The one kernel that blurred a photograph, or a clip whose blur holds still.
-
-    It finds camera shake of up to 100 pixels, defocus, softness or a streak, from the most
-    detailed parts of a few frames. Bars, captions and clipped highlights are passed over.
-
-    Args:
-        video: `(T, C, H, W)`, or `(C, H, W)` for a photograph, in [0, 1].
-        family: `"gaussian"`, `"disk"`, `"motion"` or `"shake"`, to fit only that kind.
-        gamma: As for `Deblurrer`. By default it is found too.
-
-    Returns:
-        A kernel that sums to 1, on the device of `video`. It is 1x1 for sharp footage and, with
-        a warning, where no kernel explains the frames.
-
-    Examples:
-        >>> fsd.estimate_kernel(fsd.demo_footage(1))
-        tensor([[1.]])
-    """
-    if isinstance(video, Tensor) and video.ndim == 3:
-        video = video[None]
-    check_video(video)
-    if video.ndim > 4 or len(video) == 0:
-        raise ValueError(f"video must be one clip, (T, C, H, W), not {tuple(video.shape)}")
-    if family != "auto" and family not in FAMILIES:
-        raise ValueError(f"family must be auto, {', '.join(FAMILIES)}, not {family!r}")
-    H, W = video.shape[-2:]
-    frames = video[frames_for_kernel(len(video), H * W)].detach().to(compute_dtype(video.dtype))
-    frames = frames[(..., *find_picture(frames))]
-    estimate = estimate_blind(frames, family, None if gamma == "auto" else checked_gamma(gamma))
-    if estimate.warning:
-        warnings.warn(estimate.warning, stacklevel=2)
-    return frames.new_ones(1, 1) if estimate.kernel is None else estimate.kernel
+class Guess(NamedTuple):
+    estimate: KernelEstimate
+    sharp_share: float  # of the picture, that is too sharp for its kernel
 
 
 @torch.no_grad()
@@ -142,7 +112,12 @@ def gamma_for_kernel(
 
 @torch.no_grad()
 def estimate_blind(
-    frames: Tensor, family: str, gamma: float | str | None, tagged_gamma: float | str | None = None
+    frames: Tensor,
+    family: str,
+    gamma: float | str | None,
+    tagged_gamma: float | str | None = None,
+    is_streaked: bool = False,
+    factor: int = 1,
 ) -> KernelEstimate:
     """Run the four steps above.
 
@@ -151,23 +126,37 @@ def estimate_blind(
         family: One of `FAMILIES`, or `"auto"`.
         gamma: The user's, or None to estimate it.
         tagged_gamma: The curve that the file names, if any.
+        is_streaked: Whether they are known to look shaken. A shake then needs no other support,
+            which noise often hides, and softness is not taken in its place.
+        factor: By how much they were reduced.
     """
     default_gamma = gamma or tagged_gamma or CAMERA_GAMMA
     if min(frames.shape[-2:]) < MIN_SIDE:
         warning = f"a picture under {MIN_SIDE} pixels a side is too small to show its blur"
         return KernelEstimate(None, default_gamma, "no blur that can be told", warning=warning)
     with full_precision(frames.device):
-        if is_drawn(frames) or not frames.diff().any():
+        if (is_drawn(frames) and not is_streaked) or not frames.diff().any():
             return KernelEstimate(None, default_gamma, "no blur")
         fits = _fit_families(frames, family, gamma, default_gamma)
+        guess = None
         for candidate in fits.ranked:
-            if not _is_supported(candidate, fits):
+            is_expected = is_streaked and candidate.family == "shake"
+            if is_streaked and not _can_streak(candidate):
+                continue
+            if not (is_expected or _is_supported(candidate, fits)):
                 continue
             kernel = families.with_lens_blur(candidate).to(frames)
-            if _median_sharp_share(frames, kernel, fits) < _MAX_SHARP_SHARE:
-                gamma = gamma or _gamma_without_ringing(fits, kernel)
-                return KernelEstimate(kernel, gamma, candidate.description, candidate.family)
-    return _without_kernel(frames, fits, family, default_gamma)
+            share = _median_sharp_share(frames, kernel, fits)
+            if share >= _MAX_SHARP_SHARE and not is_expected:
+                continue
+            curve = gamma or _gamma_without_ringing(fits, kernel)
+            description = _shake_description(candidate.kernel, factor)
+            description = description if candidate.family == "shake" else candidate.description
+            estimate = KernelEstimate(kernel, curve, description, candidate.family, factor=factor)
+            if share < _MAX_SHARP_SHARE:
+                return estimate
+            guess = Guess(replace(estimate, is_checked=False), share)
+    return replace(_without_kernel(frames, fits, family, default_gamma), guess=guess)
 
 
 @dataclass(frozen=True)
@@ -232,10 +221,18 @@ def _rank(model: SpectrumModel, family: str, shake: Tensor | None) -> list[Candi
     }
     candidates = [fit(model) for name, fit in fits.items() if family in ("auto", name)]
     if shake is not None:
-        width, height = kernel_extent(shake)
-        option = DescribedKernel(shake, f"camera shake ({width} x {height} px)")
+        option = DescribedKernel(shake, _shake_description(shake, 1))
         candidates.append(families.best_candidate(model, "shake", [option]))
     return sorted(candidates, key=lambda one: one.misfit + _COMPLEXITY_PENALTY[one.family])
+
+
+def _shake_description(kernel: Tensor, factor: int) -> str:
+    width, height = kernel_extent(kernel)
+    return f"camera shake ({factor * width} x {factor * height} px)"
+
+
+def _can_streak(candidate: Candidate) -> bool:
+    return candidate.family != "gaussian" and max(kernel_extent(candidate.kernel)) >= _MIN_STREAK
 
 
 def _is_supported(candidate: Candidate, fits: _Fits) -> bool:
@@ -272,7 +269,7 @@ def _gamma_without_ringing(fits: _Fits, kernel: Tensor) -> float | str:
 
 def _without_kernel(frames: Tensor, fits: _Fits, family: str, gamma: float | str) -> KernelEstimate:
     """The estimate for frames on which every candidate failed, with the likeliest reason."""
-    if fits.has_many_outliers and float(frames.flatten().median()) < _NIGHT_MAX_MEDIAN:
+    if fits.has_many_outliers and is_dark(frames):
         warning = "clipped lights hide whether this dark picture is blurred"
         return KernelEstimate(None, gamma, "no blur that can be told", warning=warning)
     if fits.baseline.blur_variance < _SOFT_VARIANCE and fits.ranked[0].family == "gaussian":

@@ -39,6 +39,7 @@ _OVERLAY_MARGIN = 3
 _GLOW_MARGIN = 8
 
 _DRAWN_SHARE = 0.2  # of a frame; captions cover less
+_DARK_MEDIAN = 0.25  # in a brighter picture, what is clipped is more likely sky or paper
 
 
 def is_clipped(frames: Tensor) -> Tensor:
@@ -66,6 +67,11 @@ def without_glow(frames: Tensor, mask: Tensor) -> Tensor:
     """`mask` without the surroundings of highlights, whose unknown brightness dwarfs the rest."""
     bright = (frames > _BRIGHT).any(1, keepdim=True).to(mask.dtype)
     return mask * (1 - dilate(bright, _GLOW_MARGIN))
+
+
+def is_dark(frames: Tensor) -> bool:
+    """Whether `(T, C, H, W)` may be a night scene."""
+    return float(frames.flatten().median()) < _DARK_MEDIAN
 
 
 def is_drawn(frames: Tensor) -> bool:

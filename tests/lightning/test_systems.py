@@ -1,0 +1,104 @@
+import pytest
+import pytorch_lightning as pl
+import torch
+from reference import same
+from torch.utils.data import DataLoader
+
+import torch_fsd as fsd
+from torch_fsd.lightning import SystemModule
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+QUIET = {"accelerator": "cpu", "logger": False, "enable_progress_bar": False}
+
+
+def trainer(steps, **options):
+    return pl.Trainer(max_steps=steps, enable_checkpointing=False, **QUIET | options)
+
+
+def systems(count=16):
+    """Each has a matrix of its own, with the eigenvalues of `AᵀA` spread over [0.1, 1]."""
+    singular_values = torch.linspace(0.1, 1, 12).sqrt()
+    A = (torch.linalg.qr(torch.randn(count, 12, 12)).Q * singular_values)[..., None]
+    X = torch.randn(count, 12, 8, 1)
+    return list(zip(A, fsd.tprod(A, X), X, strict=True))
+
+
+def score(module, data):
+    return trainer(1).validate(module, DataLoader(data, 8), verbose=False)[0]["val/mse"]
+
+
+@pytest.mark.parametrize("parts", [3, 2], ids=["error", "residual"])
+def test_growing_from_equal_steps_does_as_well_as_chebyshev(parts):
+    data = systems()
+    module = SystemModule(fsd.UnrolledFSD(6, 1.0), lr=0.1)
+    trainer(240).fit(module, DataLoader([one[:parts] for one in data], 8))
+    chebyshev = SystemModule(fsd.UnrolledFSD(6, fsd.schedules.chebyshev(6, lower=0.1)))
+    unseen = [one[:parts] for one in systems()]
+    assert score(module, unseen) < 1.1 * score(chebyshev, unseen)
+
+
+def test_without_growing_equal_steps_stay_equal():
+    layer = fsd.UnrolledFSD(4, 1.0)
+    trainer(5).fit(SystemModule(layer, grow=False), DataLoader(systems(), 8))
+    steps = layer.step_sizes(systems()[0][0])
+    assert steps.min() > 1.1
+    assert steps.std() < 1e-3
+
+
+def test_the_score_is_the_mean_squared_error_of_the_whole_layer():
+    data, layer = systems(), fsd.UnrolledFSD(5)
+    A, B, X = map(torch.stack, zip(*data, strict=True))
+    assert score(SystemModule(layer), data) == pytest.approx(
+        (layer(A, B) - X).square().mean().item()
+    )
+    predicted = trainer(1).predict(SystemModule(layer), DataLoader(data, 8))
+    same(torch.cat(predicted), layer(A, B).detach(), 1e-6)
+
+
+def test_batches_may_hold_operators_and_missing_entries():
+    known = torch.rand(6, 2, 4, 5) > 0.3
+    blur = fsd.Blur(torch.rand(2, 2, 2, dtype=torch.complex64), (6, 4, 5))
+    B = blur(torch.randn(6, 2, 4, 5)).masked_fill(~known, torch.nan)
+    loader = DataLoader([(fsd.Masked(blur, known), B)] * 4, None)
+    module = SystemModule(fsd.UnrolledFSD(3, rules=fsd.rules.Momentum([0.1] * 3)))
+    before = trainer(1).test(module, loader, verbose=False)[0]["test/mse"]
+    trainer(12).fit(module, loader)
+    assert trainer(1).test(module, loader, verbose=False)[0]["test/mse"] < 0.9 * before
+
+
+class Interrupt(pl.Callback):
+    def on_train_epoch_end(self, trainer, module):
+        trainer.should_stop = trainer.global_step == 6
+
+
+def test_a_checkpoint_resumes_the_growth_and_opens_as_a_layer(tmp_path):
+    loader, path = DataLoader(systems(), 8), tmp_path / "run.ckpt"
+    whole, first, resumed = (SystemModule(fsd.UnrolledFSD(5, 1.0)) for _ in range(3))
+    trainer(16).fit(whole, loader)
+    cut_short = trainer(16, callbacks=Interrupt())
+    cut_short.fit(first, loader)
+    cut_short.save_checkpoint(path)
+    trainer(16).fit(resumed, loader, ckpt_path=path)
+    same(resumed.state_dict(), whole.state_dict(), 1e-6)
+    for loaded in (fsd.UnrolledFSD.pretrained(path), SystemModule.load_from_checkpoint(path).layer):
+        same(loaded.state_dict(), first.layer.state_dict(), 0)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda A, B, X: {"A": A, "B": B}, r"\(A, B, X\)"),
+        (lambda A, B, X: (A, B, X[:, :1]), "X must have shape"),
+        (lambda A, B, X: (A, B * torch.nan, X), "not finite"),
+    ],
+)
+def test_a_bad_batch_is_named(change, words):
+    with pytest.raises((ValueError, FloatingPointError), match=words):
+        trainer(2).fit(SystemModule(fsd.UnrolledFSD(3)), DataLoader([change(*systems()[0])]))
+
+
+def test_a_layer_that_cannot_learn_is_refused():
+    with pytest.raises(TypeError, match="UnrolledFSD"):
+        SystemModule(fsd.ImplicitSolve())
+    with pytest.raises(ValueError, match="nothing to learn"):
+        trainer(2).fit(SystemModule(fsd.UnrolledFSD(3, learn="none")), DataLoader(systems()))

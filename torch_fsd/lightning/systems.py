@@ -1,0 +1,159 @@
+"""Learning a layer's steps on any family of systems."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from torch_fsd._tensors import compute_dtype
+from torch_fsd.nn import files
+from torch_fsd.nn.unrolled import LAYER_KINDS, UnrolledFSD, layer_header, truncated
+from torch_fsd.operators.convolution import abs_squared
+from torch_fsd.operators.dense import as_operator
+from torch_fsd.operators.protocol import Operator
+
+_GROWTH_SHARE = 0.7  # of the run; in the rest the layer is whole, and the learning rate falls to 0
+_ADAM_BETAS = (0.9, 0.99)  # a short memory, since each new iteration changes the gradients
+
+
+class SystemModule(pl.LightningModule):
+    """Trains an `UnrolledFSD` on batches of `(A, B, X)`, or of `(A, B)` by the residual.
+
+    `A` is a tensor or an `Operator`, and batch axes broadcast as they do in the layer. The loss is
+    the mean over the systems of `log mean |layer(A, B) - X|²`. Without `X`, the residual
+    `A * layer(A, B) - B` takes the error's place. Adam trains all of the layer's parameters.
+
+    It logs the mean squared error or residual as `train/mse`, `val/mse` and `test/mse`.
+    `UnrolledFSD.pretrained` reads its checkpoints.
+
+    Args:
+        layer: Trained in place. Only `load_from_checkpoint` may leave it out.
+        grow: Train the first iteration alone, and add one at a time over the first 70% of the run
+            (Takabe and Wadayama's incremental training). Steps that start equal then come apart.
+            Validation always runs the whole layer.
+        lr: The learning rate, which falls to 0 over the last 30%. Steps learn as logarithms.
+
+    Examples:
+        >>> import pytorch_lightning as pl
+        >>> from torch_fsd.lightning import SystemModule
+        >>> A, X = torch.randn(30, 10, 4), torch.randn(10, 8, 4)
+        >>> batches = torch.utils.data.DataLoader([(A, fsd.tprod(A, X), X)] * 20)
+        >>> module = SystemModule(fsd.UnrolledFSD(4))
+        >>> quiet = {"barebones": True, "accelerator": "cpu"}
+        >>> pl.Trainer(max_epochs=1, **quiet).fit(module, batches)
+    """
+
+    def __init__(
+        self, layer: UnrolledFSD | None = None, grow: bool = True, lr: float = 0.03
+    ) -> None:
+        super().__init__()
+        if layer is not None and not isinstance(layer, UnrolledFSD):
+            raise TypeError(f"layer must be an UnrolledFSD, not {type(layer).__name__}")
+        if not 0 < lr < math.inf:
+            raise ValueError(f"lr must be positive and finite, not {lr}")
+        self.save_hyperparameters({"grow": bool(grow), "lr": float(lr)}, logger=False)
+        self.model = layer  # under the name that `DeblurModule`'s checkpoints have for it
+        self.grow = grow
+        self.lr = lr
+
+    @property
+    def layer(self) -> UnrolledFSD:
+        if self.model is None:
+            raise ValueError("SystemModule needs a layer: pass an UnrolledFSD")
+        return self.model
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        result: Tensor = self.layer(*args, **kwargs)
+        return result
+
+    def training_step(self, batch: Sequence[Any], index: int) -> Tensor:
+        depth = self._depth()
+        errors = _squared_errors(truncated(self.layer, depth), batch)
+        loss = (errors + torch.finfo(errors.dtype).tiny).log().mean()
+        if not loss.isfinite():
+            raise FloatingPointError(
+                f"the loss is not finite at step {self.global_step}: check the batch for NaN, or "
+                "lower lr or the starting step"
+            )
+        self.log("train/mse", errors.detach().mean(), prog_bar=True, batch_size=errors.numel())
+        self.log("train/depth", float(depth), batch_size=errors.numel())
+        # A short layer may leave some parameters idle, which autograd and DDP take for a bug.
+        return loss + 0 * sum(p.sum() for p in self.parameters() if p.requires_grad)
+
+    def validation_step(self, batch: Sequence[Any], index: int) -> None:
+        self._log_score("val", batch)
+
+    def test_step(self, batch: Sequence[Any], index: int) -> None:
+        self._log_score("test", batch)
+
+    def predict_step(self, batch: Sequence[Any], index: int) -> Tensor:
+        A, B, _ = _unpacked(batch)
+        return self.forward(A, B)
+
+    def configure_optimizers(self) -> Any:
+        parameters = [p for p in self.layer.parameters() if p.requires_grad]
+        if not parameters:
+            raise ValueError('the layer has nothing to learn: leave out learn="none"')
+        total = self.trainer.estimated_stepping_batches
+        if not 0 < total < math.inf:
+            raise ValueError("the run needs an end: set the Trainer's max_steps or max_epochs")
+        optimizer = torch.optim.Adam(parameters, self.lr, _ADAM_BETAS)
+
+        def share_of_peak(step: int) -> float:
+            return max(0.0, min(1.0, (1 - step / total) / (1 - _GROWTH_SHARE)))
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share_of_peak)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[files.KEY] = layer_header(self.layer)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        header = checkpoint.get(files.KEY, {})
+        files.check_version(header, "the checkpoint")
+        if self.model is not None:
+            return
+        if header["kind"] is None:
+            raise ValueError("the checkpoint's layer has parts of your own: pass it as layer")
+        layer = files.build(LAYER_KINDS, header["kind"], header["config"])
+        assert isinstance(layer, UnrolledFSD)
+        self.model = layer
+
+    def _depth(self) -> int:
+        """It follows from the step alone, so a resumed run goes on where it was."""
+        iterations = self.layer.iterations
+        if not self.grow:
+            return iterations
+        progress = self.global_step / (_GROWTH_SHARE * self.trainer.estimated_stepping_batches)
+        return min(1 + int(progress * iterations), iterations)
+
+    def _log_score(self, stage: str, batch: Sequence[Any]) -> None:
+        errors = _squared_errors(self.layer, batch)
+        self.log(
+            f"{stage}/mse", errors.mean(), prog_bar=True, batch_size=errors.numel(), sync_dist=True
+        )
+
+
+def _unpacked(batch: Sequence[Any]) -> tuple[Operator, Tensor, Tensor | None]:
+    if not isinstance(batch, list | tuple) or len(batch) not in (2, 3):
+        raise ValueError("a batch must be (A, B, X) or (A, B), as a tuple or a list")
+    A, B, *truth = batch
+    return as_operator(A), B, truth[0] if truth else None
+
+
+def _squared_errors(layer: UnrolledFSD, batch: Sequence[Any]) -> Tensor:
+    """The mean for each system, in the batch's shape."""
+    A, B, X = _unpacked(batch)
+    estimate = layer(A, B)
+    axes = list(range(-2 - A.tube_dims, 0))
+    if X is None:
+        error = A(estimate) - A.clear_missing(B)
+    elif X.shape[axes[0] :] == estimate.shape[axes[0] :] and X.ndim <= estimate.ndim:
+        error = estimate - X
+    else:
+        raise ValueError(f"X must have shape {tuple(estimate.shape)}, not {tuple(X.shape)}")
+    error = error.to(compute_dtype(error.dtype))
+    return (abs_squared(error) if error.is_complex() else error.square()).mean(axes)
