@@ -72,7 +72,7 @@ class Interrupt(pl.Callback):
 
 
 def test_a_checkpoint_resumes_the_growth_and_opens_as_a_layer(tmp_path):
-    loader, path = DataLoader(systems(), 8), tmp_path / "run.ckpt"
+    loader, path = DataLoader(systems(8) * 2, 8), tmp_path / "run.ckpt"
     whole, first, resumed = (SystemModule(fsd.UnrolledFSD(5, 1.0)) for _ in range(3))
     trainer(16).fit(whole, loader)
     cut_short = trainer(16, callbacks=Interrupt())
