@@ -117,7 +117,7 @@ def test_the_motion_recipe_learns_steps_that_beat_their_start(root, capsys, pair
     words += " --data.max_kernel 15 --data.batch_size 1 --trainer.enable_progress_bar false"
 
     def score(more):
-        assert main(["evaluate", *words.split(), "--data.eval_windows=1", *more]) == 0
+        assert main(["evaluate", *words.split(), "--data.eval_windows=5", *more]) == 0
         return float(re.search(r"test/psnr\W+([\d.]+)", capsys.readouterr().out)[1])
 
     before = score([])

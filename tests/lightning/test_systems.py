@@ -51,7 +51,7 @@ def test_the_score_is_the_mean_squared_error_of_the_whole_layer():
     assert score(SystemModule(layer), data) == pytest.approx(
         (layer(A, B) - X).square().mean().item()
     )
-    predicted = trainer(1).predict(SystemModule(layer), DataLoader(data, 8))
+    predicted = trainer(1).predict(SystemModule(layer), DataLoader(data, batch_size=8))
     same(torch.cat(predicted), layer(A, B).detach(), 1e-6)
 
 

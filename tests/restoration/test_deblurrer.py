@@ -128,7 +128,7 @@ def test_saving_keeps_the_architecture(model, tmp_path):
 
 def test_shipped_weights_are_small():
     files = list(Path(fsd.__file__).parent.rglob("*.safetensors"))
-    assert len(files) == 4
+    assert len(files) == 6  # four models and two estimators
     assert sum(file.stat().st_size for file in files) < 5e6
 
 
@@ -153,8 +153,8 @@ def test_foreign_files_are_refused_without_running_them(tmp_path):
         with pytest.raises(ValueError, match="not a torch-fsd model"):
             fsd.Deblurrer.pretrained(path)
     assert not trap.path.exists()
-    safetensors.torch.save_file({}, path, {"torch_fsd": json.dumps({"format_version": 3})})
-    with pytest.raises(ValueError, match="version 3, newer"):
+    safetensors.torch.save_file({}, path, {"torch_fsd": json.dumps({"format_version": 4})})
+    with pytest.raises(ValueError, match="version 4, newer"):
         fsd.Deblurrer.pretrained(path)
 
 
@@ -179,6 +179,16 @@ def test_stored_models_of_version_2_give_what_they_gave(pickled):
     assert (
         psnr(moving(outputs["shaky"] / 255, 0.8, frames=slice(1, 2)), outputs["handheld-v2"]) > 55
     )
+
+
+def test_stored_models_of_version_3_give_what_they_gave():
+    folder = Path(__file__).parents[1] / "stored"
+    shaky = safetensors.torch.load_file(folder / "outputs-v2.safetensors")["shaky"] / 255
+    outputs = safetensors.torch.load_file(folder / "outputs-v3.safetensors")
+    moving = fsd.HandheldDeblurrer.pretrained(folder / "handheld-v3.safetensors")
+    assert psnr(moving(shaky, 0.8, frames=slice(1, 2)), outputs["handheld-v3"]) > 55
+    layer = fsd.UnrolledFSD.pretrained(folder / "layer-v3.safetensors")
+    same(layer(outputs["A"], outputs["B"]), outputs["layer-v3"], 1e-5)
 
 
 def test_version_1_fits_clipped_pixels_as_it_did_from_a_file_and_from_a_pickle():
