@@ -24,9 +24,14 @@ def _seed_and_names(doctest_namespace):
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
-    torch.backends.cudnn.allow_tf32 = False  # the tolerances are float32's
     return torch.device(request.param)
 
 
 def pytest_addoption(parser):
     parser.addoption("--inductor", action="store_true", help="compile the deblurrers with it too")
+    parser.addoption("--emulate-cuda", action="store_true", help="run tests/emulated, on its own")
+
+
+def pytest_ignore_collect(collection_path, config):
+    is_emulated = collection_path.name == "emulated" and collection_path.parent.name == "tests"
+    return True if is_emulated and not config.getoption("--emulate-cuda") else None

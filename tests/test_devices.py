@@ -3,6 +3,9 @@
 import contextlib
 import itertools
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -59,6 +62,24 @@ def test_products_keep_full_precision_whatever_the_setting(by_name):
     assert {call[3] for call in watch.calls if call[0].overloadpacket in PRODUCTS} == {"ieee"}
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
     assert not by_name or torch.get_float32_matmul_precision() == "high"
+
+
+def test_convolutions_that_must_cancel_the_brightness_do_without_tf32():
+    seen = []
+
+    class Convolutions(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func is aten.convolution.default and args[1].sum((-2, -1)).abs().max() < 1e-5:
+                seen.append(
+                    (torch.backends.cudnn.allow_tf32, torch.backends.cudnn.conv.fp32_precision)
+                )
+            return func(*args, **(kwargs or {}))
+
+    with Convolutions(), torch.no_grad():
+        fsd.Deblurrer.pretrained()(torch.rand(1, 3, 24, 24), fsd.kernels.disk(1))
+        fsd.HandheldDeblurrer.pretrained("fast")(torch.rand(2, 3, 48, 48), 0.5)
+    assert set(seen) == {(False, "ieee")}
+    assert torch.backends.cudnn.allow_tf32
 
 
 def test_another_default_device_is_not_met_by_a_cpu_generator(tmp_path):
@@ -249,7 +270,9 @@ def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatc
 def test_large_frames_get_smaller_tiles(size, smaller):
     asked = []
     chunk = Chunk(torch.zeros(1, 1, *size), slice(0, 1), torch.zeros(1))
-    OutOfMemoryFallback(lambda part, tile: asked.append(tile) or part.video, None)(chunk)
+    OutOfMemoryFallback(torch.device("cpu"))(
+        lambda part: asked.append(part.tile) or part.video, chunk
+    )
     assert ((asked[0] or 1280) < 1280) == smaller
 
 
@@ -267,21 +290,9 @@ def test_a_sliding_window_holds_the_right_frames_and_results_outlive_it(sizes):
     same(torch.stack([frame.pixels for frame in results]), video[1:], 0)
 
 
-def test_a_device_too_small_for_a_tile_gives_way_to_the_cpu(monkeypatch):
-    left = []
-
-    def restore(chunk, tile):
-        if not left:
-            raise torch.OutOfMemoryError
-        return chunk.video[chunk.wanted] + 1
-
-    chunk = Chunk(torch.zeros(3, 1, 8, 8), slice(1, 3), torch.arange(3.0))
-    with pytest.raises(torch.OutOfMemoryError):  # the CPU has nothing to give way to
-        OutOfMemoryFallback(restore, lambda: left.append(True))(chunk)
-    monkeypatch.setattr("torch_fsd.jobs.fallback.CPU", torch.device("cpu", 0))
-    with pytest.warns(UserWarning, match="goes on with the CPU"):
-        same(
-            OutOfMemoryFallback(restore, lambda: left.append(True))(chunk),
-            torch.ones(2, 1, 8, 8),
-            0,
-        )
+@pytest.mark.slow
+@pytest.mark.skipif(torch.version.cuda is None, reason="the emulation needs a build with CUDA")
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the emulation would meet a real card")
+def test_whole_jobs_on_emulated_cards():
+    tests = Path(__file__).with_name("emulated")
+    subprocess.run([sys.executable, "-m", "pytest", "-q", "--emulate-cuda", tests], check=True)

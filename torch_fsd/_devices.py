@@ -1,9 +1,12 @@
 """Choosing a device, sizing batches for its memory, and asynchronous copies."""
 
+import contextlib
 import ctypes
 import functools
 import sys
 import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -16,18 +19,72 @@ _MAX_BATCH_PIXELS = 1 << 23  # nine frames of 720p, past which the cost of launc
 # Generous bounds on the memory that `quality` takes for a pixel.
 _BYTES_PER_PIXEL = 1500
 _BYTES_PER_PIXEL_WITH_GRAD = 8000
+# cuFFT, cuDNN, cuBLAS and cuSOLVER allocate for themselves, and each has its own words.
+_NO_MEMORY_SIGNS = (
+    *("out of memory", "can't allocate memory", "not enough memory", "ALLOC_FAILED"),
+    *("ALLOCATION_FAILED", "CUFFT_INTERNAL_ERROR", "CUSOLVER_STATUS_INTERNAL_ERROR"),
+    *("CUBLAS_STATUS_NOT_INITIALIZED", "CUDNN_STATUS_NOT_INITIALIZED", "unable to find an engine"),
+)
+Value = TypeVar("Value")
 
 
 def best_device(name: torch.device | str | None) -> torch.device:
-    """The named device, checked; for None or `"auto"`, the accelerator if there is a usable one."""
-    if name is None or name == "auto":
-        found = torch.accelerator.current_accelerator(check_available=True) or CPU
-        return CPU if warn_if_unsupported(found.type) else found
+    """The named device, checked; for None or `"auto"`, the accelerator if there is a usable one.
+
+    A card gets its index, since "the current one" differs from thread to thread.
+    """
+    is_named = name is not None and name != "auto"
+    found = name if is_named else torch.accelerator.current_accelerator(check_available=True)
+    if found is None or (not is_named and warn_if_unsupported(torch.device(found).type)):
+        return CPU
     try:
-        torch.zeros(1, device=name).cpu()
-    except (RuntimeError, AssertionError, ImportError):
-        raise ValueError(f"device {name} is not available") from None
-    return torch.device(name)
+        return _tried(torch.device(found))
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).strip().partition("\n")[0]
+    if is_named:
+        raise ValueError(f"device {name} is not available: {reason}")
+    warnings.warn(f"{found} cannot be used ({reason}), so the CPU is", stacklevel=2)
+    return CPU
+
+
+def _tried(device: torch.device) -> torch.device:
+    """A card that is too old for this build of PyTorch fails only when it has to compute."""
+    if device.type == "cuda" and device.index is None:
+        device = torch.device("cuda", torch.cuda.current_device())
+    with using_device(device):
+        (torch.ones(1, device=device) + 1).cpu()
+    return device
+
+
+def describe_device(device: torch.device) -> str:
+    if device.type == "cuda":
+        return f"{device} ({torch.cuda.get_device_properties(device).name})"
+    if device.type != "cpu":
+        return str(device)
+    is_cpu_build = torch.accelerator.current_accelerator() is None
+    return "cpu (this build of PyTorch has no CUDA)" if is_cpu_build else "cpu"
+
+
+def select_device(device: torch.device) -> None:
+    """Make it this thread's current card, or pinned memory would open a context on card 0."""
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+
+
+@contextlib.contextmanager
+def using_device(device: torch.device) -> Iterator[None]:
+    """`select_device`, until the block ends."""
+    if device.type != "cuda":
+        yield
+        return
+    before = torch.cuda.current_device()
+    select_device(device)
+    try:
+        yield
+    finally:
+        # Going back to card 0 would open it, unless the caller has used it already.
+        if before != 0 or torch.cuda.memory_reserved(0):
+            torch.cuda.set_device(before)
 
 
 def warn_if_unsupported(kind: str) -> bool:
@@ -50,9 +107,26 @@ def pixels_per_batch(device: torch.device, with_grad: bool = False) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    signs = ("out of memory", "can't allocate memory", "not enough memory", "ALLOC_FAILED")
-    named = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    named = isinstance(error, RuntimeError) and any(sign in str(error) for sign in _NO_MEMORY_SIGNS)
     return named or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+def on_device_or_cpu(compute: Callable[[torch.device], Value], device: torch.device) -> Value:
+    """`compute(device)`; or `compute(CPU)`, if that runs out of memory."""
+    try:
+        return compute(device)
+    except (RuntimeError, MemoryError) as error:
+        if device == CPU or not is_out_of_memory(error):
+            raise
+    return compute(CPU)
+
+
+def concatenated(tensors: Sequence[Tensor], dim: int = 0) -> Tensor:
+    """`torch.cat`; on the CPU if any of them is there, or if their device has no room."""
+    device = CPU if any(tensor.is_cpu for tensor in tensors) else tensors[0].device
+    return on_device_or_cpu(
+        lambda place: torch.cat([one.to(place) for one in tensors], dim), device
+    )
 
 
 def release_freed_memory() -> None:

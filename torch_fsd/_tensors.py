@@ -2,12 +2,13 @@
 
 import contextlib
 import numbers
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+
+from torch_fsd._tf32 import exact_products
 
 _REAL_DTYPES = {
     torch.complex32: torch.float16,
@@ -122,41 +123,7 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     plain = torch.autocast(device.type, enabled=False) if is_autocasting(device) else None
     if torch.compiler.is_compiling():
         return plain or contextlib.nullcontext()
-    return _ieee_matmul(plain or contextlib.nullcontext())
-
-
-_precision_lock = threading.Lock()
-_precision_users = 0  # the setting is the process's, so the last thread to leave puts it back
-_saved_precision: tuple[str | None, list[str]] | None = None
-
-
-@contextlib.contextmanager
-def _ieee_matmul(inner: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
-    global _precision_users, _saved_precision
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    with _precision_lock:
-        _precision_users += 1
-        if _precision_users == 1:
-            each = [backend.fp32_precision for backend in backends]
-            if set(each) - {"ieee", "none"}:
-                try:
-                    _saved_precision = torch.get_float32_matmul_precision(), each
-                except RuntimeError:  # it was set for one backend, and has no name as a whole
-                    _saved_precision = None, each
-                torch.set_float32_matmul_precision("highest")
-    try:
-        with inner:
-            yield
-    finally:
-        with _precision_lock:
-            _precision_users -= 1
-            if not _precision_users and _saved_precision is not None:
-                name, each = _saved_precision
-                _saved_precision = None
-                if name is not None:
-                    torch.set_float32_matmul_precision(name)
-                for backend, precision in zip(backends, each, strict=True):
-                    backend.fp32_precision = precision
+    return exact_products(plain or contextlib.nullcontext())
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:

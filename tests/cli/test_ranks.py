@@ -18,14 +18,14 @@ OPTIONS = ["--kernel", "disk:2", "--model", "fast"]
 SCRIPT = """
 import os, sys
 from torch_fsd.cli import main
-from torch_fsd.jobs.restorers import Restoration
-real, done, rank = Restoration.__call__, [], os.environ["RANK"]
+from torch_fsd.jobs.restorers import Restorer
+real, done, rank = Restorer.__call__, [], os.environ["RANK"]
 def counted(self, chunk):
     if rank == "1" and len(done) >= 128 and os.path.exists("fail"):
         raise OSError(28, "No space left on device")
     done.extend(chunk.video[chunk.wanted])
     return real(self, chunk)
-Restoration.__call__ = counted
+Restorer.__call__ = counted
 status = main()
 open(f"log/{rank}", "w").write(str(len(done)))
 sys.exit(status)
@@ -82,3 +82,36 @@ def test_ranks_fill_a_folder_and_a_short_clip_leaves_one_idle(frames, output):
     assert result.returncode == 0, result.stderr
     assert main(["deblur", "in.mp4", f"whole-{output}", *OPTIONS]) == 0
     assert (fsd.read_video(output) - fsd.read_video(f"whole-{output}")).abs().max() < 1.5 / 255
+
+
+UNEQUAL = """
+import os, sys
+from torch_fsd.cli import main
+from torch_fsd.jobs import job
+job._MAX_CHUNK_FRAMES = 3 if os.environ["RANK"] == "0" else 9  # as on cards of two sizes
+sys.exit(main())
+"""
+LAUNCHER = (
+    "import subprocess, sys; sys.exit(subprocess.call([sys.executable, 'job.py', *sys.argv[1:]]))"
+)
+
+
+@pytest.mark.slow
+def test_ranks_behind_a_launcher_and_with_unequal_memory_write_every_frame():
+    write_video(Path("in.mp4"), scene(20))
+    Path("job.py").write_text(UNEQUAL)
+    Path("launcher.py").write_text(LAUNCHER)
+    result = torchrun("launcher.py", "deblur", "in.mp4", "out", *OPTIONS)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("wrote 20 frames") == 1
+    assert sorted(path.name for path in Path("out").iterdir()) == [f"{k:06}.png" for k in range(20)]
+
+
+@pytest.mark.slow
+def test_ranks_share_the_files_of_a_tree():
+    Path("in").mkdir()
+    for k in range(3):
+        write_video(Path(f"in/{k}.mp4"), scene(2 + k))
+    result = torchrun("-m", "torch_fsd", "deblur", "in", "out", *OPTIONS)
+    assert "wrote 9 frames" in result.stdout, result.stderr
+    assert [len(pixels(path)) for path in sorted(Path("out").iterdir())] == [2, 3, 4]

@@ -1,7 +1,11 @@
+import re
+
 import numpy as np
 import pytest
-from samples import write_frames, write_video
+from reference import psnr
+from samples import as_bytes, defocused, leaves, write_frames, write_video
 
+from torch_fsd.cli import main
 from torch_fsd.data.layouts import find_splits
 
 # The sharp and the blurred folder of a clip, and other folders that circulate with them.
@@ -132,3 +136,70 @@ def test_folders_can_be_named_outright(tmp_path):
     }
     with pytest.raises(ValueError, match="no clips under a folder named gone"):
         find_splits(tmp_path, 0, sharp="gone")
+
+
+def photograph_pairs(root, sharp, blurred, shrink=1):
+    """Three unrelated scenes in each folder, under the same names."""
+    scenes = leaves((64, 192))[0].unflatten(-1, (3, 64)).movedim(2, 0)
+    write_frames(root / sharp, as_bytes(scenes))
+    write_frames(root / blurred, as_bytes(defocused(scenes, [2] * 3)[..., ::shrink, ::shrink]))
+    return root
+
+
+@pytest.mark.parametrize(
+    ("sharp", "blurred", "shrink"),
+    [
+        ("train_c/target", "train_c/source", 1),
+        ("HR", "LR", 2),
+        ("clean/seq", "degraded/seq", 1),
+        ("b", "a", 1),
+    ],
+)
+def test_a_blurred_copy_is_never_the_truth_whatever_it_is_called(tmp_path, sharp, blurred, shrink):
+    photograph_pairs(tmp_path, sharp, blurred, shrink)
+    with pytest.raises(ValueError, match=f"{blurred} shows the same as .*{sharp} with less detail"):
+        find_splits(tmp_path, 0)
+
+
+def test_the_advice_for_a_blurred_copy_works(tmp_path):
+    photograph_pairs(tmp_path, "train_c/one", "train_c/two")
+    photograph_pairs(tmp_path, "test_c/one", "test_c/two")
+    with pytest.raises(ValueError, match="perhaps as one and two"):
+        find_splits(tmp_path, 0)
+    assert names(find_splits(tmp_path, 0, sharp="one", blurred="two"), tmp_path) == {
+        split: [(f"{split}_c/one", f"{split}_c/two")] for split in ("train", "test")
+    }
+
+
+def test_sharp_clips_may_share_their_frames_names_and_even_their_scene(tmp_path):
+    picture = as_bytes(leaves((64, 128)))
+    for name, left in (("beach", 0), ("beach again", 1), ("city", 64)):
+        write_frames(tmp_path / name, picture[:, :, left : left + 63])
+    assert len(find_splits(tmp_path, 0)["train"]) == 3
+
+
+def test_halves_under_each_others_names_are_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"is named as the truth, but .* is sharper"):
+        find_splits(photograph_pairs(tmp_path, "blur", "sharp"), 0)
+
+
+@pytest.mark.parametrize(
+    "folders",
+    [("train_sharp_plus_val/a", "test_sharp_plus_val/a"), ("big_train/a", "test_2019/a")],
+)
+def test_a_split_is_read_from_a_longer_name(tmp_path, folders):
+    found = names(find_splits(make(tmp_path, *folders), 0), tmp_path)
+    assert found == {"train": [folders[:1]], "test": [folders[1:]]}
+
+
+def test_pairs_of_mixed_sizes_are_each_scored(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    sharp = [leaves(size) for size in ((48, 64), (64, 48), (56, 56))]
+    blurred = [defocused(one, [2]) for one in sharp]
+    for side, pictures in (("target", sharp), ("input", blurred)):
+        write_frames(tmp_path / "pairs/test" / side, [as_bytes(one)[0] for one in pictures])
+    expected = np.mean([psnr(*pair) for pair in zip(blurred, sharp, strict=True)])
+    for model in ("handheld-fast", "fast"):
+        assert main(["evaluate", "--data.root", "pairs", "--model", model]) == 0
+        found = re.search(r"test/input_psnr\W+([\d.]+)", capsys.readouterr().out)[1]
+        assert float(found) == pytest.approx(expected, abs=0.01)

@@ -1,4 +1,5 @@
 import shutil
+import signal
 from pathlib import Path
 
 import fsspec
@@ -133,3 +134,38 @@ def test_a_checkpoint_of_version_1_rebuilds_too_and_arrays_are_refused_by_name()
     same(module(A, B), layer(A, B), 0)
     with pytest.raises(TypeError, match="save an array"):
         DeblurData(kernels=[np.ones((3, 3))])
+
+
+SHORT_RUN = ["train", "--model=fast", "--data.crop=32", "--data.batch_size=1", "--data.batches=50"]
+
+
+def test_sigterm_leaves_a_checkpoint_a_message_and_its_status(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    real, steps = DeblurModule.training_step, []
+
+    def step(self, batch, index):
+        steps.append(self.global_step)
+        if len(steps) == 3:
+            signal.raise_signal(signal.SIGTERM)
+        return real(self, batch, index)
+
+    monkeypatch.setattr(DeblurModule, "training_step", step)
+    previous = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        assert main([*SHORT_RUN, "--trainer.max_steps=6"]) == 143
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    assert "step 3 is kept in runs/train/last.ckpt" in capsys.readouterr().err
+    assert main([*SHORT_RUN, "--trainer.max_steps=6"]) == 0
+    assert steps == list(range(6))
+
+
+def test_several_devices_are_a_choice(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        pl.accelerators.CPUAccelerator, "auto_device_count", staticmethod(lambda: 4)
+    )
+    counts = []
+    monkeypatch.setattr("torch_fsd.cli.training.fit", lambda t, *_: counts.append(t.num_devices))
+    assert main(SHORT_RUN) == main([*SHORT_RUN, "--trainer.devices=2"]) == 0
+    assert counts == [1, 2]

@@ -50,6 +50,7 @@ _RENAMED = {
     "lightning.module": {"Batch": "lightning.module.BatchDict"},
     "lightning.runs": {"hush": "lightning.runs.silence_lightning"},
     "media.reading": {"VIDEO_SUFFIXES": "media.sources.VIDEO_SUFFIXES"},
+    "media.streaming": {"finished": "media.frames.with_pixels"},
     "media.writing": {"tell": "media.sinks.warn_all", "PictureSink": "media.sinks.PictureSink"},
     "operators.splitting": {
         "only": "operators.splitting.keep_slices",

@@ -1,5 +1,7 @@
 """The `torch-fsd` command. Nothing heavy loads until the arguments have been parsed."""
 
+import io
+import os
 import signal
 import sys
 import threading
@@ -8,10 +10,19 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch_fsd.cli.arguments import build_parser
+from torch_fsd.cli.signals import TerminatedError
+
+# A shell's statuses for SIGINT, SIGPIPE and SIGTERM.
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
+_TERMINATED = 143
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):  # a legacy code page lacks the letters of some names
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            stream.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
     parser = build_parser()
     args, rest = parser.parse_known_args(words)
@@ -23,13 +34,27 @@ def main(argv: Sequence[str] | None = None) -> int:
             _run(vars(args), words[1:])
     except KeyboardInterrupt as error:
         print(_line("torch-fsd: interrupted", error), file=sys.stderr)
-        return 130
+        return _INTERRUPTED
+    except TerminatedError as error:
+        print(_line("torch-fsd: terminated", error), file=sys.stderr)
+        return _TERMINATED
+    except BrokenPipeError:  # the reader has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes it at exit
+        return _PIPE_CLOSED
     except (OSError, ValueError, ArithmeticError, MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "memory" not in str(error):
-            raise  # a fault of ours, whose traceback is wanted
+        if _is_our_fault(error):
+            raise  # its traceback is wanted
         print(_line(f"torch-fsd: error: {str(error) or 'out of memory'}", error), file=sys.stderr)
         return 1
     return 0
+
+
+def _is_our_fault(error: BaseException) -> bool:
+    if not isinstance(error, RuntimeError):
+        return False
+    from torch_fsd._devices import is_out_of_memory
+
+    return not is_out_of_memory(error)
 
 
 def _line(text: str, error: BaseException) -> str:
@@ -53,6 +78,7 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
     else:
         from torch_fsd.jobs.blurring import blur_file
         from torch_fsd.jobs.deblurring import deblur_file
+        from torch_fsd.jobs.messages import say
         from torch_fsd.jobs.ranks import join_ranks
 
         if threading.current_thread() is threading.main_thread():
@@ -63,9 +89,12 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
             run: Callable[..., int] = deblur_file if command == "deblur" else blur_file
             count = run(**args, progress=not quiet, ranks=ranks)
         if not quiet:
-            name = args["output"].encode(errors="replace").decode()
-            print(f"wrote {count} frame{'s' * (count != 1)} to {name}")
+            is_piped = args["output"] == "-"
+            name = "standard output" if is_piped else args["output"]
+            say(f"wrote {count} frame{'s' * (count != 1)} to {name}", to_stderr=is_piped)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"torch-fsd: warning: {message}", file=sys.stderr)
+    from tqdm import tqdm
+
+    tqdm.write(f"torch-fsd: warning: {message}", sys.stderr)  # above any progress bar

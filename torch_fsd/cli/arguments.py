@@ -1,31 +1,26 @@
 """The command line's grammar and help."""
 
 import argparse
+import functools
 from pathlib import Path
 from typing import Any, NoReturn
 
 from torch_fsd import __version__
 
-_KERNELS = """kernels:
-  gaussian:1.6   soft focus; the standard deviation in pixels
-  disk:4         defocus; the radius
-  motion:15,30   a straight streak; its length, and degrees anticlockwise
-  shake:21,7     random camera shake; its size and a seed
-  FILE           .npy, an image, or a table of numbers as text
+_HELP_COLUMN = 24
+_KERNELS = """kernels: gaussian:SIGMA, disk:RADIUS, motion:LENGTH,DEGREES or shake:SIZE,SEED,
+  in pixels; a .npy file, an image or a table of numbers;"""
+_FOUND = """ or what to look for:
+  auto, handheld, gaussian, disk, motion or shake
 """
-_FOUND = """  auto           find it in the footage, and leave sharp footage alone
-  disk           fit only this family; also gaussian, motion and shake
-  handheld       only the blur of each frame's own motion
-"""
-_FILMED = """  handheld:12    film a picture with a shaking camera; its pixels a frame, optionally
+_FILMED = """ or handheld[:SPEED],
+  which films a picture with a shaking camera
 """
 _EXAMPLES = {
     "deblur": """examples:
-  torch-fsd deblur shaky.mp4 sharp.mp4
-  torch-fsd deblur shaken.jpg sharp.jpg
-  torch-fsd deblur soft.mp4 sharp.mp4 --kernel disk --save-kernel lens.png
-  torch-fsd deblur in.mov preview.mp4 --kernel disk:4 --frames 100:130 --compare
-  torch-fsd deblur frames/ restored/ --kernel psf.png --model fast
+  torch-fsd deblur shaky.mp4 sharp.mp4 --start 1:30 --end 1:32 --compare
+  torch-fsd deblur holiday/ restored/
+  ffmpeg -i IN -f yuv4mpegpipe - | torch-fsd deblur - - | ffmpeg -i - OUT
 """,
     "blur": """examples:
   torch-fsd blur sharp.mp4 soft.mkv --kernel gaussian:1.6 --noise 0.002 --codec ffv1
@@ -46,7 +41,7 @@ A run that was stopped resumes from its last checkpoint when started again.
 }
 _SUMMARIES = {
     "demo": "restore a hand-held clip, and train steps on built-in footage",
-    "deblur": "restore a video, a picture or a folder of frames",
+    "deblur": "restore a video, a picture or a whole folder",
     "blur": "blur and add noise, to make test footage",
     "train": "train a model, from a YAML recipe with overrides",
     "evaluate": "score a model on a dataset",
@@ -60,7 +55,9 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     style: dict[str, Any] = {
-        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "formatter_class": functools.partial(
+            argparse.RawDescriptionHelpFormatter, max_help_position=_HELP_COLUMN
+        ),
         "allow_abbrev": False,  # or a new option could break someone's script
     }
     parser = _Parser(
@@ -93,40 +90,62 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_job_options(command: argparse.ArgumentParser, name: str) -> None:
+    command.usage = "%(prog)s IN OUT [options]"
     add = command.add_argument
-    add("source", metavar="IN", help="a video, a picture or a folder of frames")
+    add("source", metavar="IN", help="a video, a picture, a folder, or - for Y4M")
     add("output", metavar="OUT", help="the same; the suffix picks the format")
-    noise = "the noise's standard deviation, with white as 1"
-    gamma = "the blur happened in value ** G; or hlg or pq"
-    shutter = "the exposure of hand-held video, as a share of the frame time"
-    if name == "deblur":
-        add("--kernel", default="auto", metavar="SPEC", help="the blur; see below (auto)")
-        add("--save-kernel", metavar="FILE", help="write it as .npy, .txt, .csv, .png or .tif")
-        add("--gamma", default="auto", metavar="G", help=f"{gamma} (auto)")
-        add("--noise", type=float, metavar="SIGMA", help=f"{noise} (estimated)")
-        add("--shutter", type=float, metavar="SHARE", help=f"{shutter} (estimated)")
-        add("--draw-kernels", action="store_true", help="--compare, with the kernels drawn")
-        add(
-            "--model",
-            default="quality",
-            metavar="NAME_OR_FILE",
-            help="quality, fast or a file (quality)",
-        )
-    else:
-        add("--kernel", required=True, metavar="SPEC", help="the blur; see below")
-        add("--gamma", default=1.0, metavar="G", help=f"{gamma}; a camera has 2.2 (1)")
-        add("--noise", type=float, default=0.0, metavar="SIGMA", help=f"{noise} (0)")
-        add("--shutter", type=float, metavar="SHARE", help=f"{shutter} (0.5)")
-        add("--seed", type=int, default=0, help="of the noise and the camera (0)")
-    add("--frames", type=_frames, metavar="START:STOP", help="only these, from 0, without STOP")
-    add("--compare", action="store_true", help="write before and after side by side")
-    add("--codec", help="h264, hevc, av1, vp9, prores, or the lossless ffv1 (by container)")
-    add("--crf", type=int, help="quality; lower is better (visually lossless)")
-    add("--fps", type=float, help="the rate of a video made from pictures (25)")
-    add("--chunk", type=int, metavar="FRAMES", help="how many to solve at once (by frame size)")
     add("--device", help="cpu, cuda, cuda:1, ... (the best one present)")
+    add("--chunk", type=int, metavar="FRAMES", help="how many to solve at once (by frame size)")
     add("--overwrite", action="store_true", help="replace an existing output")
     add("--quiet", action="store_true", help="print only warnings and errors")
+    if name == "deblur":
+        _add_restoring_options(command.add_argument_group("the blur, estimated unless given"))
+    else:
+        _add_blurring_options(command.add_argument_group("the blur"))
+
+    add = command.add_argument_group("previews").add_argument
+    add("--start", metavar="TIME", help="from this time, such as 90 or 1:30.5")
+    add("--end", metavar="TIME", help="to before this time")
+    add("--frames", type=_frames, metavar="A:B", help="or frames A to B - 1, counted from 0")
+    add("--compare", action="store_true", help="write before and after side by side")
+    if name == "deblur":
+        add("--draw-kernels", action="store_true", help="the same, with the kernels drawn")
+
+    add = command.add_argument_group("video output").add_argument
+    add("--codec", help="h264, hevc, av1, vp9, prores, ffv1, or an encoder")
+    add("--crf", type=int, help="quality; lower is better (visually lossless)")
+    add("--fps", type=float, help="the rate of a video made from pictures (25)")
+
+
+_GAMMA = "it happened in value ** G; or hlg or pq"
+_NOISE = "the noise's standard deviation; white is 1"
+_SHUTTER = "the exposure, as a share of the frame time"
+
+
+def _add_restoring_options(group: Any) -> None:
+    add = group.add_argument
+    add("--model", default="quality", help="quality, fast or a file (quality)")
+    add(
+        "--strength",
+        type=float,
+        default=1.0,
+        metavar="SHARE",
+        help="how much to remove, 0 to 1 (1)",
+    )
+    add("--kernel", default="auto", metavar="SPEC", help="see below (auto)")
+    add("--shutter", type=float, metavar="SHARE", help=_SHUTTER)
+    add("--gamma", default="auto", metavar="G", help=_GAMMA)
+    add("--noise", type=float, metavar="SIGMA", help=_NOISE)
+    add("--save-kernel", metavar="FILE", help="write it as .npy, .txt, .csv, .png or .tif")
+
+
+def _add_blurring_options(group: Any) -> None:
+    add = group.add_argument
+    add("--kernel", required=True, metavar="SPEC", help="see below")
+    add("--shutter", type=float, metavar="SHARE", help=f"{_SHUTTER} (0.5)")
+    add("--gamma", default=1.0, metavar="G", help=f"{_GAMMA} (1)")
+    add("--noise", type=float, default=0.0, metavar="SIGMA", help=f"{_NOISE} (0)")
+    add("--seed", type=int, default=0, help="of the noise and the camera (0)")
 
 
 def _frames(text: str) -> slice:

@@ -4,12 +4,15 @@ import os
 import re
 import sys
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from pytorch_lightning.accelerators import MPSAccelerator
+from pytorch_lightning.callbacks import Callback
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from torch_fsd._devices import warn_if_unsupported
+from torch_fsd.cli.signals import TerminatedError
 from torch_fsd.data.layouts import find_splits
 from torch_fsd.lightning import DeblurData, DeblurModule
 from torch_fsd.lightning.folders import local_copy
@@ -22,6 +25,14 @@ from torch_fsd.restoration.model_files import is_handheld
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(message)
+
+
+class _StopScoringOnSigterm(Callback):
+    """Lightning takes that signal, and heeds it only while it trains."""
+
+    def on_test_batch_end(self, trainer: Any, *_: Any, **__: Any) -> None:
+        if trainer.received_sigterm:
+            raise TerminatedError
 
 
 class _Cli(LightningCLI):
@@ -82,6 +93,16 @@ def _recipe(path: Path) -> str:
     return str(path) if data.isascii() and b"\0" not in data else text + "\n"
 
 
+def _trainer_defaults(command: str) -> dict[str, Any]:
+    """One device, unless a launcher has started a process for each."""
+    is_launched = "LOCAL_RANK" in os.environ or int(os.environ.get("SLURM_NTASKS", 1)) > 1
+    return {
+        "default_root_dir": f"runs/{command}",
+        "log_every_n_steps": 10,
+        "devices": "auto" if is_launched else 1,
+    }
+
+
 def run_trainer(command: str, words: list[str]) -> None:
     silence_lightning()
     # `--model NAME_OR_FILE` means here what it does for deblur.
@@ -103,7 +124,7 @@ def run_trainer(command: str, words: list[str]) -> None:
             args=words,
             run=False,
             seed_everything_default=0,
-            trainer_defaults={"default_root_dir": f"runs/{command}", "log_every_n_steps": 10},
+            trainer_defaults=_trainer_defaults(command),
             save_config_kwargs={"overwrite": True},
             parser_class=_Parser,
             parser_kwargs={"prog": f"torch-fsd {command}"},
@@ -113,11 +134,21 @@ def run_trainer(command: str, words: list[str]) -> None:
     finally:
         sys.argv = argv  # DDP starts its other processes from this
     if command == "evaluate":
+        cli.trainer.callbacks.append(_StopScoringOnSigterm())  # type: ignore[attr-defined]
         cli.trainer.test(cli.model, datamodule=cli.datamodule)
         return
     settings = {f"data.{key}": str(value) for key, value in cli.config.data.items()}
     settings |= {"model.lr": str(cli.model.lr), "seed_everything": str(cli.config.seed_everything)}
     for key in ("workers", "memory", "eval_windows", "eval_crop"):  # they change no weights
         del settings[f"data.{key}"]
-    fit(cli.trainer, cli.model, cli.datamodule, cli.config.resume, settings)
+    try:
+        fit(cli.trainer, cli.model, cli.datamodule, cli.config.resume, settings)
+    except SIGTERMException:
+        stop = TerminatedError()
+        if cli.trainer.checkpoint_callbacks:
+            stop.add_note(
+                f"step {cli.trainer.global_step} is kept in {cli.trainer.default_root_dir}/"
+                "last.ckpt, and the same command goes on from there"
+            )
+        raise stop from None
     cli.trainer.print(f"wrote the model and its checkpoints to {cli.trainer.default_root_dir}")

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from torch_fsd.data import contents
 from torch_fsd.data.names import BLUR_WORDS, Name, read_name, without_role, words_of
-from torch_fsd.media.images import displayed_size, list_frames, natural_key
+from torch_fsd.media.images import SUFFIXES, header_size, list_frames, natural_key
 from torch_fsd.media.sources import VIDEO_SUFFIXES
 from torch_fsd.media.video import Video
 
@@ -22,7 +23,7 @@ _ADVICE = "name the folders with data.sharp and data.blurred"
 
 @dataclass(frozen=True)
 class Clip:
-    """A video file or a folder of frames, and its blurred twin if it has one."""
+    """A video file, a folder of frames or one picture, and its blurred twin if it has one."""
 
     sharp: Path
     blurred: Path | None = None
@@ -61,6 +62,8 @@ def find_splits(
         if not any(leaf.role == role for _, leaf in leaves):
             raise ValueError(f"{root} has no clips under a folder named {name}")
     clips, ignored = _matched(leaves, gamma, trusted=bool(given))
+    if not given:
+        _check_contents([clip for _, clip in clips], dict(leaves))
     found = Splits(train=[], val=[], test=[])
     outer = _outer_split(root.resolve())
     for split, clip in clips:
@@ -141,9 +144,8 @@ def _matched(
     clips = []
     for key, group in groups.items():
         if "blurred" in group and "sharp" in group:
-            clips.append(
-                (key.split, _pair(_only(group["sharp"], False), _only(group["blurred"], gamma)))
-            )
+            pairs = _pairs(_only(group["sharp"], False), _only(group["blurred"], gamma))
+            clips += [(key.split, pair) for pair in pairs]
         elif "blurred" in group:
             # REDS keeps the truth of its test clips back, and DVD has none for some.
             if not (key.split == "test" or "qualitative" in words_of(key.rest)):
@@ -158,7 +160,34 @@ def _matched(
     if not clips:
         raise ValueError(f"{leaves[0][0]} and the rest hold no sharp clips: {_ADVICE}")
     used = {path for _, clip in clips for path in (clip.sharp, clip.blurred)}
+    used |= {path.parent for path in used if path and path.suffix.lower() in SUFFIXES}
     return clips, [path for path, _ in leaves if path not in used]
+
+
+def _check_contents(clips: list[Clip], names: dict[Path, Name]) -> None:
+    """Refuse as the truth whatever is a blurred copy of something else, whatever it is called."""
+    pairs = [(clip.sharp, clip.blurred) for clip in clips if clip.blurred]
+    if pairs and contents.are_swapped(pairs):
+        sharp, blurred = pairs[0]
+        raise ValueError(f"{sharp} is named as the truth, but {blurred} is sharper: {_ADVICE}")
+    if pairs:
+        return
+    if twins := contents.find_twins([clip.sharp for clip in clips]):
+        raise ValueError(
+            f"{twins.softer} shows the same as {twins.sharper} with less detail, so it is no "
+            f"truth: {_ADVICE}, perhaps as {' and '.join(twins.names)}"
+        )
+    truths = {path.parent: path for path, name in names.items() if name.role and path.is_dir()}
+    for path, name in names.items():
+        truth = truths.get(path.parent)
+        if truth and not name.role and path.is_dir() and _stems(path) == _stems(truth):
+            raise ValueError(
+                f"{path} has the frames' names of {truth}, and may be blurred: {_ADVICE}"
+            )
+
+
+def _stems(folder: Path) -> list[str]:
+    return [without_role(path.stem) for path in list_frames(folder)]
 
 
 def _only(options: list[tuple[Path, Name]], gamma: bool) -> Path:
@@ -176,28 +205,40 @@ def _check_sharp(path: Path, name: Name, trusted: bool) -> None:
         raise ValueError(f"{path} may hold blurred frames, which are no truth: {_ADVICE}")
 
 
-def _pair(sharp: Path, blurred: Path) -> Clip:
-    if sharp.is_dir() and blurred.is_dir():
-        sides = [list_frames(side) for side in (sharp, blurred)]
-        stems = [[without_role(path.stem) for path in side] for side in sides]
-        counts = [len(side) for side in sides]
-        sizes = [displayed_size(side[0]) for side in sides]
-        odd = min(set(stems[0]) ^ set(stems[1]), default=None)
-    elif sharp.is_dir() or blurred.is_dir():
+def _pairs(sharp: Path, blurred: Path) -> list[Clip]:
+    """One clip; or, for folders of photographs of mixed sizes, one for each."""
+    if sharp.is_dir() != blurred.is_dir():
         raise ValueError(f"pairs do not match: of {sharp} and {blurred}, only one is a video")
-    else:
-        videos = [Video(side) for side in (sharp, blurred)]
-        odd = None
-        counts = [video.length for video in videos]
-        sizes = [video.size for video in videos]
+    if not sharp.is_dir():
+        one, other = Video(sharp), Video(blurred)
+        _check_counts(sharp, blurred, (one.length, other.length))
+        _check_sizes(sharp, blurred, (one.size, other.size))
+        return [Clip(sharp, blurred)]
+    truths, inputs = list_frames(sharp), list_frames(blurred)
+    odd = min(set(_stems(sharp)) ^ set(_stems(blurred)), default=None)
+    _check_counts(sharp, blurred, (len(truths), len(inputs)), odd)
+    sizes = [header_size(truth) for truth in truths]
+    if len(set(sizes)) == 1:
+        _check_sizes(sharp, blurred, (sizes[0], header_size(inputs[0])))
+        return [Clip(sharp, blurred)]
+    for truth, given, size in zip(truths, inputs, sizes, strict=True):
+        _check_sizes(truth, given, (size, header_size(given)))
+    return list(map(Clip, truths, inputs))
+
+
+def _check_counts(
+    sharp: Path, blurred: Path, counts: tuple[int, int], odd: str | None = None
+) -> None:
     if odd or counts[0] != counts[1]:
         raise ValueError(
             f"pairs do not match: {sharp} has {counts[0]} frames and {blurred} has {counts[1]}"
             + (f"; {odd} is in only one" if odd else "")
         )
+
+
+def _check_sizes(sharp: Path, blurred: Path, sizes: tuple[object, object]) -> None:
     if sizes[0] != sizes[1]:
         raise ValueError(f"pairs do not match: {sharp} is {sizes[0]} but {blurred} is {sizes[1]}")
-    return Clip(sharp, blurred)
 
 
 def _copies(train: list[Clip], held: list[Clip]) -> list[Clip]:

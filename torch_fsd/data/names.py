@@ -40,15 +40,19 @@ def without_role(name: str) -> str:
 def read_name(name: str, siblings: Iterable[str] = (), given: dict[str, str] | None = None) -> Name:
     """`given` has the user's pattern for each role, which then nothing else has."""
     words = words_of(name)
+    siblings = list(siblings)
     splits = {_SPLITS[word] for word in words if word in _SPLITS}
-    split = splits.pop() if len(splits) == 1 else None
+    # In a longer name, or with several such words, the first counts where it tells siblings apart.
+    stands_out = any(_first_split(other) not in (None, _first_split(name)) for other in siblings)
+    split = _first_split(name) if len(splits) == 1 or stands_out else None
+    own_split = split if stands_out else None
     plain = bool(words) and set(words) <= _KNOWN
     if given:
         for role, pattern in given.items():
             if fnmatch.fnmatchcase(name.casefold(), pattern.casefold()):
                 own = set(words_of(pattern)) | set(_SPLITS)
                 return Name("_".join(word for word in words if word not in own), split, role)
-        return Name("", split) if plain and split and not _role(words) else Name(name)
+        return Name("", split) if plain and split and not _role(words) else Name(name, own_split)
     found = _role(words)
     if plain and (found or split or set(words) <= _DERIVED | {"rgb"}):
         return Name("", split, found, bool(_DERIVED & set(words)), "gamma" in words)
@@ -59,16 +63,11 @@ def read_name(name: str, siblings: Iterable[str] = (), given: dict[str, str] | N
         for other in siblings
     ):
         return Name(rest, split, found, bool(_DERIVED & set(words)))
-    # The same goes for "train" in, say, train_clips.
-    rest = "_".join(word for word in words if word not in _SPLITS)
-    if split and any(
-        (its := words_of(other)) != words
-        and set(its) & set(_SPLITS)
-        and "_".join(word for word in its if word not in _SPLITS) == rest
-        for other in siblings
-    ):
-        return Name(name, split)
-    return Name(name)
+    return Name(name, own_split)
+
+
+def _first_split(name: str) -> str | None:
+    return next((_SPLITS[word] for word in words_of(name) if word in _SPLITS), None)
 
 
 def _role(words: list[str]) -> str | None:

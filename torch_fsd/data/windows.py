@@ -11,7 +11,7 @@ from torchvision.transforms import v2
 from torch_fsd.data.layouts import Clip
 from torch_fsd.estimation.sampling import evenly_spaced
 from torch_fsd.media.frames import Frame
-from torch_fsd.media.images import list_frames, read_image
+from torch_fsd.media.images import SUFFIXES, list_frames, read_image
 from torch_fsd.media.video import Video
 
 OPEN_CLIPS = 16  # each holds a decoder, so this bounds the memory
@@ -37,12 +37,12 @@ def shrunk(frames: Tensor, factor: float) -> Tensor:
 
 
 class Windows:
-    """A folder of frames, or a video. A video decodes in order, and rewinds only when it must."""
+    """A picture, a folder of frames, or a video, which rewinds only when it must."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.files = list_frames(path) if path.is_dir() else []
-        self.video = None if path.is_dir() else Video(path)
+        self.files = list_frames(path) if path.is_dir() else [path]
+        self.video = None if path.is_dir() or path.suffix.lower() in SUFFIXES else Video(path)
         self.stream: Iterator[Callable[[], Frame]] | None = None
         self.position = 0
         self.recent = dict[int, Tensor]()

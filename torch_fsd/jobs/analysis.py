@@ -21,8 +21,8 @@ from torch_fsd.estimation.motion.exposure import ExposureEstimate, estimate_expo
 from torch_fsd.estimation.motion.windows import Window
 from torch_fsd.estimation.photometry.bars import find_picture
 from torch_fsd.estimation.sampling import frames_for_kernel, frames_for_motion
+from torch_fsd.imaging.pyramids import fill_holes
 from torch_fsd.media.frames import Frame
-from torch_fsd.media.images import stated_gamma
 from torch_fsd.media.sinks import warn_all
 from torch_fsd.media.sources import Source
 
@@ -33,12 +33,12 @@ Value = TypeVar("Value")
 class SingleFrame(Source):
     """One frame of `source`, as a source of its own."""
 
-    def __init__(self, source: Source, number: int, pixels: Tensor) -> None:
-        self.path = source.files[min(number, len(source.files) - 1)]
+    def __init__(self, source: Source, pixels: Tensor) -> None:
+        self.path = source.path
         self.size = (pixels.shape[2], pixels.shape[1])
         self.length = 1
         self.pixels = pixels
-        self.transfer = stated_gamma(self.path)
+        self.transfer = source.transfer
 
     def frames(self, start: int = 0) -> Generator[Frame, None, None]:
         yield Frame(self.pixels)
@@ -53,7 +53,6 @@ class ClipAnalysis:
         picture: The part of a frame that lies inside the bars.
         has_bars: Whether that is less than the whole.
         gain: 1, unless a 16-bit file holds fewer bits; then what makes their white 1.
-        white_level: The brightest value that the file can hold, after that gain.
     """
 
     frames: Tensor
@@ -70,13 +69,13 @@ class ClipAnalysis:
         return is_clip and min(self.size) >= MIN_SIDE
 
     def is_album(self) -> bool:
-        """Whether this is a folder of pictures of which neighbours show different scenes."""
+        """Whether neighbouring frames show different scenes."""
         source = self.source
-        if not (self.can_show_motion and source.path.is_dir()):
+        if not self.can_show_motion:
             return False
         starts = [min(t, source.length - 2) for t in frames_for_motion(source.length)]
         for pair in source.runs(starts, 2):
-            lumas = (self.picture_of(frame.pixels.mean(0)[None, None]) for frame in pair)
+            lumas = (self.luma_of(frame) for frame in pair)
             if (
                 cuts.transition(*map(cuts.thumbnail, lumas)).similarity
                 >= cuts.SAME_SCENE_SIMILARITY
@@ -84,11 +83,26 @@ class ClipAnalysis:
                 return False
         return True
 
-    def picture_of(self, pixels: Tensor) -> Tensor:
-        """`(..., H, W)` pixels of the clip, without their bars and multiplied by `gain`."""
-        self._check_finite(pixels)
-        picture = pixels[(..., *self.picture)]
+    def picture_of(self, frame: Frame) -> Tensor:
+        """`(C, H, W)`: its `visible_pixels`, without their bars and multiplied by `gain`."""
+        self._check_finite(frame.pixels)
+        picture = visible_pixels(frame)[(..., *self.picture)]
         return picture if self.gain == 1 else picture * self.gain
+
+    def luma_of(self, frame: Frame) -> Tensor:
+        """`(1, 1, H, W)`."""
+        return self.picture_of(frame).mean(0)[None, None]
+
+    def gain_for(self, video: Tensor) -> int:
+        """`gain`, except that each plane of a stack has its own."""
+        if self.source.related or not self._may_have_spare_bits:
+            return self.gain
+        return _gain_for_peak(float(video.amax()))
+
+    def white_level(self, gain: int) -> float:
+        """The brightest value that the file can hold, after that gain."""
+        # Sharpened stars or beads can be many times brighter than any pixel of the input.
+        return math.inf if self._has_own_units else gain
 
     def forget_frames(self) -> None:
         """Free `frames`, which would otherwise stay in memory throughout the job."""
@@ -136,17 +150,18 @@ class ClipAnalysis:
     def _read_sample(self) -> None:
         source = copy.copy(self.source)
         source.device = self._working_device
-        sample = source.sample(frames_for_kernel(source.length, math.prod(source.size)))
-        whole = torch.stack(torch.broadcast_tensors(*(frame.pixels for frame in sample)))
-        whole = whole.to(self._working_device)
+        sample = source.sample(frames_for_kernel(source.sampled_length, math.prod(source.size)))
+        whole = torch.stack(
+            torch.broadcast_tensors(*(visible_pixels(one).to(source.device) for one in sample))
+        )
         self._check_finite(whole)
-        self.gain = 1
-        if sample[0].depth == 16 and not isinstance(source.transfer, str):
-            peak = float(whole.amax())
-            self.gain = next((2**bits for bits in _SPARE_BITS if 0 < peak * 2**bits <= 1), 1)
+        self._has_own_units = sample[0].span != (0, 1)
+        self._may_have_spare_bits = sample[0].depth == 16 and not isinstance(source.transfer, str)
+        self.gain = _gain_for_peak(float(whole.amax())) if self._may_have_spare_bits else 1
+        if self.gain > 1 and source.related and not source.is_pipe:  # any frame may be brighter
+            self.gain = _gain_for_peak(max(float(one.pixels.amax()) for one in source.frames()))
+        if self.gain > 1:
             whole = whole * self.gain
-        # Sharpened stars or beads can be many times brighter than any pixel of the input.
-        self.white_level = self.gain if sample[0].span == (0, 1) else math.inf
         self.picture = find_picture(whole)
         self.frames = whole[(..., *self.picture)].to(CPU)
         self.size = self.frames.shape[-2:]
@@ -155,3 +170,15 @@ class ClipAnalysis:
     def _check_finite(self, pixels: Tensor) -> None:
         if not pixels.sum().isfinite():
             raise ValueError(f"{self.source.path} holds NaN or infinity")
+
+
+def visible_pixels(frame: Frame) -> Tensor:
+    """With the transparent ones filled in from those around them."""
+    unseen = frame.unseen
+    if unseen is None:
+        return frame.pixels
+    return fill_holes(frame.pixels[None], unseen[None].to(frame.pixels.device))[0]
+
+
+def _gain_for_peak(peak: float) -> int:
+    return next((2**bits for bits in _SPARE_BITS if 0 < peak * 2**bits <= 1), 1)

@@ -1,17 +1,24 @@
 """`blur_file`, which makes test footage."""
 
-import itertools
 from typing import Unpack
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd._devices import on_device_or_cpu
 from torch_fsd.data.handheld_source import HandheldSource
 from torch_fsd.estimation.motion.shutter import USUAL_SHUTTER, check_shutter
 from torch_fsd.imaging.curves import TransferCurve, checked_gamma
-from torch_fsd.jobs.job import Job, PathLike
-from torch_fsd.jobs.options import Options, check_noise, checked_kernel, kernel_keyword
+from torch_fsd.jobs.fallback import OutOfMemoryFallback
+from torch_fsd.jobs.job import Job, PathLike, Work
+from torch_fsd.jobs.options import (
+    Options,
+    check_kernel_fits,
+    check_noise,
+    checked_kernel,
+    kernel_keyword,
+)
 from torch_fsd.jobs.streaming import Chunk, Process
 from torch_fsd.media.reading import frame_range, open_source
 from torch_fsd.operators.convolution import convolve_valid
@@ -43,24 +50,29 @@ def blur_file(
     if kernel_keyword(kernel).partition(":")[0] == "handheld":
         speed = _handheld_speed(str(kernel))
         shutter = check_shutter(USUAL_SHUTTER if shutter is None else shutter)
-        start, stop = frame_range(options.get("frames"))
+        _, stop = frame_range(options.get("frames"))
         filmed = HandheldSource(open_source(source), stop or _HANDHELD_FRAMES, speed, curve, seed)
         job = Job(filmed, output, [], **options)
-        blur = _exposing(filmed, start, shutter)
+        blur = _exposing(filmed, shutter)
     elif shutter is not None:
         raise ValueError("shutter is for the kernel handheld")
     else:
         job = Job(source, output, [kernel], **options)
-        blur = _convolving(checked_kernel(kernel, job), curve)
+        taps = checked_kernel(kernel)
+        check_kernel_fits(taps, job.source)
+        blur = _convolving(taps, curve)
     generator = torch.Generator().manual_seed(seed)
 
+    fallback = OutOfMemoryFallback(job.device)
+
     def blur_and_add_noise(chunk: Chunk) -> Tensor:
-        frames = blur(chunk)
+        frames = fallback(blur, chunk)
         # Frame by frame and on the CPU, so that neither the chunks nor the device change them.
         draws = [torch.randn(frame.shape, generator=generator, device="cpu") for frame in frames]
-        return frames + noise * torch.stack(draws).to(frames.device)
+        added = noise * torch.stack(draws)
+        return on_device_or_cpu(lambda device: frames.to(device) + added.to(device), frames.device)
 
-    return job.run(blur_and_add_noise, radius=0)
+    return job.run(Work(blur_and_add_noise))
 
 
 def _handheld_speed(spec: str) -> float | None:
@@ -78,14 +90,12 @@ def _handheld_speed(spec: str) -> float | None:
     )
 
 
-def _exposing(source: HandheldSource, start: int, shutter: float) -> Process:
-    """Replaces each sharp frame, from number `start` on, with an exposure at its time."""
-    times = itertools.count(start)
+def _exposing(source: HandheldSource, shutter: float) -> Process:
+    """Replaces each sharp frame with an exposure at its time."""
 
     def expose(chunk: Chunk) -> Tensor:
-        return torch.stack([source.expose(next(times), shutter) for _ in chunk.video]).to(
-            chunk.video
-        )
+        times = range(chunk.first, chunk.first + len(chunk.video))[chunk.wanted]
+        return torch.stack([source.expose(time, shutter) for time in times]).to(chunk.video)
 
     return expose
 
@@ -94,7 +104,9 @@ def _convolving(kernel: Tensor, curve: TransferCurve) -> Process:
     h, w = kernel.shape
 
     def convolve(chunk: Chunk) -> Tensor:
-        scene = F.pad(chunk.video, ((w - 1) // 2, w // 2, (h - 1) // 2, h // 2), mode="reflect")
-        return curve.to_encoded(convolve_valid(curve.to_linear(scene), kernel))
+        scene = F.pad(
+            chunk.video[chunk.wanted], ((w - 1) // 2, w // 2, (h - 1) // 2, h // 2), mode="reflect"
+        )
+        return curve.to_encoded(convolve_valid(curve.to_linear(scene), kernel.to(scene.device)))
 
     return convolve

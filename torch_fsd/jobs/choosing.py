@@ -37,14 +37,14 @@ class Models:
         """The neighbours on each side that either needs."""
         return max(self.given.radius, self.other.radius)
 
-    def of_kind(self, kind: type[Model], device: torch.device, will_run: bool = True) -> Model:
+    def of_kind(self, kind: type[Model], will_run: bool = True) -> Model:
         model = self.given if isinstance(self.given, kind) else self.other
         if model is self.other and will_run and not (self.shipped or self.has_warned):
             what = "motion blur" if kind is HandheldDeblurrer else "a single kernel"
             warn_all([f"the given model is not for {what}, so the shipped quality model is used"])
             self.has_warned = True
         assert isinstance(model, kind)
-        return model.to(device, torch.float32).eval()
+        return model.float().eval()
 
 
 @torch.no_grad()
@@ -54,7 +54,7 @@ def restorer_for(
     """`noise` is the user's, if any."""
     estimate, frames = verdict
     if isinstance(estimate, KernelEstimate):
-        model = models.of_kind(Deblurrer, analysis.device, will_run=estimate.kernel is not None)
-        return KernelRestorer(analysis, model, estimate.to(analysis.device), frames, noise)
-    handheld = models.of_kind(HandheldDeblurrer, analysis.device)
+        model = models.of_kind(Deblurrer, will_run=estimate.kernel is not None)
+        return KernelRestorer(analysis, model, estimate, frames, noise)
+    handheld = models.of_kind(HandheldDeblurrer)
     return MotionRestorer(analysis, handheld, estimate, frames, noise)

@@ -4,28 +4,42 @@ import contextlib
 import functools
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
+from torch_fsd._devices import CPU, using_device
 from torch_fsd._files import atomic
 from torch_fsd.estimation.kernel.blind import MIN_SIDE
 from torch_fsd.estimation.kernel.families import FAMILIES
 from torch_fsd.estimation.motion.shutter import check_shutter
 from torch_fsd.imaging.curves import checked_gamma
+from torch_fsd.jobs import streaming
 from torch_fsd.jobs.analysis import ClipAnalysis, SingleFrame
+from torch_fsd.jobs.batch import Batch
 from torch_fsd.jobs.choosing import Models
 from torch_fsd.jobs.dispatch import Dispatcher
 from torch_fsd.jobs.findings import Findings
-from torch_fsd.jobs.job import Job, PathLike
-from torch_fsd.jobs.options import Options, check_noise, checked_kernel, kernel_keyword
-from torch_fsd.jobs.outputs import check_output
+from torch_fsd.jobs.job import Job, PathLike, Work
+from torch_fsd.jobs.options import (
+    Options,
+    check_kernel_fits,
+    check_noise,
+    checked_kernel,
+    kernel_keyword,
+)
+from torch_fsd.jobs.outputs import check_output, output_kind
 from torch_fsd.jobs.ranks import SINGLE_PROCESS, Ranks
+from torch_fsd.jobs.shots import LOOK_BACK
 from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.jobs.trees import Tree
 from torch_fsd.jobs.verdicts import BlurOptions
 from torch_fsd.media import images
 from torch_fsd.media.kernel_files import WRITABLE, write_kernel
+from torch_fsd.media.pictures import Pictures
+from torch_fsd.media.pipes import PIPE
+from torch_fsd.media.reading import frame_range
 from torch_fsd.media.sinks import warn_all
 from torch_fsd.restoration.deblurrer import Deblurrer
 from torch_fsd.restoration.handheld import HandheldDeblurrer
@@ -44,18 +58,21 @@ def deblur_file(
     shutter: float | None = None,
     save_kernel: PathLike | None = None,
     draw_kernels: bool = False,
+    strength: float = 1.0,
     **options: Unpack[Options],
 ) -> int:
-    """Restore a video, a picture or a folder of frames, and return how many frames were written.
+    """Restore a video, a picture or a folder, and return how many frames were written.
 
     Frames stream, so memory does not grow with length. `output` appears only once it is whole.
     Whatever it cannot hold is reported as a warning. If the job is cut short, the same call goes
-    on from the frames that were finished. Pictures of mixed sizes or of different scenes are
-    restored each on its own.
+    on from the frames that were finished.
+
+    From one folder to another, each video, stack, photograph and folder of frames in the tree is
+    restored. A bad file gets a warning, and a `ValueError` once all else is done.
 
     Args:
-        source: The file or folder to read.
-        output: The file or folder to write; its suffix picks the format.
+        source: The file or folder to read, or `"-"` for Y4M on standard input.
+        output: The file or folder to write; its suffix picks the format. Or `"-"`.
         kernel: A 2-D tensor, or whatever `load_kernel` reads. By default the footage decides,
             for each shot: motion blur and a changing focus go to a `HandheldDeblurrer`, and any
             other blur is found as by `estimate_kernel`. `"handheld"` or a family's name, such as
@@ -68,11 +85,15 @@ def deblur_file(
         shutter: Treat the video as hand-held, with this exposure as a share of the frame time.
         save_kernel: Write the kernel to this `.npy`, `.txt`, `.csv`, `.png` or `.tif` file.
         draw_kernels: As `compare`, with the kernels drawn over the input.
+        strength: How much of the change to apply, from 0 to 1.
 
     Keyword Args:
         frames (slice): Only these frames, as a preview.
+        start (float | str): Or only those from this time on: seconds, or text such as `"1:30.5"`.
+        end (float | str): And only those before this time.
         compare (bool): Write the input and the result side by side.
-        codec (str): `h264`, `hevc`, `av1`, `vp9`, `prores` or the lossless `ffv1`.
+        codec (str): `h264`, `hevc`, `av1`, `vp9`, `prores` or the lossless `ffv1`; or the name of
+            any encoder in FFmpeg.
         crf (int): Its quality; lower is better. The default is visually lossless.
         fps (float): The rate of a video made from pictures; 25 by default.
         chunk (int): Frames solved at once. It changes speed and memory, not the result.
@@ -80,67 +101,93 @@ def deblur_file(
         overwrite (bool): Replace an existing output.
         progress (bool): Print what was found, and show a progress bar.
     """
-    check_noise(noise or 0.0)
-    stated_gamma = None if str(gamma).lower() == "auto" else checked_gamma(gamma)
-    job = Job(source, output, [kernel, model], **options)
-    blur = _checked_blur(job, kernel, noise, stated_gamma, shutter)
-    kernel_file = None if save_kernel is None else _checked_kernel_file(Path(save_kernel), job)
-    deblurring = _Deblurring(job, blur, Models(model), draw_kernels)
-    if job.source.mixed:
-        return deblurring.restore_each_picture()
-
-    analysis = ClipAnalysis(job.source, job.device)
-    may_differ = blur.search is not None and not blur.asks_for_motion and kernel_file is None
-    if may_differ and job.kind == "folder" and job.ranks.from_first(analysis.is_album):
-        return deblurring.restore_each_picture()
-    return deblurring.restore_clip(analysis, kernel_file)
+    if not 0 <= strength <= 1:
+        raise ValueError(f"strength must be from 0 to 1, not {strength}")
+    blur = _checked_blur(kernel, noise, gamma, shutter)
+    kernel_file = None if save_kernel is None else Path(save_kernel)
+    deblurring = _Deblurring(blur, Models(model), strength, draw_kernels, kernel_file)
+    if source != PIPE and Path(source).is_dir() and output_kind(output) == "folder":
+        return deblurring.restore_tree(Path(source), Path(output), [kernel, model], dict(options))
+    return deblurring.restore(Job(source, output, [kernel, model], **options))
 
 
 @dataclass(frozen=True)
 class _Deblurring:
-    """A job, and the checked arguments of `deblur_file`."""
+    """The checked arguments of `deblur_file`."""
 
-    job: Job
     blur: BlurOptions
     models: Models
+    strength: float
     draw_kernels: bool
+    kernel_file: Path | None
 
     @property
     def settings(self) -> list[object]:
-        """All that the result depends on, besides the job's own options."""
-        blur = self.blur
-        return [
-            blur.kernel,
-            blur.noise,
-            blur.gamma,
-            blur.shutter,
-            self.draw_kernels,
-            self.models.given,
-        ]
+        """All that the result depends on, besides a job's own options."""
+        return [*vars(self.blur).values(), self.strength, self.draw_kernels, self.models.given]
 
-    def restore_clip(self, analysis: ClipAnalysis, kernel_file: Path | None) -> int:
-        job = self.job
-        findings = Findings(job.progress)
+    def restore_tree(
+        self, root: Path, output: Path, inputs: list[object], options: dict[str, Any]
+    ) -> int:
+        ranks: Ranks = options.get("ranks", SINGLE_PROCESS)
+        chosen = slice(*frame_range(options.get("frames")))
+        tree = Tree(
+            root, output, lambda clip: ranks.from_first(lambda: self._is_clip(clip)), chosen
+        )
+        for name in tree.unsupported[:1]:
+            count = len(tree.unsupported)
+            warn_all(
+                [f"{root} has {count} files of other formats, such as {name}; they are left out"]
+            )
+        if not tree.items and not tree.failures:
+            raise ValueError(f"{root} holds no frames or videos to restore")
+        if tree.is_one_clip:
+            return self.restore(Job(tree.items[0].source, f"{output}/", inputs, **options))
+        if self.kernel_file is not None:
+            raise ValueError(f"{root} is not one clip, so there is no one kernel to save")
+        return Batch(tree, inputs, self.settings, options).run(self.restore)
+
+    def restore(self, job: Job) -> int:
+        if isinstance(self.blur.kernel, Tensor):
+            check_kernel_fits(self.blur.kernel, job.source)
+        if self.kernel_file is not None:
+            _check_kernel_file(self.kernel_file, job)
+        if self.strength == 0 and not self.draw_kernels and self.kernel_file is None:
+            return job.run(Work(streaming.unchanged, settings=self.settings))
+        with using_device(job.device):
+            return self._restore_each_plane(job) if job.source.mixed else self._restore_clip(job)
+
+    def _is_clip(self, pictures: Pictures) -> bool:
+        """Pictures of different scenes may have different blurs, unless the user says otherwise."""
+        blur = self.blur
+        may_differ = blur.search is not None and not (blur.asks_for_motion or self.kernel_file)
+        try:
+            return not (may_differ and ClipAnalysis(pictures, CPU).is_album())
+        except ValueError:  # taken one by one, only the bad picture fails
+            return False
+
+    def _restore_clip(self, job: Job) -> int:
+        findings = Findings(job.progress, job.label, to_stderr=job.kind == "pipe")
+        analysis = ClipAnalysis(job.source, job.device)
         with contextlib.closing(self._dispatcher(analysis, findings, job.ranks)) as dispatcher:
             draw = dispatcher.draw if self.draw_kernels else None
-            count = job.run(dispatcher.restore, dispatcher.radius, draw, self.settings)
+            work = Work(dispatcher.restore, dispatcher.radius, draw, self.settings, LOOK_BACK)
+            count = job.run(work)
         others = job.ranks.all_gather(findings)[1:]
         if job.ranks.is_first:
             findings.finish(others)
-            if kernel_file is not None:
-                _save_kernel(dispatcher, kernel_file)
+            if self.kernel_file is not None:
+                _save_kernel(dispatcher, self.kernel_file)
         return count
 
-    def restore_each_picture(self) -> int:
-        """For pictures that do not form a clip: each gets its own estimate."""
-        job = self.job
-        job.take_frames_singly()
+    def _restore_each_plane(self, job: Job) -> int:
+        """For a stack of mixed sizes: each plane gets its own estimate."""
 
         @functools.lru_cache(1)  # drawing and restoring ask in turn
         def dispatcher_of(video: Tensor, number: int) -> Dispatcher:
-            picture = SingleFrame(job.source, number, video[0])
-            findings = Findings(job.progress, label=f"{picture.path.name}: ")
-            return self._dispatcher(ClipAnalysis(picture, job.device), findings, SINGLE_PROCESS)
+            plane = SingleFrame(job.source, video[0])
+            findings = Findings(job.progress, label=f"{job.label}plane {number}: ")
+            return self._dispatcher(ClipAnalysis(plane, job.device), findings, SINGLE_PROCESS)
 
         def draw(chunk: Chunk) -> Tensor:
             return dispatcher_of(chunk.video, chunk.first).draw(chunk)
@@ -151,7 +198,7 @@ class _Deblurring:
             dispatcher.findings.finish([])
             return restored
 
-        return job.run(restore, 0, draw if self.draw_kernels else None, self.settings)
+        return job.run(Work(restore, 0, draw if self.draw_kernels else None, self.settings))
 
     def _dispatcher(self, analysis: ClipAnalysis, findings: Findings, ranks: Ranks) -> Dispatcher:
         if self.blur.asks_for_motion and not analysis.can_show_motion:
@@ -159,7 +206,7 @@ class _Deblurring:
                 f"motion is measured between frames of {MIN_SIDE} pixels a side or more, and "
                 f"{analysis.source.path} has no two such: leave out shutter and handheld"
             )
-        return Dispatcher(analysis, self.blur, self.models, findings, ranks)
+        return Dispatcher(analysis, self.blur, self.models, findings, ranks, self.strength)
 
 
 def _save_kernel(dispatcher: Dispatcher, path: Path) -> None:
@@ -174,24 +221,22 @@ def _save_kernel(dispatcher: Dispatcher, path: Path) -> None:
 
 
 def _checked_blur(
-    job: Job,
-    kernel: PathLike | Tensor,
-    noise: float | None,
-    gamma: float | str | None,
-    shutter: float | None,
+    kernel: PathLike | Tensor, noise: float | None, gamma: float | str, shutter: float | None
 ) -> BlurOptions:
+    check_noise(noise or 0.0)
+    stated_gamma = None if str(gamma).lower() == "auto" else checked_gamma(gamma)
     keyword = kernel_keyword(kernel)
-    checked = keyword if keyword in _SEARCHES else checked_kernel(kernel, job)
+    checked = keyword if keyword in _SEARCHES else checked_kernel(kernel)
     if shutter is not None:
         if keyword not in ("auto", "handheld"):
             raise ValueError(
                 "shutter is for blur that is found from motion: leave out it or kernel"
             )
         check_shutter(shutter)
-    return BlurOptions(checked, noise, gamma, shutter)
+    return BlurOptions(checked, noise, stated_gamma, shutter)
 
 
-def _checked_kernel_file(path: Path, job: Job) -> Path:
+def _check_kernel_file(path: Path, job: Job) -> None:
     suffix = path.suffix.lower()
     if suffix not in WRITABLE:
         raise ValueError(f"cannot save a kernel as {path.name}: use {', '.join(WRITABLE)}")
@@ -201,4 +246,3 @@ def _checked_kernel_file(path: Path, job: Job) -> Path:
     check_output(path, "picture", job.source, job.inputs, job.overwrite)
     if job.source.mixed:
         raise ValueError(f"{job.source.mixed}, so there is no one kernel to save")
-    return path

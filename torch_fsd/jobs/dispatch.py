@@ -1,14 +1,16 @@
 """Handing each frame of a job to the restorer of its stretch."""
 
+import functools
 import sys
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from torch_fsd._devices import concatenated
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.choosing import Models, restorer_for
+from torch_fsd.jobs.fallback import OutOfMemoryFallback
 from torch_fsd.jobs.findings import Findings
 from torch_fsd.jobs.ranks import Ranks
 from torch_fsd.jobs.restorers import KernelRestorer, Restorer
@@ -44,7 +46,10 @@ class Dispatcher:
         models: Models,
         findings: Findings,
         ranks: Ranks,
+        strength: float = 1.0,
     ) -> None:
+        self.strength = strength
+        self.fallback = OutOfMemoryFallback(analysis.device)
         self.analysis = analysis
         self.options = options
         self.models = models
@@ -68,6 +73,8 @@ class Dispatcher:
     def restore(self, chunk: Chunk) -> Tensor:
         def counted(restorer: Restorer, part: Chunk) -> Tensor:
             restored, skipped = restorer(part)
+            if self.strength != 1:
+                restored = part.video[part.wanted].lerp(restored, self.strength)
             self.findings.kinds[restorer.kind] += len(restored)
             self.findings.skipped += skipped
             return restored
@@ -82,8 +89,11 @@ class Dispatcher:
             cursor.close()
 
     def _apply(self, process: Callable[[Restorer, Chunk], Tensor], chunk: Chunk) -> Tensor:
-        results = [process(*pair) for pair in self._parts(chunk)]
-        return results[0] if len(results) == 1 else torch.cat(results)
+        results = [
+            self.fallback(functools.partial(process, restorer), part)
+            for restorer, part in self._parts(chunk)
+        ]
+        return results[0] if len(results) == 1 else concatenated(results)
 
     def _parts(self, chunk: Chunk) -> Iterator[tuple[Restorer, Chunk]]:
         """The chunk, cut where stretches end, and without neighbours from other shots."""
@@ -92,12 +102,9 @@ class Dispatcher:
         self.assignments[:-1] = [one for one in self.assignments[:-1] if one.frames.stop > start]
         while start < stop:
             restorer, frames, shot = self._assignment_at(start)
-            first = max(shot.start, chunk.first)
-            end = min(frames.stop, stop)
-            visible = slice(first - chunk.first, shot.stop - chunk.first)
-            wanted = slice(start - first, end - first)
-            yield restorer, Chunk(chunk.video[visible], wanted, chunk.times[visible], first)
-            start = end
+            wanted = range(start, min(frames.stop, stop))
+            yield restorer, chunk.part(range(max(shot.start, chunk.first), shot.stop), wanted)
+            start = wanted.stop
 
     def _assignment_at(self, number: int) -> _Assignment:
         for assignment in self.assignments:
@@ -112,8 +119,6 @@ class Dispatcher:
 
     def _assign(self, verdict: Verdict, frames: range, shot: range) -> Restorer:
         restorer = restorer_for(verdict, self.analysis, self.models, self.options.noise)
-        if self.assignments:
-            restorer.fallback.go_on_from(self.assignments[-1].restorer.fallback)
         self.assignments.append(_Assignment(restorer, frames, shot))
         if isinstance(restorer, KernelRestorer) and self.kernel is None:
             self.kernel = restorer.estimate.full_size_kernel

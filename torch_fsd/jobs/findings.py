@@ -1,11 +1,9 @@
 """Telling the user what was found in a clip, in a few lines however many shots it has."""
 
-import sys
 from collections import Counter
 from dataclasses import dataclass, field
 
-from tqdm import tqdm
-
+from torch_fsd.jobs.messages import say
 from torch_fsd.jobs.restorers import Restorer
 from torch_fsd.media.sinks import warn_all
 
@@ -20,6 +18,7 @@ class Findings:
     Attributes:
         show: Whether to print. Warnings are given either way.
         label: Starts each message.
+        to_stderr: Whether standard output is taken by the frames.
         kinds: How many frames had each kind of blur.
         shots: The first frame of each shot that was met.
         warnings: Each, with the frames that it is about.
@@ -28,6 +27,7 @@ class Findings:
 
     show: bool
     label: str = ""
+    to_stderr: bool = False
     kinds: Counter[str] = field(default_factory=Counter)
     shots: set[int] = field(default_factory=set)
     warnings: dict[str, list[range]] = field(default_factory=dict)
@@ -70,8 +70,7 @@ class Findings:
 
     def _print(self, line: str) -> None:
         if self.show:
-            tqdm.write(self.label + line)
-            sys.stdout.flush()
+            say(self.label + line, self.to_stderr)
 
 
 def _listed(places: list[range]) -> str:

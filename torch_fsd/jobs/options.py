@@ -7,15 +7,19 @@ import torch
 from torch import Tensor
 
 from torch_fsd._tensors import check_tensor
-from torch_fsd.jobs.job import Job, PathLike
+from torch_fsd.jobs.job import PathLike
+from torch_fsd.jobs.selection import Time
 from torch_fsd.media.kernel_files import kernel_warnings, load_kernel, normalised
 from torch_fsd.media.sinks import warn_all
+from torch_fsd.media.sources import Source
 
 
 class Options(TypedDict, total=False):
     """As `deblur_file` documents them."""
 
     frames: slice | None
+    start: Time | None
+    end: Time | None
     compare: bool
     codec: str | None
     crf: int | None
@@ -37,8 +41,8 @@ def kernel_keyword(kernel: PathLike | Tensor) -> str:
     return str(kernel).strip().lower() if is_keyword else ""
 
 
-def checked_kernel(kernel: PathLike | Tensor, job: Job) -> Tensor:
-    """The user's kernel, normalised and on the job's device."""
+def checked_kernel(kernel: PathLike | Tensor) -> Tensor:
+    """The user's kernel, normalised and on the CPU."""
     if isinstance(kernel, Tensor):
         check_tensor("kernel", kernel, "h, w")
         try:
@@ -48,9 +52,12 @@ def checked_kernel(kernel: PathLike | Tensor, job: Job) -> Tensor:
         warn_all([f"the kernel {warning}" for warning in kernel_warnings(taps)])
     else:
         taps = load_kernel(kernel)
-    h, w = taps.shape
-    sizes = getattr(job.source, "sizes", [job.source.size])
+    return taps.to("cpu", torch.float32)
+
+
+def check_kernel_fits(kernel: Tensor, source: Source) -> None:
+    h, w = kernel.shape
+    sizes = getattr(source, "sizes", [source.size])
     width, height = map(min, zip(*sizes, strict=True))
     if h > height or w > width:
         raise ValueError(f"the kernel, {w}x{h}, is larger than the frame, {width}x{height}")
-    return taps.to(job.device, torch.float32)

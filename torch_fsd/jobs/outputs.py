@@ -8,19 +8,18 @@ from typing import Literal
 
 from torch_fsd.media import images
 from torch_fsd.media.encoding import CONTAINERS
+from torch_fsd.media.pipes import PIPE
 from torch_fsd.media.sources import Source
 
-Kind = Literal["video", "picture", "folder"]
+Kind = Literal["video", "picture", "folder", "pipe"]
 
 
 def output_kind(name: str | os.PathLike[str]) -> Kind:
     text = os.fspath(name)
     path = Path(name)
     suffix = path.suffix.lower()
-    if text == "-":
-        raise ValueError(
-            "the output must be a file or a folder: standard output, -, is not written"
-        )
+    if text == PIPE:
+        return "pipe"
     if re.match(r"\w{2,}://", text):
         raise ValueError(f"output {text} is a URL, and only local files are written")
     if path.is_dir() or text.endswith(("/", os.sep)):
@@ -39,15 +38,12 @@ def check_output(
     path: Path, kind: Kind, source: Source, others: Iterable[Path], overwrite: bool
 ) -> None:
     """`others` are further inputs, such as the kernel's file."""
-    inputs = {_identity(file) for file in [source.path, *source.files, *others]}
     targets = [path]
     if kind == "folder" and path.is_dir():
         targets += [
             path / file.name for file in source.files if file.suffix.lower() in images.SUFFIXES
         ]
-    for target in targets:
-        if target.exists() and _identity(target) in inputs:
-            raise ValueError(f"output {target} is an input, which is never overwritten")
+    check_not_inputs(targets, [source.path, *source.files, *others])
     if path.exists() and not (path.is_dir() if kind == "folder" else path.is_file()):
         raise ValueError(
             f"output {path} exists, and is not a {'folder' if kind == 'folder' else 'file'}"
@@ -56,6 +52,13 @@ def check_output(
         raise FileExistsError(f"output {path} exists: pass --overwrite to replace it")
     if kind != "folder" and not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+
+
+def check_not_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
+    identities = {_identity(file) for file in inputs if file.exists()}
+    for target in targets:
+        if target.exists() and _identity(target) in identities:
+            raise ValueError(f"output {target} is an input, which is never overwritten")
 
 
 def _identity(path: Path) -> tuple[int, int]:

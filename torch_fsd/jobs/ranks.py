@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import os
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -83,6 +84,15 @@ def _is_a_rank() -> bool:
     if not distributed.is_available() or distributed.is_initialized():
         return False
     with contextlib.suppress(psutil.Error):
-        parent = psutil.Process().parent()
-        return parent is None or "LOCAL_RANK" not in parent.environ()
+        for ancestor in psutil.Process().parents():
+            if "LOCAL_RANK" not in ancestor.environ():
+                return True
+            if not _is_launcher(ancestor):
+                return False
     return True
+
+
+def _is_launcher(process: psutil.Process) -> bool:
+    """Whether it only hands our arguments on, as the `python.exe` of a venv on Windows does."""
+    arguments = sys.argv[1:]
+    return bool(arguments) and process.cmdline()[-len(arguments) :] == arguments

@@ -10,17 +10,16 @@ import torch
 from torch import Tensor
 
 from torch_fsd._compat.subclasses import accepted
-from torch_fsd._devices import CPU
 from torch_fsd.estimation.kernel.blind import MIN_SIDE, KernelEstimate
 from torch_fsd.estimation.kernel.checks import sharp_share
 from torch_fsd.estimation.photometry.bars import Box, has_bars
 from torch_fsd.estimation.photometry.noise import KERNEL_ERROR_NOISE, estimate_noise
 from torch_fsd.estimation.photometry.outliers import inlier_mask, is_drawn
 from torch_fsd.imaging.curves import TransferCurve
+from torch_fsd.imaging.pyramids import fill_holes
 from torch_fsd.imaging.scaling import enlarged, reduced
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.drawing import draw_kernels
-from torch_fsd.jobs.fallback import OutOfMemoryFallback
 from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.jobs.verdicts import HandheldEstimate
 from torch_fsd.restoration.batching import clamp_to_range
@@ -59,9 +58,10 @@ class Restorer(ABC):
     def __init__(self, analysis: ClipAnalysis) -> None:
         self.picture = analysis.picture
         self.has_bars = analysis.has_bars
+        self.analysis = analysis
         self.gain = analysis.gain
+        self.device: torch.device | None = None  # of the last chunk, and so of the model
         self.context = self._new_context()
-        self.fallback = OutOfMemoryFallback(self._restore_at_scales, self._move_to_cpu)
 
     @property
     def radius(self) -> int:
@@ -69,7 +69,7 @@ class Restorer(ABC):
 
     def __call__(self, chunk: Chunk) -> tuple[Tensor, int]:
         """The frames, and how many of them passed through because they were sharp."""
-        return self._apply(self.fallback, chunk)
+        return self._apply(lambda part: self._at_scales(self._restore, part), chunk)
 
     def draw(self, chunk: Chunk) -> Tensor:
         """The wanted frames as they are, with their kernels drawn over them."""
@@ -98,14 +98,11 @@ class Restorer(ABC):
         """By how much that frame of the clip is reduced."""
 
     @abstractmethod
-    def _restore(self, chunk: Chunk, factor: int, tile: int | None) -> Tensor:
+    def _restore(self, chunk: Chunk, factor: int) -> Tensor:
         """`chunk` has been reduced by `factor`."""
 
     @abstractmethod
     def _kernels(self, chunk: Chunk, t: int, factor: int) -> Tensor: ...
-
-    def _restore_at_scales(self, chunk: Chunk, tile: int | None) -> Tensor:
-        return self._at_scales(lambda part, factor: self._restore(part, factor, tile), chunk)
 
     def _at_scales(self, process: Callable[[Chunk, int], Tensor], chunk: Chunk) -> Tensor:
         """`x + enlarged(process(reduced(x)) - reduced(x))`, in runs of frames of one factor."""
@@ -128,29 +125,44 @@ class Restorer(ABC):
         """Whether this `(C, H, W)` frame lacks the clip's blur."""
         return False
 
-    def _move_to_cpu(self) -> None:
-        self.model.to(CPU)
+    def _move_to(self, device: torch.device) -> None:
+        self.model.to(device)
         self.context = self._new_context()
 
-    def _model_options(
-        self, chunk: Chunk, tile: int | None, context: ClipContext
-    ) -> dict[str, Any]:
+    def _with_holes_filled(self, video: Tensor, unseen: Tensor) -> Tensor:
+        return fill_holes(video, unseen)
+
+    def _model_options(self, chunk: Chunk, context: ClipContext) -> dict[str, Any]:
         options = {"gamma": self.gamma, "frames": chunk.wanted}
         options |= accepted(self.model.forward, context=context)
-        return options if tile is None else options | {"tile": tile}
+        return options if chunk.tile is None else options | {"tile": chunk.tile}
 
     def _apply(self, process: Callable[[Chunk], Tensor], chunk: Chunk) -> tuple[Tensor, int]:
         """`process`, after the gain and inside the bars; and how many frames were sharp."""
+        given = chunk.video[chunk.wanted]
         if self.is_idle:
-            return chunk.video[chunk.wanted], 0
+            return given, 0
+        self._prepare_for(chunk.video)
         video = chunk.video if self.gain == 1 else chunk.video * self.gain
-        chunk = chunk._replace(video=video, times=chunk.times.to(video.device))
+        if chunk.unseen is not None:
+            video = self._with_holes_filled(video, chunk.unseen)
+        chunk = chunk._replace(video=video)
         boxes = [self._box_to_restore(frame) for frame in video[chunk.wanted]]
         if self.has_bars or None in boxes:
             result = _process_boxes(process, chunk, boxes)
         else:
             result = process(chunk)
-        return result if self.gain == 1 else result / self.gain, boxes.count(None)
+        result = result if self.gain == 1 else result / self.gain
+        if chunk.unseen is not None:
+            result = result.lerp(given, chunk.unseen[chunk.wanted])
+        return result, boxes.count(None)
+
+    def _prepare_for(self, video: Tensor) -> None:
+        if video.device != self.device:
+            self._move_to(video.device)
+            self.device = video.device
+        self.gain = self.analysis.gain_for(video)
+        self.context = replace(self.context, white_level=self.analysis.white_level(self.gain))
 
     def _box_to_restore(self, frame: Tensor) -> Box | None:
         """A shot may fill the screen in a clip that has bars elsewhere."""
@@ -195,28 +207,26 @@ class KernelRestorer(Restorer):
         self.kind = estimate.description.partition(" (")[0]
         if estimate.warning:
             self.warning = f"{estimate.warning}. It is left as it is; {estimate.advice}"
-        self.white_level = analysis.white_level
-        self.noise = None if noise is None else noise * analysis.gain
-        if self.noise is None:
+        self.noise = noise
+        if noise is None:
             self.typical_noise = float(
                 self._noise_levels(reduced(frames, estimate.factor)).median()
             )
         else:
-            self.typical_noise = self.noise
+            self.typical_noise = noise * analysis.gain
         self.is_idle = estimate.kernel is None or (noise == 0 and estimate.kernel.numel() == 1)
         super().__init__(analysis)
 
     def _new_context(self) -> ClipContext:
         frames_share_noise = self.model.radius == 0  # neighbours give each a level of its own
         return ClipContext(
-            white_level=self.white_level,
             round_noise=frames_share_noise and self.noise is None,
             filter_cache=FilterCache(per_noise_level=frames_share_noise),
         )
 
-    def _move_to_cpu(self) -> None:
-        super()._move_to_cpu()
-        self.estimate = self.estimate.to(CPU)
+    def _move_to(self, device: torch.device) -> None:
+        super()._move_to(device)
+        self.estimate = self.estimate.to(device)
 
     def _is_sharp(self, picture: Tensor) -> bool:
         """Only an estimated kernel is doubted: the user's applies to every frame."""
@@ -242,12 +252,14 @@ class KernelRestorer(Restorer):
     def _factor(self, number: int) -> int:
         return self.estimate.factor
 
-    def _restore(self, chunk: Chunk, factor: int, tile: int | None) -> Tensor:
-        noise: float | Tensor | None = None if self.noise is None else self.noise / factor
+    def _restore(self, chunk: Chunk, factor: int) -> Tensor:
+        noise: float | Tensor | None = (
+            None if self.noise is None else self.noise * self.gain / factor
+        )
         if noise is None and self.estimate.family:
             noise = chunk.video.new_zeros(len(chunk.video))
             noise[chunk.wanted] = self._noise_levels(chunk.video[chunk.wanted])
-        options = self._model_options(chunk, tile, self.context)
+        options = self._model_options(chunk, self.context)
         restored: Tensor = self.model(chunk.video, self.estimate.kernel, noise, **options)
         if not restored.sum().isfinite():
             raise ValueError(
@@ -310,8 +322,8 @@ class MotionRestorer(Restorer):
         focus = self.estimate.focus[start : start + len(chunk.video)] / factor
         return options | accepted(method, focus=focus.to(chunk.video.device))
 
-    def _restore(self, chunk: Chunk, factor: int, tile: int | None) -> Tensor:
-        options = self._model_options(chunk, tile, self._context_at(chunk))
+    def _restore(self, chunk: Chunk, factor: int) -> Tensor:
+        options = self._model_options(chunk, self._context_at(chunk))
         options |= self._blur_options(self.model.forward, chunk, factor)
         restored: Tensor = self.model(chunk.video, self.shutter, **options)
         if not restored.sum().isfinite():

@@ -44,6 +44,22 @@ def fingerprint(files: Iterable[Path], settings: Iterable[object]) -> str:
     return digest.hexdigest()
 
 
+def mark_done(marker: Path, frames: int, files: list[str]) -> None:
+    """Note that one job of a batch has written those files."""
+    with atomic(marker) as temporary:
+        state = {"format_version": FORMAT_VERSION, "frames": frames, "files": files}
+        temporary.write_text(json.dumps(state))
+
+
+def marked_done(marker: Path, folder: Path) -> int:
+    """The frames that `mark_done` noted, if their files are still in `folder`; otherwise 0."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        state = json.loads(marker.read_bytes())
+        if all((folder / name).exists() for name in state["files"]):
+            return int(state["frames"])
+    return 0
+
+
 class PartialOutput:
     """One rank's unfinished output.
 
@@ -81,6 +97,7 @@ class PartialOutput:
         for segment in self.folder.glob("*.packets"):  # finished, but killed before it was counted
             if int(segment.stem) >= self.done:
                 segment.unlink()
+        self.segments = len(self._files())
 
     def of_rank(self, rank: int) -> Path:
         """That rank's `output`."""
@@ -90,7 +107,8 @@ class PartialOutput:
         """Note that the frames before `done` are safe on the disk."""
         if self.identity:
             state = {"format_version": FORMAT_VERSION, "identity": self.identity, "done": done}
-            count = done - self.first if self.output.is_dir() else len(self._files())
+            self.segments += 1
+            count = done - self.first if self.output.is_dir() else self.segments
             with atomic(self.folder / "state.json") as temporary:
                 temporary.write_text(json.dumps(state | {"files": count}))
             self.done = done

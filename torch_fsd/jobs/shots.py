@@ -22,6 +22,7 @@ from torch_fsd.media.cursor import Cursor
 # In frames. Exposure drifts over seconds, so a shot is divided at the multiples of the first.
 STRETCH = 96
 MARGIN = 24  # but not this near a cut, since a short stretch is judged less surely
+LOOK_BACK = STRETCH + 3 * MARGIN + 2  # all that a frame's stretch depends on, before that frame
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class ShotFinder:
 
     def stretch_at(self, number: int) -> Stretch:
         """The numbers must rise from call to call."""
-        self._forget_before(number - STRETCH - 3 * MARGIN - 2)  # all that its stretch depends on
+        self._forget_before(number - LOOK_BACK)
         start = next(t for t in range(number, -1, -1) if self._is_boundary(t))
         stop = next(t for t in itertools.count(number + 1) if self._is_boundary(t))
         shot = range(
@@ -114,7 +115,7 @@ class ShotFinder:
 
     def _scan_to(self, number: int) -> None:
         while self.position <= number and (frame := self.cursor.read(self.position)):
-            luma = self.analysis.picture_of(frame.pixels.mean(0)[None, None])
+            luma = self.analysis.luma_of(frame)
             small = cuts.thumbnail(luma)
             step = NO_TRANSITION if self.previous is None else cuts.transition(self.previous, small)
             sharpness = estimate_sharpness(reduced(luma, self.factor))

@@ -1,6 +1,6 @@
 """Decode, process and encode at once, holding a bounded number of frames."""
 
-import dataclasses
+import functools
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fsd.media.frames import Frame
+from torch_fsd._devices import concatenated, on_device_or_cpu
+from torch_fsd.media.frames import Frame, with_pixels
 
 
 class Chunk(NamedTuple):
@@ -20,6 +21,25 @@ class Chunk(NamedTuple):
     wanted: slice  # the frames to return; the rest are neighbours
     times: Tensor  # (T,), in frame intervals
     first: int = 0  # the number in the clip of the first frame of `video`
+    unseen: Tensor | None = None  # (T, 1, H, W), 1 where a pixel is transparent
+    tile: int | None = None  # the side of the parts to solve a frame in, if not the model's own
+
+    def to(self, device: torch.device) -> "Chunk":
+        unseen = None if self.unseen is None else self.unseen.to(device)
+        return self._replace(
+            video=self.video.to(device), times=self.times.to(device), unseen=unseen
+        )
+
+    def part(self, visible: range, wanted: range) -> "Chunk":
+        """Only the `visible` frames. Both ranges count from the start of the clip."""
+        places = slice(visible.start - self.first, visible.stop - self.first)
+        return self._replace(
+            video=self.video[places],
+            wanted=slice(wanted.start - visible.start, wanted.stop - visible.start),
+            times=self.times[places],
+            first=visible.start,
+            unseen=None if self.unseen is None else self.unseen[places],
+        )
 
 
 Process = Callable[[Chunk], Tensor]
@@ -34,7 +54,10 @@ class FrameBuffer:
         """The frames' pixels become views of the result, which the next call overwrites."""
         shape = torch.broadcast_shapes(*(frame.pixels.shape for frame in window))
         if self.block is None or self.block.shape[1:] != shape or len(self.block) < len(window):
-            self.block = window[0].pixels.new_empty(capacity, *shape)
+            like = window[0].pixels
+            self.block = on_device_or_cpu(
+                lambda device: like.new_empty(capacity, *shape, device=device), like.device
+            )
         for frame, place in zip(window, self.block, strict=False):
             if frame.pixels.data_ptr() != place.data_ptr():
                 frame.pixels = place.copy_(frame.pixels)[: len(frame.pixels)]
@@ -94,14 +117,14 @@ def process_chunks(
             return
         buffer = buffer if radius else FrameBuffer()  # without neighbours nothing carries over
         video = buffer.stacked(window, size + 2 * radius)
-        part = Chunk(video, wanted, clock(window), first)
-        results = process(part) if beside is None else torch.cat([beside(part), process(part)], -1)
+        part = Chunk(video, wanted, clock(window), first, _unseen(window))
+        results = (
+            process(part) if beside is None else concatenated([beside(part), process(part)], -1)
+        )
         if radius and results.untyped_storage().data_ptr() == video.untyped_storage().data_ptr():
-            results = results.clone()  # the buffer moves on while the encoder still reads
+            results = concatenated([results])  # a copy: the buffer moves on before they are encoded
         for frame, pixels in zip(window[wanted], results, strict=True):
-            if len(frame.pixels) < len(pixels):  # a grey picture in a folder of colour ones
-                pixels = pixels.mean(0, keepdim=True)
-            yield finished(frame, pixels)
+            yield on_device_or_cpu(functools.partial(_finished, frame, pixels), pixels.device)
         lead = min(radius, wanted.stop)
         window = window[wanted.stop - lead :]
         first = first + wanted.stop - lead
@@ -119,11 +142,23 @@ def unchanged(chunk: Chunk) -> Tensor:
 
 def output_sample(first: Frame, side_by_side: bool) -> Frame:
     """A frame like those that will be written."""
-    return finished(first, first.pixels.cpu().repeat(1, 1, 2 if side_by_side else 1))
+    return with_pixels(first, first.pixels.cpu().repeat(1, 1, 2 if side_by_side else 1))
 
 
-def finished(frame: Frame, pixels: Tensor) -> Frame:
-    """`pixels` is twice as wide as `frame` if it is a comparison."""
-    copies = pixels.shape[-1] // frame.pixels.shape[-1]
-    alpha = None if frame.alpha is None else frame.alpha.repeat(1, 1, copies)
-    return dataclasses.replace(frame, pixels=pixels, alpha=alpha)
+def _finished(frame: Frame, pixels: Tensor, device: torch.device) -> Frame:
+    pixels = pixels.to(device)
+    before = frame.pixels.to(device)
+    is_unchanged = torch.equal(pixels, before.expand(len(pixels), -1, -1))
+    if len(before) < len(pixels):  # a grey picture in a folder of colour ones
+        pixels = pixels.mean(0, keepdim=True)
+    result = with_pixels(frame, pixels)
+    result.is_unchanged = is_unchanged
+    return result
+
+
+def _unseen(window: list[Frame]) -> Tensor | None:
+    masks = [frame.unseen for frame in window]
+    like = next((mask for mask in masks if mask is not None), None)
+    if like is None:
+        return None
+    return torch.stack([torch.zeros_like(like) if mask is None else mask for mask in masks])

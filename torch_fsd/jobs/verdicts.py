@@ -156,7 +156,7 @@ def _read_sample(
     for t in sorted({*in_colour, *itertools.chain(*runs)}):
         frame = cursor.read(stretch.frames[t])
         assert frame is not None  # the scan has seen it
-        pixels = analysis.picture_of(frame.pixels)
+        pixels = analysis.picture_of(frame)
         if t in in_colour:
             colour.append(pixels)
         grey[t] = replace(frame, pixels=reduced(pixels.mean(0, keepdim=True), factor), alpha=None)

@@ -8,6 +8,7 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from torch_fsd._compat.checkpoints import began_from_format_1_model
 from torch_fsd._compat.imports import old_names
@@ -57,6 +58,17 @@ class _Settings(pl.Callback):
         checkpoint[_SETTINGS] = self.settings
 
 
+class _SaveOnSigterm(pl.Callback):
+    """Lightning stops all ranks between two steps, so the state is whole."""
+
+    def __init__(self, folder: str) -> None:
+        self.folder = folder
+
+    def on_exception(self, trainer: Any, module: Any, exception: BaseException) -> None:
+        if isinstance(exception, SIGTERMException):
+            trainer.save_checkpoint(f"{self.folder}/last.ckpt", weights_only=False)
+
+
 def starting_point(folder: str, resume: bool | str) -> str | None:
     """The checkpoint to go on from. SLURM's requeue leaves one that is newer than last.ckpt."""
     if isinstance(resume, str) or not resume:
@@ -104,7 +116,7 @@ def fit(
             folder, "last", save_on_train_epoch_end=True, enable_version_counter=False
         )
         kept = [c for c in trainer.callbacks if c not in unused]
-        trainer.callbacks = [*kept, _Settings(settings), ours]
+        trainer.callbacks = [*kept, _Settings(settings), _SaveOnSigterm(folder), ours]
         trainer.strategy.checkpoint_io = _AtomicCheckpoints()
     trainer.fit(module, datamodule=data, ckpt_path=start, weights_only=True)
     if trainer.is_global_zero:

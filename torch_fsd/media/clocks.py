@@ -11,12 +11,15 @@ _WALL_CLOCKS = ("mpegts", "mpeg")
 # In seconds. A jump past either is a join, and no gap.
 _MAX_JUMP_BACK = Fraction(-1, 5)
 _MAX_JUMP_AHEAD = 10
+_BRIEF = Fraction(1, 1000)  # Matroska's tick
+MENDED_SOUND = "has sound with timestamps out of order, which are mended"
 
 
 class Clock:
     """Iterates over a container's packets. `notes` says what had to be mended."""
 
-    def __init__(self, container: Any) -> None:
+    def __init__(self, container: Any, mends_sound: bool = True) -> None:
+        self.mends_sound = mends_sound
         self.container = container
         self.notes = dict[str, None]()
         self.restarts = container.format.name in _WALL_CLOCKS
@@ -48,10 +51,13 @@ class Clock:
             offset = self.offset if last is None else self.offsets[index]
             self.offsets[index] = offset
             stamp += _moved(packet, round(offset / packet.time_base))
-        if packet.stream.type == "audio" and last is not None and stamp <= last:
+        is_sound = self.mends_sound and packet.stream.type == "audio"
+        if is_sound and last is not None and _is_brief(packet):
+            stamp += _moved(packet, max(last - stamp, 0))
+        elif is_sound and last is not None and stamp <= last:
             # A repeated stamp belongs after its twin. An overlap is squeezed, to stay in step.
             stamp += _moved(packet, last - stamp + (max(duration, 1) if stamp == last else 1))
-            self.notes["has sound with timestamps out of order, which are mended"] = None
+            self.notes[MENDED_SOUND] = None
             duration = 1 if stamp == last + 1 else packet.duration or duration
         else:
             duration = packet.duration or duration
@@ -69,6 +75,11 @@ class Clock:
             self.offset = seamless
             self.notes["has a clock that jumps, and its parts are joined end to end"] = None
         self.offsets[index] = self.offset
+
+
+def _is_brief(packet: Any) -> bool:
+    """Whether it may last less than a tick, and so rightly share its stamp, as TrueHD's do."""
+    return bool(max(packet.duration or 0, 1) * packet.time_base <= _BRIEF)
 
 
 def _moved(packet: Any, ticks: int) -> int:

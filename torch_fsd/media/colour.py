@@ -9,13 +9,20 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd._devices import CPU, download, upload
+from torch_fsd._devices import CPU, download, on_device_or_cpu, upload
 from torch_fsd._tensors import prefers_fewer_launches
+from torch_fsd.media.frames import Frame
 
-# Red and blue luma weights by ITU-T H.273 matrix number. Untagged video is BT.601, as in FFmpeg.
+# Red and blue luma weights by ITU-T H.273 matrix number.
 _WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
 _WEIGHTS[10] = _WEIGHTS[9]
 _BT601 = (0.299, 0.114)
+_UNTAGGED = 2
+_HD_WIDTH = 1280
+_SD_HEIGHT = 576
+# By H.273 number too. The other common curves are all near a camera's gamma.
+TRANSFERS: dict[int, float | str] = {5: 2.8, 8: 1.0, 16: "pq", 18: "hlg"}
+_WIDE_PRIMARIES = (9, 11, 12)  # BT.2020 and the two of P3
 LIMITED = 1
 FULL = 2
 # The weights of torch's bicubic interpolation, a quarter past a pixel.
@@ -30,12 +37,37 @@ class Colour:
     range: int = LIMITED
     primaries: int = 1
     transfer: int = 13
+    is_assumed: bool = False  # whether the stream leaves `matrix` out
 
     @classmethod
     def of(cls, frame: Any) -> "Colour":
         full = frame.format.name.startswith("yuvj")
         span = FULL if full else int(frame.color_range)
-        return cls(int(frame.colorspace), span, int(frame.color_primaries), int(frame.color_trc))
+        matrix = int(frame.colorspace)
+        is_assumed = matrix == _UNTAGGED
+        if is_assumed:
+            matrix = assumed_matrix(frame.width, frame.height)
+        return cls(matrix, span, int(frame.color_primaries), int(frame.color_trc), is_assumed)
+
+    @property
+    def needs_tags(self) -> bool:
+        """Whether its RGB values would look plainly wrong if they were taken for sRGB."""
+        return self.transfer in TRANSFERS or self.primaries in _WIDE_PRIMARIES
+
+    def matrix_tag(self, width: int, height: int) -> int:
+        """An untagged stream stays so, unless its new size would make players assume otherwise."""
+        stays_untagged = self.is_assumed and self.matrix == assumed_matrix(width, height)
+        return _UNTAGGED if stays_untagged else self.matrix
+
+
+def assumed_matrix(width: int, height: int) -> int:
+    """What players take an untagged stream for: BT.709 if it is HD, and otherwise BT.601."""
+    return 1 if max(width, height) >= _HD_WIDTH or min(width, height) > _SD_HEIGHT else 6
+
+
+def is_full_range(colour: Colour, grey: bool) -> bool:
+    """Untagged grey is, and untagged YUV is not."""
+    return colour.range == FULL or (grey and colour.range != LIMITED)
 
 
 def is_rgb(layout: Any) -> bool:
@@ -78,9 +110,9 @@ def to_rgb(frame: Any, device: torch.device = CPU) -> tuple[Tensor, Tensor | Non
         frame = frame.reformat(format=planar_name(family, depth))
         rgb = is_rgb(frame.format)
     peak = 2**depth - 1
-    samples = [torch.from_numpy(_view(plane, depth).copy()) for plane in frame.planes]
-    opacity = samples.pop()[None].float() / peak if alpha else None
-    planes = [upload(plane, device).float() for plane in samples]
+    stored = [torch.from_numpy(plane.copy()) for plane in samples(frame)]
+    opacity = stored.pop()[None].float() / peak if alpha else None
+    planes = [upload(plane, device).float() for plane in stored]
     if layout.has_palette and opacity is not None and opacity.min() == 1:
         opacity = None
     if rgb:
@@ -92,7 +124,7 @@ def to_rgb(frame: Any, device: torch.device = CPU) -> tuple[Tensor, Tensor | Non
         return luma[None], opacity
     chroma = torch.stack(planes[1:]).sub_(2 ** (depth - 1)).div_(chroma_span)
     if chroma.shape[1:] != luma.shape:
-        chroma = _enlarged(chroma, _subsampling(frame.format))
+        chroma = _enlarged(chroma, subsampling(frame.format))
     u, v = chroma[:, : luma.shape[0], : luma.shape[1]]
     kr, kb = _WEIGHTS.get(colour.matrix, _BT601)
     pixels = luma.new_empty(3, *luma.shape)
@@ -119,9 +151,34 @@ def _enlarged(chroma: Tensor, factors: tuple[int, int]) -> Tensor:
     return chroma
 
 
+def from_frame(frame: Frame, name: str, colour: Colour) -> Any:
+    """A frame in the planar format `name`. An unchanged one keeps the decoder's very samples."""
+    original = frame.original
+    is_decoded = frame.is_unchanged and isinstance(original, av.VideoFrame)
+    if is_decoded and original.format.name.replace("yuvj", "yuv") == name:
+        stored = Colour.of(original)
+        grey = is_grey(original.format)
+        same_range = is_full_range(stored, grey) == is_full_range(colour, grey)
+        if same_range and stored.matrix == colour.matrix:
+            copy = _empty_frame(original.width, original.height, name, colour)
+            for plane, values in zip(samples(copy), samples(original), strict=True):
+                plane[...] = values
+            return copy
+
+    def convert(device: torch.device) -> Any:
+        return from_rgb(frame.pixels.to(device), frame.alpha, name, colour)
+
+    return on_device_or_cpu(convert, frame.pixels.device)
+
+
+def samples(frame: Any) -> list[np.ndarray]:
+    """Views of a planar frame's planes."""
+    return [_view(plane, depth_of(frame.format)) for plane in frame.planes]
+
+
 def from_rgb(pixels: Tensor, alpha: Tensor | None, name: str, colour: Colour) -> Any:
     """A frame in the planar format `name`."""
-    frame: Any = av.VideoFrame(pixels.shape[2], pixels.shape[1], name)
+    frame = _empty_frame(pixels.shape[2], pixels.shape[1], name, colour)
     layout = frame.format
     depth = depth_of(layout)
     red, green, blue = pixels.expand(3, -1, -1)
@@ -134,27 +191,32 @@ def from_rgb(pixels: Tensor, alpha: Tensor | None, name: str, colour: Colour) ->
         luma = (green * (1 - kr - kb)).add_(red, alpha=kr).add_(blue, alpha=kb)
         planes = [luma * luma_span + black]
         for plane, weight in [] if is_grey(layout) else [(blue, kb), (red, kr)]:
-            chroma = F.avg_pool2d((plane - luma)[None], _subsampling(layout), ceil_mode=True)[0]
+            chroma = F.avg_pool2d((plane - luma)[None], subsampling(layout), ceil_mode=True)[0]
             planes.append(chroma * (chroma_span / (2 - 2 * weight)) + 2 ** (depth - 1))
     if has_alpha(layout):
         planes.append(torch.full_like(red, peak) if alpha is None else alpha[0] * peak)
     whole = torch.uint8 if depth == 8 else torch.int16 if depth < 16 else torch.int32
     for plane, values in zip(frame.planes, planes, strict=True):
         _view(plane, depth)[...] = download(values.round_().clamp_(0, peak).to(whole)).numpy()
-    frame.colorspace = colour.matrix
+    return frame
+
+
+def _empty_frame(width: int, height: int, name: str, colour: Colour) -> Any:
+    frame: Any = av.VideoFrame(width, height, name)
+    frame.colorspace = colour.matrix_tag(width, height)
     frame.color_range = colour.range
     frame.color_primaries = colour.primaries
     frame.color_trc = colour.transfer
     return frame
 
 
-def _subsampling(layout: Any) -> tuple[int, int]:
+def subsampling(layout: Any) -> tuple[int, int]:
     return 16 // layout.chroma_height(16), 16 // layout.chroma_width(16)
 
 
 def _levels(colour: Colour, depth: int, grey: bool) -> tuple[int, int, int]:
-    """The code of black, and the spans of luma and chroma. Untagged grey is full range."""
-    if colour.range == FULL or (grey and colour.range != LIMITED):
+    """The code of black, and the spans of luma and chroma."""
+    if is_full_range(colour, grey):
         return 0, 2**depth - 1, 2**depth - 1
     return 16 << (depth - 8), 219 << (depth - 8), 224 << (depth - 8)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import av
 
+from torch_fsd.media import encoders
 from torch_fsd.media.colour import FULL, LIMITED, Colour, planar_name
 from torch_fsd.media.frames import Frame
 
@@ -47,6 +48,7 @@ _WHEN_LARGE = {
     "h264": {"rc-lookahead": "4", "x264-params": "sliced-threads=1"},
     "hevc": {"x265-params": f"{_X265}:rc-lookahead=2:frame-threads=1:ref=1"},
 }
+_BT2020 = 9  # as primaries and as a matrix
 _SMALLEST_HEVC = 32  # on smaller frames x265 writes past its buffers, and can end the process
 
 
@@ -60,7 +62,16 @@ class Encoding:
     notes: list[str]
 
 
+def codec_name(name: str) -> str:
+    """In lower case. One of our own encoders gets its codec's name, and so its settings."""
+    by_encoder = {codec.encoder: key for key, codec in _CODECS.items()}
+    return by_encoder.get(name.lower(), name.lower())
+
+
 def check_codec(suffix: str, codec: str | None, crf: int | None) -> None:
+    if codec is not None and codec not in _CODECS:
+        encoders.check_encoder(codec, crf)
+        return
     codecs = CONTAINERS[suffix][1]
     if codec is not None and codec not in codecs:
         raise ValueError(f"{suffix} takes the codecs {', '.join(codecs)}, not {codec}")
@@ -72,11 +83,18 @@ def check_codec(suffix: str, codec: str | None, crf: int | None) -> None:
 
 
 def choose(
-    suffix: str, codec: str | None, crf: int | None, frame: Frame, colour: Colour | None
+    suffix: str,
+    codec: str | None,
+    crf: int | None,
+    frame: Frame,
+    colour: Colour | None,
+    rate: float = 25,
 ) -> Encoding:
-    """`colour` is None for frames that came as RGB pictures."""
+    """`colour` is None for frames that came as RGB pictures. `rate` is in frames a second."""
     channels, height, width = frame.pixels.shape
     codec = codec or _default_codec(suffix, crf, frame)
+    if codec not in _CODECS:
+        return _by_name(codec, crf, frame, colour, rate)
     encoder = _CODECS[codec].encoder
     if encoder not in av.codecs_available:
         raise ValueError(f"this build of PyAV has no {encoder} encoder: choose another codec")
@@ -94,6 +112,21 @@ def choose(
         pixel_format=_PACKED.get(planar, planar),
         colour=_tags(colour, family, channels),
         notes=_losses(codec, family, depth, frame),
+    )
+
+
+def _by_name(
+    encoder: str, crf: int | None, frame: Frame, colour: Colour | None, rate: float
+) -> Encoding:
+    name, family, depth = encoders.layout_for(encoder, frame.depth)
+    tags = _tags(colour, family, channels=3)
+    return Encoding(
+        encoder=encoder,
+        options=encoders.options_for(encoder, crf, frame.pixels[0].numel() * rate),
+        planar=planar_name(family, depth),
+        pixel_format=name,
+        colour=dataclasses.replace(tags, range=FULL) if name.startswith("yuvj") else tags,
+        notes=_losses(encoder, family, depth, frame),
     )
 
 
@@ -151,7 +184,7 @@ def _bit_depth(codec: str, family: str, wanted: int) -> int:
 
 def _losses(codec: str, family: str, depth: int, frame: Frame) -> list[str]:
     notes = []
-    if family == "yuv444p" and codec != "ffv1":
+    if family == "yuv444p" and codec in ("h264", "hevc"):
         notes.append(f"{codec} holds an odd size only as 4:4:4, which some players refuse")
     if frame.alpha is not None and not family.startswith(("yuva", "gbra")):
         notes.append(f"{codec} cannot hold the alpha channel, so it is dropped: ffv1 keeps it")
@@ -165,7 +198,8 @@ def _tags(colour: Colour | None, family: str, channels: int) -> Colour:
     if family.startswith("gbr"):
         return dataclasses.replace(tags, matrix=0, range=FULL)
     if tags.matrix == 0:
-        return dataclasses.replace(tags, matrix=1, range=FULL if family == "gray" else LIMITED)
+        matrix = _BT2020 if tags.primaries == _BT2020 else 1
+        return dataclasses.replace(tags, matrix=matrix, range=FULL if family == "gray" else LIMITED)
     if channels == 1 and tags.range != LIMITED:  # untagged grey is full range; untagged YUV is not
         return dataclasses.replace(tags, range=FULL)
     return tags

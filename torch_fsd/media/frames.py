@@ -1,6 +1,6 @@
 """One picture in memory."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -16,6 +16,7 @@ ORIENTATIONS = {
     8: (True, [1]),
 }
 ORIENTATION = 0x0112
+_MIN_OPACITY = 0.05  # under this, a pixel's colour is arbitrary or too coarsely rounded
 
 
 @dataclass
@@ -31,6 +32,22 @@ class Frame:
     tags: dict[str, Any] = field(default_factory=dict)  # EXIF, colour profile, resolution, ...
     span: tuple[float, float] = (0.0, 1.0)  # the values in its file that 0 and 1 stand for
     notes: tuple[str, ...] = ()  # what its file holds that was not read
+    original: Any = None  # the picture's path, or the decoder's frame if that is upright
+    is_unchanged: bool = False  # whether a job has left `pixels` just as they came from that
+
+    @property
+    def unseen(self) -> Tensor | None:
+        """`(1, H, W)`, 1 where a pixel is transparent; or None if none is."""
+        if self.alpha is None or self.alpha.min() >= _MIN_OPACITY:
+            return None
+        return (self.alpha < _MIN_OPACITY).float()
+
+
+def with_pixels(frame: Frame, pixels: Tensor) -> Frame:
+    """`pixels` is twice as wide as `frame` if it is a comparison."""
+    copies = pixels.shape[-1] // frame.pixels.shape[-1]
+    alpha = None if frame.alpha is None else frame.alpha.repeat(1, 1, copies)
+    return replace(frame, pixels=pixels, alpha=alpha)
 
 
 def upright(planes: Tensor, swap: bool, flips: list[int]) -> Tensor:

@@ -2,20 +2,23 @@
 
 import contextlib
 import re
+import shutil
+import threading
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image, PngImagePlugin
+from PIL import Image
 
-from torch_fsd.media import deep, tiff
+from torch_fsd.media import deep, ome, quality, tags, tiff
+from torch_fsd.media.colour import TRANSFERS
 from torch_fsd.media.frames import ORIENTATION, ORIENTATIONS, Frame, upright
+from torch_fsd.media.tags import HEIF, JPEG
 
-_JPEG = (".jpg", ".jpeg", ".jfif", ".jpe")
-_HEIF = (".heic", ".heif")
-SUFFIXES = (".png", *_JPEG, *tiff.SUFFIXES, ".bmp", ".webp", ".pgm", ".ppm", ".avif", *_HEIF)
+SUFFIXES = (".png", *JPEG, *tiff.SUFFIXES, ".bmp", ".webp", ".pgm", ".ppm", ".avif", *HEIF)
 UNSUPPORTED = {".exr": "OpenEXR", ".dpx": "DPX", ".jxl": "JPEG XL", ".psd": "Photoshop"}
 UNSUPPORTED |= {".hdr": "Radiance", ".tga": "Targa", ".jp2": "JPEG 2000", ".dcm": "DICOM"}
 UNSUPPORTED |= dict.fromkeys((".fits", ".fit", ".fts"), "FITS")
@@ -24,16 +27,7 @@ UNSUPPORTED |= dict.fromkeys(
 )
 MAX_PIXELS = 1 << 27
 _SIGNATURES = re.compile(rb"\xff\xd8\xff|\x89PNG|RIFF....WEBP|....ftyp(avif|hei[cx]|mif1)", re.S)
-# Each tag in words, and the formats that hold it.
-_TAGGED = (".png", *_JPEG, *tiff.SUFFIXES, ".webp", ".avif", *_HEIF)
-_TAGS = {
-    "exif": ("EXIF data", _TAGGED),
-    "icc_profile": ("colour profile", _TAGGED),
-    "xmp": ("XMP data", _TAGGED),
-    "text": ("text", (".png",)),
-    "gamma": ("gamma tag", (".png",)),
-    "comment": ("comment", _JPEG),
-}
+_pillow_limit_lock = threading.Lock()
 
 
 def check_size(width: int, height: int, source: object) -> None:
@@ -75,15 +69,29 @@ def displayed_size(path: Path) -> tuple[int, int]:
         _, height, width = read_image(path).pixels.shape
         return width, height
     with naming_errors(path), _open(path) as image:
-        size = image.size
-        exif = Image.Exif()
-        exif.load(image.info.get("exif") or b"")
+        size = _upright_size(image)
         if image.format == "PNG":
             image.verify()
         else:  # no checksums, so decode it; JPEG can do that at an eighth of the size
             image.draft(None, (1, 1))
             image.load()
-    return size[::-1] if exif.get(ORIENTATION, 1) in (5, 6, 7, 8) else size
+    return size
+
+
+def header_size(path: Path) -> tuple[int, int]:
+    """The same without the check, for the many frames of a dataset."""
+    if tiff.is_tiff(path):
+        return displayed_size(path)
+    with naming_errors(path), _open(path) as image:
+        return _upright_size(image)
+
+
+def _upright_size(image: Any) -> tuple[int, int]:
+    exif = Image.Exif()
+    exif.load(image.info.get("exif") or b"")
+    width, height = image.size
+    is_swapped, _ = ORIENTATIONS.get(exif.get(ORIENTATION, 1), (False, []))
+    return (height, width) if is_swapped else (width, height)
 
 
 def has_own_units(path: Path) -> bool:
@@ -97,6 +105,8 @@ def stated_gamma(path: Path) -> float | str | None:
     if tiff.is_tiff(path):
         return 1.0 if has_own_units(path) else None  # such numbers are linear intensities
     with naming_errors(path), _open(path) as image:
+        if image.format == "PNG" and (cicp := tags.read_cicp(path)):
+            return TRANSFERS.get(cicp[1])
         gamma = None if {"srgb", "icc_profile"} & set(image.info) else image.info.get("gamma")
     return round(1 / gamma, 1) if gamma and 0.2 <= gamma <= 5 else None
 
@@ -104,11 +114,11 @@ def stated_gamma(path: Path) -> float | str | None:
 def read_image(path: Path) -> Frame:
     with naming_errors(path):
         if not tiff.is_tiff(path):
-            return _read_other(path)
+            return replace(_read_other(path), original=path)
         with tiff.opened(path) as pages:
             if len(pages) > 1 or tiff.parts_of(pages[0]) > 1:
                 raise ValueError(f"{path} has several pages or channels: give it on its own")
-            return read_tiff_page(path, pages[0], 0)[0]
+            return replace(read_tiff_page(path, pages[0], 0)[0], original=path)
 
 
 def read_tiff_page(path: Path, page: Any, number: int) -> list[Frame]:
@@ -116,12 +126,18 @@ def read_tiff_page(path: Path, page: Any, number: int) -> list[Frame]:
     return tiff.read_page(page, path) if tiff.is_plain(page) else [_read_other(path, number)]
 
 
-def write_image(path: Path, frame: Frame) -> None:
-    """Write upright, as deep as the format allows. See `losses` for what it cannot hold."""
+def write_image(path: Path, frame: Frame, name: str | None = None) -> None:
+    """Write upright, as deep as the format allows. See `losses` for what it cannot hold.
+
+    `name` is the one that the file will have in the end, if that is another.
+    """
     suffix = path.suffix.lower()
     planes = frame.pixels
+    if keeps_bytes(name or path.name, frame):
+        shutil.copyfile(frame.original, path)
+        return
     if suffix in tiff.SUFFIXES:
-        with contextlib.closing(tiff.Writer(path, frame)) as writer:
+        with contextlib.closing(tiff.Writer(path, frame, name=name)) as writer:
             writer.write(frame)
         return
     if frame.alpha is not None and _holds_alpha(suffix):
@@ -130,68 +146,53 @@ def write_image(path: Path, frame: Frame) -> None:
     peak, kind = (65535, np.uint16) if wide else (255, np.uint8)
     samples = (planes.permute(1, 2, 0).clamp(0, 1) * peak).round().numpy().astype(kind, order="C")
     samples = samples[..., 0] if len(planes) == 1 else samples
+    options = tags.save_options(suffix, frame.tags)
     if wide:
-        path.write_bytes(deep.encode(samples, suffix, _options(suffix, frame.tags)))
+        path.write_bytes(deep.encode(samples, suffix, options))
     else:
-        Image.fromarray(samples).save(path, **_options(suffix, frame.tags))
+        Image.fromarray(samples).save(path, **options, **_quality_options(suffix, frame))
 
 
-def _options(suffix: str, tags: dict[str, Any]) -> dict[str, Any]:
-    options: dict[str, Any] = {
-        key: tags[key] for key in ("exif", "icc_profile", "xmp", "dpi") if key in tags
-    }
-    if suffix in _JPEG:
-        return options | {"quality": 97, "subsampling": 0, "comment": tags.get("comment")}
-    if suffix in _HEIF:
+def keeps_bytes(name: str, frame: Frame) -> bool:
+    """Whether a file of that name can be a copy of the one that `frame` came from."""
+    if not (frame.is_unchanged and isinstance(frame.original, Path)):
+        return False
+    if "tiff" in frame.tags and ome.is_ome(frame.tags["tiff"].description):
+        return name == frame.original.name
+    suffixes = {Path(name).suffix.lower(), frame.original.suffix.lower()}
+    return len(suffixes) == 1 or any(suffixes <= set(kin) for kin in (JPEG, HEIF, tiff.SUFFIXES))
+
+
+def _quality_options(suffix: str, frame: Frame) -> dict[str, Any]:
+    if suffix in HEIF:
         _register_heif()
-        return options | {"quality": 90}
-    if suffix == ".png":
-        options["pnginfo"] = chunks = PngImagePlugin.PngInfo()
-        for key, text in tags.get("text", {}).items():
-            chunks.add_text(key, text)
-        if "xmp" in tags:
-            chunks.add_itxt("XML:com.adobe.xmp", tags["xmp"])
-        if "gamma" in tags:
-            chunks.add(b"gAMA", round(tags["gamma"] * 100_000).to_bytes(4))
+        return {"quality": 90}
     if suffix == ".avif":
-        return options | {"quality": 95, "subsampling": "4:4:4"}
-    return options | {"lossless": True, "exact": True}  # only WebP reads these
+        return {"quality": 95, "subsampling": "4:4:4"}
+    if suffix not in (*JPEG, ".webp"):
+        return {}
+    options = quality.jpeg_options if suffix in JPEG else quality.webp_options
+    if not isinstance(frame.original, Path) or "tiff" in frame.tags:
+        return options(None, None)
+    with _open(frame.original) as original:
+        return options(original, frame.original)
 
 
-def losses(suffix: str, frame: Frame) -> list[str]:
-    """What writing `frame` with this suffix leaves out, beside its own `notes`."""
+def losses(name: str, frame: Frame) -> list[str]:
+    """What writing `frame` to a file of that name leaves out."""
+    if keeps_bytes(name, frame):
+        return []
+    suffix = Path(name).suffix.lower()
     lost = list(frame.notes)
     if frame.alpha is not None and not _holds_alpha(suffix):
         lost.append(f"{suffix} cannot hold the alpha channel, so it is dropped")
     if frame.depth > _deepest(suffix):
         lost.append(f"{suffix} holds {_deepest(suffix)} bits, fewer than the input's {frame.depth}")
-    return lost + lost_tags(suffix, frame)
-
-
-def lost_tags(suffix: str, frame: Frame) -> list[str]:
-    names = [
-        words for key, (words, kept) in _TAGS.items() if key in frame.tags and suffix not in kept
-    ]
-    stored = frame.tags.get("tiff")
-    lost = []
-    if suffix not in tiff.SUFFIXES:
-        # With EXIF, the plain tags travel in that.
-        if stored and (
-            (stored.extratags and "exif" not in frame.tags)
-            or stored.description.startswith(("ImageJ", "<"))
-        ):
-            names.append("TIFF tags, such as a pixel size")
-        if frame.span != (0, 1):
-            lost.append(
-                "{} has no units, so {:.4g} to {:.4g} becomes black to white".format(
-                    suffix, *frame.span
-                )
-            )
-    return lost + [f"{suffix} is written without the input's {', '.join(names)}"] * bool(names)
+    return lost + tags.lost_tags(suffix, frame)
 
 
 def _holds_alpha(suffix: str) -> bool:
-    return suffix in (".png", ".webp", ".avif", *tiff.SUFFIXES, *_HEIF)
+    return suffix in (".png", ".webp", ".avif", *tiff.SUFFIXES, *HEIF)
 
 
 def _deepest(suffix: str) -> int:
@@ -212,7 +213,13 @@ def _register_heif() -> None:
 def _open(path: Path) -> Any:
     if _head(path)[4:8] == b"ftyp":
         _register_heif()
-    image = Image.open(path)
+    with _pillow_limit_lock:  # its limit is lower than ours, and belongs to the whole process
+        limit = Image.MAX_IMAGE_PIXELS
+        Image.MAX_IMAGE_PIXELS = None
+        try:
+            image = Image.open(path)
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
     check_size(*image.size, path)
     return image
 
@@ -236,32 +243,24 @@ def naming_errors(path: Path) -> Iterator[None]:
 
 def _read_other(path: Path, page: int = 0) -> Frame:
     with _open(path) as image:
-        count = getattr(image, "n_frames", 1)
-        notes = []
-        if count > 1 and image.format in ("PNG", "WEBP", "GIF", "AVIF"):
+        if getattr(image, "n_frames", 1) > 1 and image.format in ("PNG", "WEBP", "GIF", "AVIF"):
             raise ValueError(f"{path} is animated: convert it to a video or a folder of frames")
         if image.format == "TIFF":
             image.seek(page)
-        elif count > 1 or image.info.get("depth_images") or image.info.get("aux"):
-            notes.append(f"{path} holds further images, such as a gain map, which are left out")
+        deep_channels = _deep_channels(image)
+        image.load()  # for TIFF, this applies the orientation and removes its tag
+        orientation = ORIENTATIONS.get(image.getexif().get(ORIENTATION, 1), (False, []))
+        kept, notes = tags.read_tags(image, path)
         if (bits := _heif_depth(image, path)) > 8:
             notes.append(f"{path} has {bits} bits, and is read with 8")
-        # Pillow reads 16-bit colour as 8-bit, so FFmpeg decodes those.
-        tile: Any = image.tile[0].args if image.tile else ""
-        wide = {"RGB;16B": 3, "RGBA;16B": 4, "LA;16B": 2}.get(tile) if image.format == "PNG" else 0
-        if image.format == "PPM" and isinstance(tile, tuple) and tile[-1] > 255:
-            wide = 3 if image.mode == "RGB" else 0
-        image.load()  # for TIFF, this applies the orientation and removes its tag
-        orientation = ORIENTATIONS.get(image.getexif().pop(ORIENTATION, 1), (False, []))
-        tags = _tags(image)
-        if wide:
-            array = deep.decode(path, "png" if image.format == "PNG" else "ppm", wide)
+        if image.mode in ("CMYK", "LAB"):
+            kept.pop("icc_profile", None)  # it describes inks that the result does not have
+            notes.append(f"{path} is {image.mode}, and is converted to RGB")
+        if deep_channels:
+            array = deep.decode(path, "png" if image.format == "PNG" else "ppm", deep_channels)
         elif image.mode.startswith(("I", "F")):
             array = np.asarray(image).astype(np.float32 if image.mode == "F" else np.uint16)
         else:
-            if image.mode in ("CMYK", "LAB"):
-                tags.pop("icc_profile", None)  # it describes inks that the result does not have
-                notes.append(f"{path} is {image.mode}, and is converted to RGB")
             mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
             array = np.asarray(image.convert(mode + "A" * image.has_transparency_data))
     peak = np.iinfo(array.dtype).max if array.dtype.kind == "u" else 1
@@ -269,24 +268,19 @@ def _read_other(path: Path, page: int = 0) -> Frame:
     planes = upright(planes / peak, *orientation)
     colours = 3 if len(planes) >= 3 else 1
     alpha = planes[colours:] if len(planes) > colours else None
-    return Frame(
-        planes[:colours], alpha, 8 * array.itemsize, path.name, tags=tags, notes=tuple(notes)
-    )
+    depth = 8 * array.itemsize
+    return Frame(planes[:colours], alpha, depth, path.name, tags=kept, notes=tuple(notes))
+
+
+def _deep_channels(image: Any) -> int:
+    """Their number if Pillow would cut them from 16 bits to 8, and otherwise 0."""
+    tile: Any = image.tile[0].args if image.tile else ""
+    if image.format == "PNG":
+        return {"RGB;16B": 3, "RGBA;16B": 4, "LA;16B": 2}.get(tile, 0)
+    is_deep_ppm = image.format == "PPM" and isinstance(tile, tuple) and tile[-1] > 255
+    return 3 if is_deep_ppm and image.mode == "RGB" else 0
 
 
 def _heif_depth(image: Any, path: Path) -> int:
     stated = image.format == "AVIF" and re.search(rb"pixi\0{4}.(.)", _head(path, 4096), re.S)
     return stated[1][0] if stated else int(image.info.get("bit_depth", 8))
-
-
-def _tags(image: Any) -> dict[str, Any]:
-    names = ("icc_profile", "dpi", "xmp", "gamma", "comment")
-    tags = {key: image.info[key] for key in names if image.info.get(key)}
-    exif = tiff.without_structure(image.getexif()) if image.format == "TIFF" else image.getexif()
-    if exif:
-        tags["exif"] = exif.tobytes()
-    if "xmp" in tags:  # the pixels are upright now
-        tags["xmp"] = re.sub(rb'(tiff:Orientation(="|>))\d', rb"\g<1>1", tags["xmp"])
-    if text := {k: v for k, v in getattr(image, "text", {}).items() if k != "XML:com.adobe.xmp"}:
-        tags["text"] = text
-    return tags

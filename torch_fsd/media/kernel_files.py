@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_fsd.media.frames import Frame
 from torch_fsd.media.images import SUFFIXES, read_image, write_image
+from torch_fsd.media.pictures import is_stack
 from torch_fsd.media.tables import read_table
 from torch_fsd.operators import kernels
 from torch_fsd.operators.kernels import MAX_SIDE
@@ -25,6 +26,8 @@ _MIN_CHECKED_SIDE = 5  # a smaller one has no rim to speak of
 _MAX_BACKGROUND = 0.3  # of the peak; a higher rim is the kernel itself, as in a box
 _MAX_BACKGROUND_RISE = 1.2  # from the rim to the ring inside it
 _MIN_BACKGROUND_SUM = 0.1  # of the kernel's sum
+_MIN_GROUND = 0.8  # of the peak, around a kernel that is drawn in black
+_MAX_INK = 0.7  # of that ground, at its darkest
 _MAX_MIDDLE_SHARE = 0.1  # of the weight, in the middle quarter of the area
 _MIN_CORNER_SHARE = 0.7  # and in the corners' quarter
 
@@ -90,7 +93,11 @@ def kernel_warnings(kernel: Tensor) -> list[str]:
             f"seems to have a background of {background / taps.max():.1%} of its peak, which "
             "spoils the result: subtract it, and crop the kernel"
         )
-    if _has_origin_in_corner(taps):
+    if _is_inverted(taps):
+        found.append(
+            "seems to be dark on a bright ground, but bright is taken for weight: invert it"
+        )
+    elif _has_origin_in_corner(taps):
         found.append(
             "seems to have its origin in a corner, but the centre is taken for it: move it "
             "there, as numpy.fft.fftshift does"
@@ -108,6 +115,13 @@ def _background(taps: np.ndarray) -> float | None:
     is_flat = abs(inner) < _MAX_BACKGROUND_RISE * abs(rim)
     matters = abs(rim) * taps.size > _MIN_BACKGROUND_SUM
     return rim if is_low and is_flat and matters else None
+
+
+def _is_inverted(taps: np.ndarray) -> bool:
+    rim = np.concatenate([taps[0], taps[-1], taps[:, 0], taps[:, -1]])
+    corners = taps[:: len(taps) - 1, :: taps.shape[1] - 1]
+    ground = min(np.median(rim), corners.min())
+    return bool(ground > _MIN_GROUND * taps.max() and taps.min() < _MAX_INK * ground)
 
 
 def _has_origin_in_corner(taps: np.ndarray) -> bool:
@@ -165,6 +179,8 @@ def _read(path: Path) -> np.ndarray:
                 "it is not a whole .npy file of numbers (pickles are refused)"
             ) from None
     if path.suffix.lower() in SUFFIXES:
+        if is_stack(path):
+            raise ValueError("it has several planes, and the command takes only 2-D kernels")
         picture = read_image(path)
         grey = picture.pixels.double().mean(0)
         return (grey if picture.alpha is None else grey * picture.alpha[0]).numpy()

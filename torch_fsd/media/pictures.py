@@ -18,22 +18,16 @@ _UNDERSHOOT = 0.3
 
 
 class Pictures(Source):
-    def __init__(self, path: Path) -> None:
+    """A picture or a folder; or, with their `sizes`, only some of a folder's files."""
+
+    def __init__(self, path: Path, sizes: dict[Path, tuple[int, int]] | None = None) -> None:
         self.path = path
-        self.files = images.list_frames(path) if path.is_dir() else [path]
-        others = [
-            file.name
-            for file in (sorted(path.glob("[!.]*")) if path.is_dir() else ())
-            if file.suffix.lower() in (*images.UNSUPPORTED, *VIDEO_SUFFIXES)
-        ]
-        if not self.files:
-            cause = f"; {others[0]} is of another format" if others else ""
-            raise ValueError(f"{path} holds no frames ({', '.join(images.SUFFIXES)}){cause}")
-        self.notes = [
-            f"{path} has {len(others)} files of other formats, such as {name}; they are left out"
-            for name in others[:1]
-        ]
-        self.sizes = [images.displayed_size(file) for file in self.files]
+        self.notes = []
+        if sizes is None:
+            files = self._files_of_folder() if path.is_dir() else [path]
+            sizes = {file: images.displayed_size(file) for file in files}
+        self.files = list(sizes)
+        self.sizes = list(sizes.values())
         self.size = self.sizes[0]
         self.length = len(self.files)
         self.mixed = _mixed(self.sizes, [file.name for file in self.files])
@@ -46,6 +40,24 @@ class Pictures(Source):
 
     def lazy_frames(self) -> Generator[Callable[[], Frame], None, None]:
         return (functools.partial(self._read, file) for file in self.files)
+
+    def _files_of_folder(self) -> list[Path]:
+        files = images.list_frames(self.path)
+        others = [
+            file.name
+            for file in sorted(self.path.glob("[!.]*"))
+            if file.suffix.lower() in (*images.UNSUPPORTED, *VIDEO_SUFFIXES)
+            or (file.is_dir() and images.list_frames(file))
+        ]
+        if not files:
+            cause = f"; to restore {others[0]} and the like, write a folder" if others else ""
+            raise ValueError(f"{self.path} holds no frames ({', '.join(images.SUFFIXES)}){cause}")
+        if others:
+            self.notes.append(
+                f"{self.path} has {len(others)} folders or files of other formats, such as "
+                f"{others[0]}; they are left out"
+            )
+        return files
 
     def _read(self, file: Path) -> Frame:
         frame = images.read_image(file)
@@ -74,6 +86,9 @@ class Stack(Source):
 
     def frames(self, start: int = 0) -> Generator[Frame, None, None]:
         return (_within(frame, self.span) for frame in self._stored(start))
+
+    def frames_between(self, start: float, end: float | None, rate: float) -> slice:
+        raise ValueError(f"the planes of {self.path} have no times: choose them with frames")
 
     def _measured(self) -> Iterator[Frame]:
         for frame in self._stored(0):

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_fsd._compat.imports import old_names
 from torch_fsd.media import images
 from torch_fsd.media.pictures import Pictures, Stack, is_stack
+from torch_fsd.media.pipes import PIPE, PipedVideo
 from torch_fsd.media.sources import Source
 from torch_fsd.media.video import Video
 
@@ -19,12 +20,14 @@ __getattr__ = old_names(__name__)
 
 
 def open_source(path: str | os.PathLike[str]) -> Source:
+    if os.fspath(path) == PIPE:
+        return PipedVideo()
     file = Path(path)
     if not file.exists():
         hint = " (only local files are read)" if "://" in os.fspath(path) else ""
         raise FileNotFoundError(f"{os.fspath(path)} does not exist{hint}")
     if not (file.is_dir() or file.is_file()):
-        raise ValueError(f"{file} is a pipe or a device, not a file or a folder")
+        raise ValueError(f"{file} is a pipe or a device, not a file or a folder: - reads a pipe")
     if is_stack(file):
         return Stack(file)
     return Pictures(file) if file.is_dir() or images.is_picture(file) else Video(file)

@@ -1,15 +1,21 @@
 """Where frames go: the interface, and pictures, folders and stacks."""
 
 import contextlib
+import dataclasses
 import os
+import shutil
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
 
-from torch_fsd._files import move_into_place
+import numpy as np
+import torch
+
+from torch_fsd._files import atomic, move_into_place
 from torch_fsd.media import images, tiff
-from torch_fsd.media.frames import Frame
+from torch_fsd.media.frames import Frame, with_pixels
+from torch_fsd.media.pictures import Stack
 
 
 class Sink(ABC):
@@ -29,6 +35,9 @@ class Sink(ABC):
     def finish(self, others: Sequence[Path] = ()) -> None:  # noqa: B027
         """Flush, after the last frame. `others` are the paths of sinks that kept later frames."""
 
+    def check(self, count: int) -> None:  # noqa: B027
+        """Read the finished output back, and fail unless it is whole, with so many frames."""
+
 
 def warn_all(notes: list[str]) -> None:
     for note in notes:
@@ -36,26 +45,29 @@ def warn_all(notes: list[str]) -> None:
 
 
 class PictureSink(Sink):
-    """One picture at `path`, or a folder of them numbered from `first`."""
+    """A folder of pictures numbered from `first`; or one picture, whose name will be `name`."""
 
-    def __init__(self, path: Path, folder: bool, first: int) -> None:
+    def __init__(self, path: Path, folder: bool, first: int, name: str | None = None) -> None:
         self.path = path
-        self.folder = folder
+        self.name = None if folder else name or path.name
         self.number = first
         self.warned = set[str]()
         self.unsaved = list[Path]()
 
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
-        if self.folder:
-            self.path.mkdir(exist_ok=True)
-        else:
+        if self.name:
             self.path.touch()
-        self._warn_of_losses(self._name(sample), sample)
+        else:
+            self.path.mkdir(exist_ok=True)
 
     def write(self, frame: Frame) -> None:
-        self.unsaved.append(path := self._name(frame))
-        self._warn_of_losses(path, frame)
-        images.write_image(path, frame)
+        name = self.name or self._name_in_folder(frame)
+        path = self.path if self.name else self.path / name
+        lost = images.losses(name, frame)
+        warn_all([note for note in lost if note not in self.warned])
+        self.warned.update(lost)
+        self.unsaved.append(path)
+        images.write_image(path, frame, name)
         self.number += 1
 
     def keep(self, count: int) -> None:
@@ -67,31 +79,56 @@ class PictureSink(Sink):
         for other in others:
             move_into_place(other, self.path)
 
-    def _name(self, frame: Frame) -> Path:
-        name = frame.name or f"{self.number:06d}{'.tif' if 'tiff' in frame.tags else '.png'}"
-        known = Path(name).suffix.lower() in images.SUFFIXES
-        return self.path / (name if known else f"{name}.png") if self.folder else self.path
+    def check(self, count: int) -> None:
+        _check_count(1 if self.name else len(images.list_frames(self.path)), count)
 
-    def _warn_of_losses(self, path: Path, frame: Frame) -> None:
-        lost = images.losses(path.suffix.lower(), frame)
-        warn_all([note for note in lost if note not in self.warned])
-        self.warned.update(lost)
+    def _name_in_folder(self, frame: Frame) -> str:
+        name = frame.name or f"{self.number:06d}{'.tif' if 'tiff' in frame.tags else '.png'}"
+        return name if Path(name).suffix.lower() in images.SUFFIXES else f"{name}.png"
 
 
 class StackSink(Sink):
-    """All `count` planes of a stack, as one TIFF of the same shape."""
+    """All planes of `source`, as one TIFF of the same shape, whose name will be `name`.
 
-    def __init__(self, path: Path, count: int) -> None:
+    Each plane is kept in a file beside `path`, from number `done` on. `finish` joins them.
+    """
+
+    def __init__(self, path: Path, name: str, source: Stack, done: int) -> None:
         self.path = path
-        self.count = count
+        self.name = name
+        self.source = source
+        self.number = done
 
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
-        self.writer = tiff.Writer(self.path, sample, self.count)
-        stack.callback(self.writer.file.close)
-        warn_all(list(sample.notes))
+        self.sample = sample
 
     def write(self, frame: Frame) -> None:
-        self.writer.write(frame)
+        plane = self.path.with_name(f"{self.number:012d}.packets")
+        with atomic(plane) as temporary, temporary.open("wb") as file:
+            np.save(file, np.empty(0) if frame.is_unchanged else frame.pixels.numpy())
+        self.number += 1
 
     def finish(self, others: Sequence[Path] = ()) -> None:
-        self.writer.close()
+        folders = [path.parent for path in (self.path, *others)]
+        planes = [plane for folder in folders for plane in sorted(folder.glob("*.packets"))]
+        _check_count(len(planes), self.source.length)
+        whole = dataclasses.replace(self.sample, original=self.source.path, is_unchanged=True)
+        if images.keeps_bytes(self.name, whole) and not any(np.load(one).size for one in planes):
+            shutil.copyfile(self.source.path, self.path)
+            return
+        warn_all(list(self.sample.notes))
+        writer = tiff.Writer(self.path, self.sample, len(planes), self.name)
+        with contextlib.closing(writer.file):
+            for frame, plane in zip(self.source.frames(), planes, strict=True):
+                pixels = torch.from_numpy(np.load(plane))
+                writer.write(with_pixels(frame, pixels) if pixels.numel() else frame)
+        writer.close()
+
+    def check(self, count: int) -> None:
+        with tiff.opened(self.path) as pages:
+            _check_count(sum(map(tiff.parts_of, pages)), count)
+
+
+def _check_count(written: int, expected: int) -> None:
+    if written != expected:
+        raise ValueError(f"the output has {written} frames, and should have {expected}")

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
@@ -16,6 +17,8 @@ VIDEO_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".m2ts"),
     *(".flv", ".wmv", ".ogv", ".y4m", ".mxf", ".3gp", ".gif"),
 )
+UNKNOWN_LENGTH = 1 << 40  # of a pipe that has not ended
+TIME_TOLERANCE = 5e-4  # seconds, since times are written to the millisecond
 
 
 class Source(ABC):
@@ -29,8 +32,19 @@ class Source(ABC):
     transfer: float | str | None = None  # the gamma or HDR curve that the file names
     device = torch.device("cpu")  # where a decoder's planes become pixels
     related = True  # whether neighbouring frames show one scene
+    is_pipe = False  # whether it can be read only once
     mixed: str | None = None  # says so, if the frames differ in size
     notes: list[str]  # what was wrong with it or is left out, as far as it has been read
+
+    @property
+    def sampled_length(self) -> int:
+        """The frames that `sample` and `runs` can choose from."""
+        return self.length
+
+    @property
+    def known_length(self) -> int:
+        """`length`; or the true one, once any reader has come to the end."""
+        return self.length
 
     @abstractmethod
     def frames(self, start: int = 0) -> Generator[Frame, None, None]: ...
@@ -49,6 +63,14 @@ class Source(ABC):
 
     def sample(self, numbers: list[int]) -> list[Frame]:
         return [next(run) for run in self.runs(numbers, 1)]
+
+    def frames_between(self, start: float, end: float | None, rate: float) -> slice:
+        """Those taken from `start` seconds to before `end`. `rate` is for one that has no clock."""
+        first, stop = (math.ceil((t - TIME_TOLERANCE) * rate) for t in (start, end or 0))
+        return slice(first, None if end is None else stop)
+
+    def release(self, before: int) -> None:  # noqa: B027
+        """Promise that no frame before that number will be read."""
 
     def times(self, frames: list[Frame]) -> Tensor:
         """When each of these consecutive frames was taken, in mean frame times from the first."""

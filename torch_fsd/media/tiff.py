@@ -3,6 +3,7 @@
 import contextlib
 import re
 import struct
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ import tifffile
 import torch
 from PIL import Image, TiffImagePlugin
 
+from torch_fsd.media import ome
 from torch_fsd.media.frames import ORIENTATION, ORIENTATIONS, Frame, upright
 
 SUFFIXES = (".tif", ".tiff")
@@ -25,6 +27,10 @@ _STRUCTURE |= {*range(320, 326), 330, 338, 339, 340, 341, 347, *range(512, 533),
 _STRUCTURE |= {_EXIF, _GPS, 34412}
 _ASSOCIATED = 1
 _UNASSOCIATED = 2
+_MIN_IS_WHITE = 0
+_PALETTE = 3
+_MAX_TABLE_STEP = 1 / 8  # of white, between neighbouring entries of a table that shows values
+_WITH_OFFSETS = (37500, 40965)  # the maker's note and a directory, which cannot be moved
 _CLASSIC_BYTES = 3 << 30  # past this a file may need 64-bit offsets
 
 
@@ -32,6 +38,7 @@ _CLASSIC_BYTES = 3 << 30  # past this a file may need 64-bit offsets
 class Page:
     """How a page was stored. It travels with each of its frames, under the tag `tiff`."""
 
+    file_name: str
     dtype: np.dtype
     size: tuple[int, int]
     parts: int  # its frames: one, or one for each channel that is no colour
@@ -79,7 +86,23 @@ def full_pages(tiff: Any, path: Path) -> list[Any]:
 
 def is_plain(page: Any) -> bool:
     """Grey or RGB samples. Pillow converts the rest, such as palettes and inks."""
-    return page.photometric in (1, 2) and page.bitspersample >= 8
+    if page.bitspersample < 8:
+        return False
+    if page.photometric == _MIN_IS_WHITE:
+        return bool(page.samplesperpixel == 1 and _white(page.dtype) > 1)
+    return page.photometric in (1, 2) or (page.photometric == _PALETTE and _holds_values(page))
+
+
+def _holds_values(page: Any) -> bool:
+    """Whether its colour table only shows measurements, as against listing a picture's colours."""
+    first = page.parent.pages.first
+    is_measured = first.is_imagej and (
+        "unit=" in first.description or "images=" in first.description
+    )
+    if page.bitspersample > 8 or is_measured or first.is_ome:
+        return True
+    inner = page.colormap[:, 1:-1].astype(float)  # the ends may mark what is clipped
+    return bool(np.abs(np.diff(inner)).max() < _MAX_TABLE_STEP * inner.max())
 
 
 def parts_of(page: Any) -> int:
@@ -97,6 +120,8 @@ def read_page(page: Any, path: Path) -> list[Frame]:
     array = page.asarray().reshape(page.shaped)[:, 0]
     planes = torch.from_numpy(np.concatenate(array.transpose(0, 3, 1, 2)).astype(np.float32))
     planes = planes / _white(page.dtype)
+    if page.photometric == _MIN_IS_WHITE:
+        planes = 1 - planes
     orientation = ORIENTATIONS.get(page.tags.valueof(ORIENTATION, 1), (False, []))
     planes = upright(planes, *orientation)
     tags = _tags(page, path, orientation[0])
@@ -123,9 +148,14 @@ def _tags(page: Any, path: Path, swap: bool) -> dict[str, Any]:
         options |= {"resolution": (across, down), "resolutionunit": page.resolutionunit}
     if parts_of(page) > 1:
         options |= {"photometric": page.photometric, "extrasamples": page.extrasamples}
+    if page.photometric == _MIN_IS_WHITE:
+        options["photometric"] = _MIN_IS_WHITE
+    if page.photometric == _PALETTE:
+        options |= {"photometric": _PALETTE, "colormap": page.colormap}
     if page.samplesperpixel > 1:
         options["planarconfig"] = page.planarconfig
     stored = Page(
+        path.name,
         page.dtype.newbyteorder("="),
         (page.imagelength, page.imagewidth),
         parts_of(page),
@@ -156,9 +186,13 @@ def without_structure(exif: Image.Exif) -> Image.Exif:
 
 
 class Writer:
-    """Writes `count` frames like `sample`, as the pages that they came from."""
+    """Writes `count` frames like `sample`, as the pages that they came from.
 
-    def __init__(self, path: Path, sample: Frame, count: int = 1) -> None:
+    `name` is the one that the file will have in the end, if that is another.
+    """
+
+    def __init__(self, path: Path, sample: Frame, count: int = 1, name: str | None = None) -> None:
+        self.name = name or path.name
         stored = sample.tags.get("tiff")
         self.path = path
         self.waiting = list[Frame]()
@@ -197,6 +231,8 @@ class Writer:
         if len(planes) > 1:
             options["planarconfig"] = "contig"
         options |= self._kept(frame, stored, len(frames))
+        if options["photometric"] == _MIN_IS_WHITE:
+            planes = 1 - planes
         samples = planes.numpy() * _white(dtype)
         if dtype.kind != "f":
             samples = samples.round().clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
@@ -224,16 +260,27 @@ class Writer:
             layout = ("photometric", "extrasamples", "planarconfig") * (parts != stored.parts)
             options |= {key: value for key, value in stored.options.items() if key not in layout}
             options["extratags"] = list(stored.extratags)
-            # A description may give the array's shape, which must then still be true.
-            shaped = stored.description.lstrip().startswith(("{", "<", "ImageJ", "shape="))
-            same = frame.pixels.shape[1:] == stored.size or stored.description.startswith("ImageJ")
-            if not shaped or (same and (self.whole or frame.name)):
-                options["description"] = _ascii(stored.description) or None
+            options["description"] = _ascii(self._description(frame, stored)) or None
         if not self.pages and not self.big:
             self.directories = {code: ifd for code in (_EXIF, _GPS) if (ifd := exif.get_ifd(code))}
             # tifffile refuses these two, so the numbers just before them hold their places.
             options["extratags"] += [(code - 1, "I", 1, 0, False) for code in self.directories]
         return options
+
+    def _description(self, frame: Frame, stored: Page) -> str:
+        """It may give the array's shape and the file's name, which must then still be true."""
+        text = stored.description
+        gives_shape = text.lstrip().startswith(("{", "<", "ImageJ", "shape="))
+        same_size = frame.pixels.shape[1:] == stored.size or text.startswith("ImageJ")
+        if gives_shape and not (same_size and (self.whole or frame.name)):
+            return ""
+        if not ome.is_ome(text):
+            return text
+        renamed = ome.renamed(text, stored.file_name, self.name)
+        if renamed is None:
+            message = f"the OME data of {stored.file_name} is for a set of files, and is left out"
+            warnings.warn(f"{message}: restore their folder to keep it", stacklevel=2)
+        return renamed or ""
 
 
 def _ascii(text: str) -> bytes:
@@ -253,7 +300,7 @@ def _link_directories(path: Path, directories: dict[int, dict[int, Any]]) -> Non
             file.write(b"\0" * (file.seek(0, 2) % 2))
             start = file.tell()
             directory = TiffImagePlugin.ImageFileDirectory_v2(header, group=code)
-            directory.update({tag: value for tag, value in values.items() if tag != 40965})
+            directory.update({k: value for k, value in values.items() if k not in _WITH_OFFSETS})
             file.write(directory.tobytes(start))
             file.seek(places[code])
             file.write(struct.pack(f"{order}HHII", code, 4, 1, start))

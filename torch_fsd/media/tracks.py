@@ -21,6 +21,7 @@ class Tracks:
         self.notes = list[str]()
         self.start: Fraction | None = None  # of a preview, which is moved back by as much
         self.targets: dict[int, Any] = {}
+        self.last_stamps: dict[int, int] = {}
         self.converted: set[int] = set()
         covers = [one for one in source.streams if is_cover(one)]
         for stream in source.streams:
@@ -69,8 +70,22 @@ class Tracks:
                 for frame in packet.decode():
                     self.output.mux(target.encode(frame))
         else:
+            if packet.stream.type == "audio":
+                self._separate_stamps(packet, target.time_base)
             packet.stream = target
             self.output.mux(packet)
+
+    def _separate_stamps(self, packet: Any, tick: Fraction) -> None:
+        """Brief packets may share a stamp in Matroska, but not in a container with a finer tick."""
+        if packet.dts is None or tick >= packet.time_base:
+            return
+        stamp = round(packet.dts * packet.time_base / tick)
+        last = self.last_stamps.get(packet.stream.index)
+        if last is not None and stamp <= last:
+            packet.duration = round((packet.duration or 0) * packet.time_base / tick)
+            packet.pts = packet.dts = stamp = last + 1
+            packet.time_base = tick
+        self.last_stamps[packet.stream.index] = stamp
 
     def _add(self, stream: Any) -> None:
         muxer = self.output.format.name

@@ -16,15 +16,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd._devices import on_device_or_cpu
 from torch_fsd.media import colour, images
-from torch_fsd.media.clocks import Clock
+from torch_fsd.media.clocks import MENDED_SOUND, Clock
 from torch_fsd.media.containers import check_whole, open_container, video_stream
 from torch_fsd.media.frames import Frame, upright
-from torch_fsd.media.sources import Source
+from torch_fsd.media.sources import TIME_TOLERANCE, Source
 
-# By ITU-T H.273 number. The other common ones are all near a camera's gamma.
-_TRANSFERS: dict[int, float | str] = {5: 2.8, 8: 1.0, 16: "pq", 18: "hlg"}
-_SHORT = 120  # frames; decoding them all is quick
+SHORT = 120  # frames; decoding them all is quick
 _LONGEST_SCAN = 1500  # frames that are decoded at most, to take samples without keyframes
 _REORDERED = 16  # the most frames that H.264 and HEVC hold back
 # Data that is embedded in the frames, and that no encoder here is given.
@@ -45,8 +44,10 @@ _DAMAGED = "has damaged packets, so some frames may be spoiled or missing"
 class Video(Source):
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.file = path  # to open; a pipe has one that stands in for it
         self.files = [path]
         self.notes = []
+        self.ends: list[int] = []  # how many frames each reader found, once it came to the end
         check_whole(path)
         with open_container(path) as container:
             stream = video_stream(container, path)
@@ -83,14 +84,39 @@ class Video(Source):
         self.side_data = sorted({words for kind, words in _SIDE_DATA.items() if kind in kinds})
         self.layout = first.format
         self.colour = colour.Colour.of(first)
-        self.transfer = _TRANSFERS.get(self.colour.transfer)
+        self.transfer = colour.TRANSFERS.get(self.colour.transfer)
         self.interlaced = bool(first.interlaced_frame)
         self.start = first.pts or 0
+        if self.start - first_pts > _REORDERED * self._mean_duration:
+            self._note("starts with frames that cannot be decoded, which are left out")
         self.swap, self.flips = _orientation(first)
         self.stored_size = first.width, first.height
         self.size = self.stored_size[::-1] if self.swap else self.stored_size
         if self.swap and self.aspect:
             self.aspect = 1 / self.aspect
+
+    @property
+    def known_length(self) -> int:
+        return self.ends[0] if self.ends else self.length
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether a note gives a reason for the output to be of another length."""
+        return any(not note.endswith(MENDED_SOUND) for note in self.notes)
+
+    def frames_between(self, start: float, end: float | None, rate: float) -> slice:
+        """By the frames' own times, counted from the first one's."""
+        first = stop = 0
+        with contextlib.closing(self._timed()) as timed:
+            for _, pts in timed:
+                time = (pts - self.start) * self.time_base + TIME_TOLERANCE
+                if time >= (start if end is None else end):
+                    break
+                first += time < start
+                stop += 1
+            else:
+                self.ends.append(stop)
+        return slice(first, None if end is None else stop)
 
     def frames(self, start: int = 0) -> Generator[Frame, None, None]:
         with contextlib.closing(self.lazy_frames()) as stream:
@@ -98,7 +124,7 @@ class Video(Source):
 
     def runs(self, starts: list[int], count: int) -> Iterator[Iterator[Frame]]:
         found = False
-        if self.length > _SHORT and len(self.keyframes) >= len(starts):
+        if self.length > SHORT and len(self.keyframes) >= len(starts):
             nearest = {min(self.keyframes, key=lambda key: abs(key - n)) for n in starts}
             for run in self._from_keyframes(nearest, count):
                 found = True
@@ -120,7 +146,7 @@ class Video(Source):
 
     def _from_keyframes(self, numbers: set[int], count: int) -> Iterator[Iterator[Frame]]:
         """Decoding can start at each, so the rest of the file is only read past."""
-        with open_container(self.path) as container:
+        with open_container(self.file) as container:
             stream = video_stream(container, self.path)
             decoder = stream.codec_context
             position = 0
@@ -154,6 +180,17 @@ class Video(Source):
 
     def lazy_frames(self) -> Generator[Callable[[], Frame], None, None]:
         """Decode in order, since a seek can land on a broken frame; convert only on request."""
+        count = 0
+        with contextlib.closing(self._timed()) as timed:
+            for frame, pts in timed:
+                count += 1
+                yield functools.partial(
+                    self._convert, frame, pts, frame.duration or self._mean_duration
+                )
+        self.ends.append(count)
+
+    def _timed(self) -> Generator[tuple[Any, int], None, None]:
+        """Each decoded frame, with a timestamp that always rises."""
         usual = self._mean_duration
         previous = None
         with contextlib.closing(self._decode()) as decoded:
@@ -164,9 +201,10 @@ class Video(Source):
                     mended = 0 if previous is None else previous + usual
                     if pts is not None and mended - pts > _REORDERED * usual:  # it has restarted
                         offset += mended - pts
+                        self._note("has a clock that restarts, and its parts are joined")
                     pts = mended
                 previous = pts
-                yield functools.partial(self._convert, frame, pts, frame.duration or usual)
+                yield frame, pts
 
     def _convert(self, frame: Any, pts: int, duration: int) -> Frame:
         def shown(planes: Tensor) -> Tensor:
@@ -176,10 +214,19 @@ class Video(Source):
                 planes = F.interpolate(planes[None], size, mode="bicubic", antialias=True)[0]
             return upright(planes, self.swap, self.flips)
 
-        pixels, alpha = colour.to_rgb(frame, self.device)
-        alpha = None if alpha is None else shown(alpha)
-        depth = colour.depth_of(frame.format)
-        return Frame(shown(pixels), alpha, depth, pts=pts, duration=duration)
+        def convert(device: torch.device) -> Frame:
+            pixels, alpha = colour.to_rgb(frame, device)
+            return Frame(shown(pixels), None if alpha is None else shown(alpha))
+
+        converted = on_device_or_cpu(convert, self.device)
+        converted.depth = colour.depth_of(frame.format)
+        converted.pts = pts
+        converted.duration = duration
+        if self.colour.needs_tags:
+            converted.tags["cicp"] = self.colour.primaries, self.colour.transfer
+        if (frame.width, frame.height) == self.stored_size and not (self.swap or self.flips):
+            converted.original = frame
+        return converted
 
     def _note(self, words: str) -> None:
         if (note := f"{self.path} {words}") not in self.notes:
@@ -196,7 +243,7 @@ class Video(Source):
             self._note(words)
 
     def _decode(self) -> Generator[Any, None, None]:
-        with open_container(self.path) as container:
+        with open_container(self.file) as container:
             stream = video_stream(container, self.path)
             decoder = stream.codec_context
             if {k.lower(): v for k, v in stream.metadata.items()}.get("alpha_mode") == "1":

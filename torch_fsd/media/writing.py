@@ -11,7 +11,7 @@ from typing import Any
 import av
 
 from torch_fsd._compat.imports import old_names
-from torch_fsd.media import colour, encoding, images, segments
+from torch_fsd.media import checks, colour, encoding, segments, tags
 from torch_fsd.media.containers import open_container, video_stream
 from torch_fsd.media.frames import Frame
 from torch_fsd.media.sinks import Sink, warn_all
@@ -56,6 +56,7 @@ class VideoSink(Sink):
         self.time_base = self.video.time_base if self.video else 1 / self.rate
         self.fixed_rate = path.suffix.lower() == ".avi"  # it has a frame rate, and no timestamps
         self.tracks: Tracks | None = None
+        self.places: dict[int, int] = {}  # the output's stream for each of the input's
         self.durations: dict[int, int] = {}
         self.folder = folder
         self.shift = 0
@@ -66,12 +67,14 @@ class VideoSink(Sink):
     def open(self, sample: Frame, stack: contextlib.ExitStack) -> None:
         suffix = self.path.suffix.lower()
         muxer = encoding.CONTAINERS[suffix][0]
-        self.plan = encoding.choose(suffix, self.codec, self.crf, sample, self._source_colour())
+        self.plan = encoding.choose(
+            suffix, self.codec, self.crf, sample, self._source_colour(sample), float(self.rate)
+        )
         self.channels = len(sample.pixels)
         self.alpha = sample.alpha is not None
-        notes = [*self.plan.notes, *sample.notes, *images.lost_tags(suffix, sample)]
+        notes = [*self.plan.notes, *sample.notes, *tags.lost_tags(suffix, sample)]
         self.folder = self.folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        source = stack.enter_context(open_container(self.video.path)) if self.video else None
+        source = stack.enter_context(open_container(self.video.file)) if self.video else None
         self.metadata = kept_metadata(source.metadata) if source else {}
         options = _muxer_options(muxer, self.metadata, source)
         self.path.touch()
@@ -101,7 +104,7 @@ class VideoSink(Sink):
             raise ValueError(
                 f"{frame.name or 'a frame'} has colour or alpha that the first frame lacks"
             )
-        picture = colour.from_rgb(frame.pixels, frame.alpha, self.plan.planar, self.plan.colour)
+        picture = colour.from_frame(frame, self.plan.planar, self.plan.colour)
         if self.plan.pixel_format != self.plan.planar:
             picture = picture.reformat(format=self.plan.pixel_format)
         pts = self.count if frame.pts is None else frame.pts
@@ -143,18 +146,31 @@ class VideoSink(Sink):
         if self.metadata:
             self._check_tags()
 
-    def _source_colour(self) -> colour.Colour | None:
+    def check(self, count: int) -> None:
+        """A preview, AVI and an input that was noted as damaged change the streams' lengths."""
+        expected = {}
+        video = self.video
+        is_whole = not (any(self.preview) or self.fixed_rate)
+        if video and is_whole and not (video.is_pipe or video.has_gaps):
+            extents = checks.measure(video.file)
+            expected = {self.places[k]: one for k, one in extents.items() if k in self.places}
+        checks.check_video(self.path, count, expected)
+
+    def _source_colour(self, sample: Frame) -> colour.Colour | None:
         if self.video is None:
-            return None
-        tags = self.video.colour
+            cicp = sample.tags.get("cicp")
+            return colour.Colour(0, colour.FULL, *cicp) if cicp else None
+        stored = self.video.colour
         if colour.is_rgb(self.video.layout):
-            return colour.Colour(0, colour.FULL, tags.primaries, tags.transfer)
-        return tags
+            return colour.Colour(0, colour.FULL, stored.primaries, stored.transfer)
+        return stored
 
     def _carry_over(self, video: Video, source: Any, first: Frame) -> list[str]:
         """Set up the other streams, the tags and the chapters. Returns what is lost of them."""
         original = video_stream(source, video.path)
         self.tracks = Tracks(source, original, self.output)
+        self.places = {k: target.index for k, target in self.tracks.targets.items()}
+        self.places[original.index] = self.stream.index
         if self.preview[0] and first.pts:
             self.shift = first.pts
             self.tracks.start = first.pts * self.time_base
@@ -169,7 +185,10 @@ class VideoSink(Sink):
 
     def _losses(self, video: Video, muxer: str) -> list[str]:
         """What the output cannot keep of the video stream itself."""
-        notes = [f"the {words} in {video.path} cannot be carried over" for words in video.side_data]
+        lost = set(video.side_data)
+        if muxer in ("matroska", "webm") and "stereo_mode" in map(str.lower, self.stream.metadata):
+            lost.discard("3D tags")
+        notes = [f"the {words} in {video.path} cannot be carried over" for words in sorted(lost)]
         loses_aspect = muxer in ("matroska", "webm") and self.plan.encoder not in _CARRY_ASPECT
         if loses_aspect and video.aspect not in (None, 1):
             notes.append(f"the pixel aspect {video.aspect} is lost: .mp4 and .mov keep it")
@@ -190,10 +209,15 @@ class VideoSink(Sink):
         os.environ.setdefault("SVT_LOG", "1")  # that encoder prints past FFmpeg's logging
         self.size = sample.pixels.shape[1:]
         plan = self.plan
-        self.stream = self.output.add_stream(plan.encoder, self.rate, options=plan.options)
+        try:
+            self.stream = self.output.add_stream(plan.encoder, self.rate, options=plan.options)
+        except ValueError:
+            raise ValueError(
+                f"{self.path.suffix} cannot hold {plan.encoder}: try another suffix"
+            ) from None
         self._configure(self.stream.codec_context)
         self.stream.time_base = self.stream.codec_context.time_base
-        if plan.encoder == "libx265" and muxer in ("mp4", "mov"):
+        if self.stream.codec_context.codec.canonical_name == "hevc" and muxer in ("mp4", "mov"):
             self.stream.codec_context.codec_tag = "hvc1"  # the only tag that Apple's players accept
 
     def _configure(self, context: Any) -> None:
@@ -202,7 +226,7 @@ class VideoSink(Sink):
         context.pix_fmt = plan.pixel_format
         context.thread_type = "AUTO"
         context.time_base = 1 / self.rate if self.fixed_rate else self.time_base
-        context.colorspace = plan.colour.matrix
+        context.colorspace = plan.colour.matrix_tag(context.width, context.height)
         context.color_range = plan.colour.range
         context.color_primaries = plan.colour.primaries
         context.color_trc = plan.colour.transfer

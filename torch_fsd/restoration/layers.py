@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torch_fsd._tensors import full_precision
+from torch_fsd._tf32 import exact_convolutions
 
 SKIP_WEIGHT = 0.5  # on the features that a network gets from the stage before it
 
@@ -42,8 +43,10 @@ def zero_mean_conv(image: Tensor, conv: nn.Conv2d) -> Tensor:
     """`conv` with each filter's mean removed, so that it ignores the image's brightness.
 
     It runs in the precision of `image`, since in half precision the brightness would not cancel.
+    Nor would it in TF32, which cuDNN uses by default.
     """
-    with full_precision(image.device):
+    precision = full_precision(image.device)
+    with precision if torch.compiler.is_compiling() else exact_convolutions(precision):
         filters = conv.weight.to(image.dtype)
         filters = filters - filters.mean((-2, -1), keepdim=True)
         return F.conv2d(channels_last(image), filters, stride=conv.stride)

@@ -1,7 +1,8 @@
 """How much noise a blurred frame holds, compression included.
 
 The model of a patch's power spectrum is `P(f) = c |K(f)|² / |f|² + noise(f)`: a natural scene
-under the kernel, plus noise. The variance is the sum of three parts.
+under the kernel, plus noise. A scene of points has `c |K(f)|²` instead.
+The variance is the sum of three parts.
 
 1. White noise, from second differences (Immerkær 1996) and from where the model leaves no scene.
 2. Power above the model at other frequencies, where an encoder leaves its errors.
@@ -21,6 +22,7 @@ from torch_fsd.estimation.arguments import flatten_arguments, gamma_per_frame
 from torch_fsd.estimation.patches import with_leakage
 from torch_fsd.estimation.photometry.outliers import is_clipped, overlay_mask
 from torch_fsd.imaging.curves import Gamma, TransferCurve
+from torch_fsd.imaging.pyramids import downsample, upsample
 from torch_fsd.operators.convolution import abs_squared, psf_to_otf
 
 KERNEL_ERROR_NOISE = 0.004  # the standard deviation that an estimated shake's errors count as
@@ -35,6 +37,10 @@ _CLIPPED_PIXELS = 20  # in a patch; these add about as much false noise as round
 _CONTRAST_MIN_CYCLES = 2.5  # a patch; below this the window's leakage rules
 _CONTRAST_BANDWIDTH = 0.1  # cycles a pixel
 _MIN_POWER = 1e-9  # far under the noise of rounding to 8 bits, 1.3e-6
+
+# Stars and beads have a flat spectrum. Photographs are less skewed than the first of these.
+_SPARSE_SKEWNESS = (2.0, 3.5)
+_GROUND_CELL = 8  # samples, two pixels apart, over which the ground's level is taken
 
 # Part 1.
 _NORMAL_MAD = 0.6745  # the median of |x| for a standard normal x
@@ -178,7 +184,8 @@ def _fit_spectrum(luma: Tensor, kernels: Tensor, weights: Tensor) -> _Spectrum:
     fy = torch.fft.fftfreq(h, **options)
     fx = torch.fft.rfftfreq(w, **options)
     radius = (fy[:, None].square() + fx.square()).sqrt().clamp(min=1 / max(h, w))
-    power_law = abs_squared(psf_to_otf(kernels, (h, w))) * radius**-2
+    kernel_power = abs_squared(psf_to_otf(kernels, (h, w)))
+    power_law = kernel_power * radius**-2
     shape = with_leakage(power_law, window).clamp(min=0).flatten(-2)
     radius = radius.flatten()
 
@@ -186,7 +193,22 @@ def _fit_spectrum(luma: Tensor, kernels: Tensor, weights: Tensor) -> _Spectrum:
     low_pass = torch.exp(-((radius / _CONTRAST_BANDWIDTH) ** 2))
     fit_weight = shape * radius**2 * above_leakage * low_pass * radius**2
     contrast = (fit_weight * observed).sum(-1) / safe_divisor((fit_weight * shape).sum(-1))
-    return _Spectrum(observed, contrast.unsqueeze(-1) * shape)
+    flat = with_leakage(kernel_power, window).clamp(min=0).flatten(-2)
+    flat_weight = flat * above_leakage * low_pass
+    level = (flat_weight * observed).sum(-1) / safe_divisor((flat_weight * flat).sum(-1))
+    points = (level * _sparseness(luma)).unsqueeze(-1) * flat
+    return _Spectrum(observed, torch.maximum(contrast.unsqueeze(-1) * shape, points))
+
+
+def _sparseness(luma: Tensor) -> Tensor:
+    """`(N, T)`, from 0 to 1: whether the detail is spots on an even ground, by its skewness."""
+    fine = luma[..., ::2, ::2].flatten(0, 1)
+    ground = upsample(downsample(fine, _GROUND_CELL), _GROUND_CELL, fine)
+    detail = (fine - ground).flatten(1)
+    squares = detail.square()
+    skewness = (squares * detail).mean(1).abs() / (squares.mean(1) + _MIN_POWER) ** 1.5
+    low, high = _SPARSE_SKEWNESS
+    return ((skewness - low) / (high - low)).clamp(0, 1).view(luma.shape[:2])
 
 
 def _excess_power(spectrum: _Spectrum) -> Tensor:

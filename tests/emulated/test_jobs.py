@@ -1,0 +1,126 @@
+"""Whole jobs on emulated cards. `pytest --emulate-cuda tests/emulated` runs them."""
+
+import gc
+import io
+import sys
+from pathlib import Path
+
+import emulated_cuda
+import numpy as np
+import pytest
+import tifffile
+import torch
+from PIL import Image
+from reference import psnr
+from samples import as_bytes, defocused, handheld, leaves, write_frames, write_video
+
+import torch_fsd as fsd
+from torch_fsd.cli import main
+
+JOBS = {
+    "given kernel": "deblur soft.mkv OUT.mkv --codec ffv1 --kernel disk:2 --model quality --compare",
+    "found kernel": "deblur soft.mkv OUT --draw-kernels",
+    "hand-held": "deblur shaky.mkv OUT.mp4 --strength 0.8 --frames 2:4",
+    "hand-held, drawn": "deblur shaky.mkv OUT --shutter 0.8 --draw-kernels --frames 2",
+    "sharp": "deblur sharp.mkv OUT.mp4",
+    "cut-out": "deblur cutout.png OUT.png --kernel disk:2",
+    "stack": "deblur stack.tif OUT.tif --kernel disk:2",
+    "pipe": "deblur - OUT --kernel disk:2",
+    "blur": "blur sharp.mkv OUT.mkv --codec ffv1 --kernel disk:2 --noise 0.01",
+}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _inputs(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("jobs"))
+        sharp = leaves((96, 128)).expand(2, -1, -1, -1)
+        soft = as_bytes(defocused(sharp, [2.5, 2.5]))
+        for name, frames in [("sharp", as_bytes(sharp)), ("soft", soft)]:
+            write_video(Path(f"{name}.mkv"), frames, "ffv1")
+        write_video(Path("shaky.mkv"), as_bytes(handheld()[1]), "ffv1")
+        write_frames(Path("frames"), soft)
+        alpha = 255 * (np.arange(128) < 90) * np.ones((96, 1))
+        Image.fromarray(np.dstack([soft[0], alpha]).astype("u1")).save("cutout.png")
+        tifffile.imwrite("stack.tif", 9 * soft[..., 0].astype("u2"))
+        emulated_cuda.install()
+        with emulated_cuda.Cuda():
+            yield
+
+
+@pytest.fixture
+def machine():
+    gc.collect()
+    emulated_cuda.machine.reset()
+    return emulated_cuda.machine
+
+
+@pytest.fixture
+def run(monkeypatch):
+    def run(job, name, *more):
+        header = b"YUV4MPEG2 W32 H24 F25:1 Cmono\nFRAME\n"
+        stream = io.BytesIO(header + bytes(range(256)) * 3)
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(stream))
+        command, *words = JOBS[job].replace("OUT", name).split()
+        model = ["--model", "fast"] if command == "deblur" else []
+        assert main([command, *model, *words, "--overwrite", *more]) == 0
+        return fsd.read_video(words[1])
+
+    return run
+
+
+@pytest.fixture
+def on_cpu(run, results={}):  # noqa: B006
+    def on_cpu(job):
+        if job not in results:
+            results[job] = run(job, f"cpu-{len(results)}", "--device", "cpu")
+        return results[job]
+
+    return on_cpu
+
+
+def agree(ours, theirs):
+    return torch.equal(ours, theirs) or psnr(ours, theirs) > 42
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_a_job_on_the_second_card_opens_only_that_and_matches_the_cpu(
+    job, run, on_cpu, machine, capsys
+):
+    expected = on_cpu(job)
+    assert not machine.opened
+    assert agree(run(job, f"card-{list(JOBS).index(job)}", "--device", "cuda:1"), expected)
+    assert machine.opened == {1}
+    assert machine.operators > 20
+    assert "working on cuda:1 (emulated)" in capsys.readouterr().err
+
+
+def test_the_callers_current_card_is_taken_and_left_current(machine):
+    torch.cuda.set_device(1)
+    fsd.deblur_file("soft.mkv", "current.mp4", "disk:2", model="fast")
+    assert machine.opened == {1}
+    fsd.deblur_file("frames", "other.mp4", "disk:2", model="fast", device="cuda:0")
+    assert torch.cuda.current_device() == 1
+
+
+def test_a_card_that_is_too_old_gives_way_to_the_cpu(run, on_cpu, machine, capsys):
+    expected = on_cpu("stack")
+    machine.is_too_old = True
+    assert torch.equal(run("stack", "old"), expected)
+    assert "no kernel image" in capsys.readouterr().err
+
+
+FAILURES = [None, "cuFFT error: CUFFT_INTERNAL_ERROR", "CUDNN_STATUS_DEVICE_ALLOCATION_FAILED"]
+
+
+@pytest.mark.parametrize("job", ["given kernel", "found kernel", "hand-held, drawn", "blur"])
+def test_a_job_ends_under_any_limit_on_memory(job, run, on_cpu, machine):
+    expected = on_cpu(job)
+    floor = machine.used
+    run(job, f"room-{list(JOBS).index(job)}")
+    needed = machine.peak - floor
+    for k, share in enumerate([0.6, 0.2, 0.03, 0.005, 1e-4]):
+        gc.collect()
+        machine.limit = machine.used + share * needed
+        machine.failure = FAILURES[k % len(FAILURES)]
+        assert agree(run(job, f"room-{list(JOBS).index(job)}"), expected), share

@@ -1,0 +1,57 @@
+"""Reading a finished video back, before it gets its name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+from torch_fsd.media.clocks import Clock
+from torch_fsd.media.containers import open_container
+
+# Seconds. An encoder's lead-in and its last, padded packet come to less, even at 8 kHz.
+_TOLERANCE = 0.4
+
+
+@dataclass
+class Extent:
+    """The packets of one stream. The times, in seconds, are those at which they start."""
+
+    kind: str
+    first: Fraction
+    last: Fraction
+    packets: int = 0
+    longest: Fraction = Fraction(0)
+
+    @property
+    def length(self) -> float:
+        return float(self.last - self.first)
+
+
+def measure(path: Path) -> dict[int, Extent]:
+    """For each stream that has any packets, by its index."""
+    extents: dict[int, Extent] = {}
+    with open_container(path) as container:
+        for packet in Clock(container, mends_sound=False):
+            stamp = packet.dts if packet.pts is None else packet.pts
+            time = (stamp or 0) * packet.time_base
+            extent = extents.setdefault(packet.stream.index, Extent(packet.stream.type, time, time))
+            extent.packets += 1
+            extent.first = min(extent.first, time)
+            extent.last = max(extent.last, time)
+            extent.longest = max(extent.longest, (packet.duration or 0) * packet.time_base)
+    return extents
+
+
+def check_video(path: Path, frames: int, expected: Mapping[int, Extent]) -> None:
+    """Require so many frames in stream 0, and the streams in `expected` to last as those do."""
+    found = measure(path)
+    written = found[0].packets if 0 in found else 0
+    if written != frames:
+        raise ValueError(f"the output has {written} frames, and should have {frames}")
+    for index, extent in expected.items():
+        length = found[index].length if index in found else 0
+        if abs(length - extent.length) > _TOLERANCE + extent.longest:
+            raise ValueError(
+                f"the output's {extent.kind} stream {index} lasts {length:.2f} s, but the input's "
+                f"lasts {extent.length:.2f} s: try another container, such as .mkv"
+            )
