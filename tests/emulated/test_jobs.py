@@ -18,8 +18,9 @@ import torch_fsd as fsd
 from torch_fsd.cli import main
 
 JOBS = {
-    "given kernel": "deblur soft.mkv OUT.mkv --codec ffv1 --kernel disk:2 --model quality --compare",
-    "found kernel": "deblur soft.mkv OUT --draw-kernels",
+    "given kernel": "deblur soft.mkv OUT --kernel disk:2 --model quality --compare",
+    "found kernel": "deblur soft.mkv OUT",
+    "found disk, drawn": "deblur soft.mkv OUT --kernel disk --draw-kernels",
     "hand-held": "deblur shaky.mkv OUT.mp4 --strength 0.8 --frames 2:4",
     "hand-held, drawn": "deblur shaky.mkv OUT --shutter 0.8 --draw-kernels --frames 2",
     "sharp": "deblur sharp.mkv OUT.mp4",
@@ -113,7 +114,7 @@ def test_a_card_that_is_too_old_gives_way_to_the_cpu(run, on_cpu, machine, capsy
 FAILURES = [None, "cuFFT error: CUFFT_INTERNAL_ERROR", "CUDNN_STATUS_DEVICE_ALLOCATION_FAILED"]
 
 
-@pytest.mark.parametrize("job", ["given kernel", "found kernel", "hand-held, drawn", "blur"])
+@pytest.mark.parametrize("job", ["given kernel", "found disk, drawn", "hand-held, drawn", "blur"])
 def test_a_job_ends_under_any_limit_on_memory(job, run, on_cpu, machine):
     expected = on_cpu(job)
     floor = machine.used

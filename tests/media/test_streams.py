@@ -84,14 +84,15 @@ def test_a_stereo_tag_that_is_kept_is_not_warned_of(tmp_path):
     [
         ("mpeg4", "mpeg4"),
         ("MJPEG", "mjpeg"),
-        ("utvideo", "utvideo"),
+        ("png", "png"),
         ("libx264", "h264"),
         ("libvpx", "vp8"),
     ],
 )
 def test_any_encoder_by_name(tmp_path, encoder, codec):
     source = write_video(tmp_path / "in.mkv", scene(5), "ffv1", "bgr0")
-    with av.open(str(output := copy(source, tmp_path / "out.mkv", codec=encoder))) as container:
+    output = copy(source, tmp_path / ("out.mov" if codec == "png" else "out.mkv"), codec=encoder)
+    with av.open(str(output)) as container:
         assert container.streams.video[0].codec_context.name == codec
     assert (fsd.read_video(output) - fsd.read_video(source)).abs().mean() < 3.5 / 255
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_fsd._compat.subclasses import accepted
 from torch_fsd.estimation.kernel.blind import MIN_SIDE, KernelEstimate
@@ -22,15 +23,19 @@ from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.drawing import draw_kernels
 from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.jobs.verdicts import HandheldEstimate
+from torch_fsd.operators.convolution import psf_to_otf
 from torch_fsd.restoration.batching import clamp_to_range
+from torch_fsd.restoration.boundary import inpaint
 from torch_fsd.restoration.context import ClipContext, FilterCache, FrameCache
 from torch_fsd.restoration.deblurrer import Deblurrer
 from torch_fsd.restoration.handheld import HandheldDeblurrer
+from torch_fsd.restoration.padding import PaddedGrid
 
 # A parametric kernel has few numbers to get wrong, so its errors count for less than a shake's.
 _PARAMETRIC_ERROR_NOISE = 0.002
 # Well above what the clip as a whole had to meet, so that frames near the limit do not flicker.
 _SHARP_FRAME_SHARE = 0.3
+_INPAINTING_ITERATIONS = 8  # as for the edges
 _WHOLE_FRAME = Box(slice(None), slice(None))
 
 
@@ -227,6 +232,21 @@ class KernelRestorer(Restorer):
     def _move_to(self, device: torch.device) -> None:
         super()._move_to(device)
         self.estimate = self.estimate.to(device)
+
+    def _with_holes_filled(self, video: Tensor, unseen: Tensor) -> Tensor:
+        """With values that this kernel could have left, as beyond the frame's edges."""
+        filled = fill_holes(video, unseen)
+        kernel = self.estimate.full_size_kernel
+        assert kernel is not None
+        curve = TransferCurve(self.gamma)
+        padding = PaddedGrid(video, kernel).padding()
+        linear = F.pad(curve.to_linear(filled), padding, mode="replicate")
+        otf = psf_to_otf(kernel, (linear.shape[-2], linear.shape[-1]))
+        noise = video.new_full((1,), self.typical_noise)
+        unknown = F.pad(unseen, padding, value=1.0)
+        linear = linear + inpaint(linear, unknown, otf, noise, _INPAINTING_ITERATIONS)
+        inside = F.pad(linear, [-side for side in padding]).clamp(min=0)
+        return filled.lerp(curve.to_encoded(inside), unseen)
 
     def _is_sharp(self, picture: Tensor) -> bool:
         """Only an estimated kernel is doubted: the user's applies to every frame."""
