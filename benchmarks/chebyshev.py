@@ -4,6 +4,8 @@ Their setting: 25 gradient steps on one 600x300 matrix of N(0, 1/300) entries, s
 squared error over unit Gaussian starts. Starting from 0 towards a Gaussian solution is the same.
 """
 
+import warnings
+
 import pytorch_lightning as pl
 import torch
 from common import parser, table, verdict
@@ -15,7 +17,7 @@ from torch_fsd.lightning.runs import silence_lightning
 
 PUBLISHED = 3.9e-7
 ITERATIONS = 25
-TRAINING_STEPS = 1500
+TRAINING_STEPS = 600
 SEEDS = range(3)
 
 
@@ -28,27 +30,28 @@ class Solutions(IterableDataset):
 
     def __iter__(self):
         while True:
-            X = torch.randn(self.A.shape[1], self.count, 1, dtype=self.A.dtype)
+            X = torch.randn(self.A.shape[1], self.count, 1)
             yield self.A, fsd.tprod(self.A, X), X
 
 
 def learned(A, grow, device):
-    layer = fsd.UnrolledFSD(ITERATIONS, 0.3).double()
+    layer = fsd.UnrolledFSD(ITERATIONS, 0.3)
     trainer = pl.Trainer(
         accelerator=device.type, devices=1, max_steps=TRAINING_STEPS, barebones=True
     )
-    trainer.fit(SystemModule(layer, grow), DataLoader(Solutions(A, 16), None))
+    trainer.fit(SystemModule(layer, grow), DataLoader(Solutions(A, 8), None))
     return layer.cpu()
 
 
 def main():
     device = parser(__doc__).parse_args().device
     silence_lightning()
+    warnings.simplefilter("ignore", UserWarning)
     rows = []
     met = True
     for seed in SEEDS:
         torch.manual_seed(seed)
-        A = torch.randn(600, 300, 1, dtype=torch.float64) / 300**0.5
+        A = torch.randn(600, 300, 1) / 300**0.5
         upper, *_, lower = torch.linalg.svdvals(A[..., 0]).square().tolist()
         chebyshev = torch.as_tensor(fsd.schedules.chebyshev(ITERATIONS, lower / upper)) / upper
         layers = [
@@ -59,7 +62,7 @@ def main():
         ]
         _, B, X = next(iter(Solutions(A, 1000)))
         with torch.no_grad():
-            errors = [float((layer.double()(A, B) - X).square().mean()) for layer in layers]
+            errors = [float((layer(A, B) - X).square().mean()) for layer in layers]
         worst = fsd.theory.worst_case(layers[-1], lower, upper) ** 2
         met &= errors[-1] <= PUBLISHED
         rows.append([seed, *(f"{value:.1e}" for value in (*errors, worst))])

@@ -30,7 +30,7 @@ def score(module, data):
 @pytest.mark.parametrize("parts", [3, 2], ids=["error", "residual"])
 def test_growing_from_equal_steps_does_as_well_as_chebyshev(parts):
     data = systems()
-    module = SystemModule(fsd.UnrolledFSD(6, 1.0), lr=0.1)
+    module = SystemModule(fsd.UnrolledFSD(6, 1.0))
     trainer(240).fit(module, DataLoader([one[:parts] for one in data], 8))
     chebyshev = SystemModule(fsd.UnrolledFSD(6, fsd.schedules.chebyshev(6, lower=0.1)))
     unseen = [one[:parts] for one in systems()]

@@ -34,7 +34,8 @@ class SystemModule(pl.LightningModule):
         grow: Train the first iteration alone, and add one at a time over the first 70% of the run
             (Takabe and Wadayama's incremental training). Steps that start equal then come apart.
             Validation always runs the whole layer.
-        lr: The learning rate, which falls to 0 over the last 30%. Steps learn as logarithms.
+        lr: The learning rate, which falls to 0 over the last 30%. It suits steps, which learn
+            as logarithms; a network needs far less.
 
     Examples:
         >>> import pytorch_lightning as pl
@@ -47,7 +48,7 @@ class SystemModule(pl.LightningModule):
     """
 
     def __init__(
-        self, layer: UnrolledFSD | None = None, grow: bool = True, lr: float = 0.03
+        self, layer: UnrolledFSD | None = None, grow: bool = True, lr: float = 0.1
     ) -> None:
         super().__init__()
         if layer is not None and not isinstance(layer, UnrolledFSD):
