@@ -16,7 +16,7 @@ from torch_fsd.operators.dense import as_operator
 from torch_fsd.operators.protocol import Operator
 
 _GROWTH_SHARE = 0.7  # of the run; in the rest the layer is whole, and the learning rate falls to 0
-_ADAM_BETAS = (0.9, 0.99)  # a short memory, since each new iteration changes the gradients
+_ADAM_BETAS = (0.7, 0.9)  # short memories, since each new iteration changes the gradients
 
 
 class SystemModule(pl.LightningModule):
@@ -48,7 +48,7 @@ class SystemModule(pl.LightningModule):
     """
 
     def __init__(
-        self, layer: UnrolledFSD | None = None, grow: bool = True, lr: float = 0.1
+        self, layer: UnrolledFSD | None = None, grow: bool = True, lr: float = 0.07
     ) -> None:
         super().__init__()
         if layer is not None and not isinstance(layer, UnrolledFSD):

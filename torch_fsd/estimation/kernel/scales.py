@@ -4,7 +4,6 @@ A long shake is found more surely in a reduced picture, and so is one in the dar
 averages the noise away. `sharpness.py` says at which scales a picture looks shaken.
 """
 
-import math
 import warnings
 from dataclasses import replace
 
@@ -27,6 +26,7 @@ from torch_fsd.imaging.scaling import factor_for, reduced
 _FACTORS = (2, 4, 8)
 _MIN_REDUCED_SIDE = 200  # pixels; the search needs a patch of about this size
 _MAX_EXTENT = 45  # pixels of shake, a little over what the models were trained for
+_PART_RATIO = 1.5  # two scales agree on the same shake far better than this
 # Probabilities. These were set on validation photographs under simulated shakes, by day and night.
 _SURELY_STREAKED = 0.85
 _SURELY_BLURRED = 0.8
@@ -86,32 +86,34 @@ def estimate_at_scales(
     first = estimate_blind(frames, family, gamma, tagged_gamma, is_streaked)
     if first.family in ("disk", "motion"):
         return first
-    if first.kernel is not None and first.family == "shake":
-        if prefers_full_size:
-            return first
-        greatest = math.ceil(max(kernel_extent(first.kernel)) / _MAX_EXTENT)
-        smaller = (_shake_at(frames, f, gamma, tagged_gamma) for f in range(greatest, 1, -1))
-        return next((one for one in smaller if one and one.kernel is not None), first)
-
     attempts = [first]
+    best = first if first.family == "shake" else None
     for factor in _FACTORS:
-        if not _is_streaked(reduced(frames, factor)):
+        is_too_small = min(frames.shape[-2:]) < factor * _MIN_REDUCED_SIDE
+        if is_too_small or not _is_streaked(small := reduced(frames, factor)):
             continue
-        if (attempt := _shake_at(frames, factor, gamma, tagged_gamma)) is None:
-            break
-        if attempt.kernel is not None:
-            return attempt
+        # A shake that was found gives way only to one whose own zeros show.
+        attempt = estimate_blind(small, "shake", gamma, tagged_gamma, best is None, factor)
         attempts.append(attempt)
+        if attempt.kernel is not None and (
+            best is None or _is_better(attempt, best, prefers_full_size)
+        ):
+            best = attempt
+    if best is not None:
+        return best
     return first if first.kernel is not None else _unexplained(frames, family, attempts)
 
 
-def _shake_at(
-    frames: Tensor, factor: int, gamma: float | str | None, tagged_gamma: float | str | None
-) -> KernelEstimate | None:
-    """None if the factor would leave too little of the picture."""
-    if min(frames.shape[-2:]) < factor * _MIN_REDUCED_SIDE:
-        return None
-    return estimate_blind(reduced(frames, factor), "shake", gamma, tagged_gamma, True, factor)
+def _is_better(coarse: KernelEstimate, fine: KernelEstimate, prefers_full_size: bool) -> bool:
+    """At too fine a scale the search finds a part of the shake, or more than the models can use."""
+    is_part = _extent(coarse) > _PART_RATIO * _extent(fine)
+    return is_part or (not prefers_full_size and _extent(fine) > _MAX_EXTENT * fine.factor)
+
+
+def _extent(estimate: KernelEstimate) -> int:
+    """In pixels of the full size."""
+    assert estimate.kernel is not None
+    return estimate.factor * max(kernel_extent(estimate.kernel))
 
 
 def _unexplained(frames: Tensor, family: str, attempts: list[KernelEstimate]) -> KernelEstimate:
