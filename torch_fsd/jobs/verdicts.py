@@ -2,11 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_fsd.estimation.arguments import MAX_FOCUS
 from torch_fsd.estimation.kernel.blind import KernelEstimate
@@ -22,7 +24,11 @@ from torch_fsd.media.cursor import Cursor
 # Frames are reduced by a whole factor until they are within these limits.
 _MAX_PIXELS = 1920 * 1088  # a larger frame's blur leaves nothing in its finest frequencies
 _MAX_SPEED = 50  # pixels a frame, for judging the shutter: the streak at 360° then fits a tile
-_MAX_STREAK = 40  # pixels, for restoring; set on simulated clips of the validation photographs
+_MAX_STREAK = 40  # pixels, for restoring
+# On the validation clips, real and simulated, a frame gains most with streaks under the first of
+# these, as long as it keeps the second as its shorter side.
+_BEST_STREAK = 20
+_MIN_REDUCED_SIDE = 240
 _MAX_RADIUS = 8  # pixels of defocus, which is as far as the models were trained
 
 _STEADY_FOCUS = 0.7  # the least radius over the greatest, for one kernel to serve
@@ -124,19 +130,25 @@ def _sharp_probability(frames: Tensor) -> float:
 
 
 def _handheld(stretch: Stretch, exposure: ExposureEstimate, frames: Tensor) -> HandheldEstimate:
-    least = factor_for(frames.shape[-2:], _MAX_PIXELS)
-    # A frame's own speed lies between those from the frame before and to the one after.
-    speeds = [sum(pair) / 2 for pair in itertools.pairwise([*stretch.speeds, stretch.speeds[-1]])]
+    size = frames.shape[-2:]
     focus = stretch.focus.clamp(max=MAX_FOCUS)
-    factors = [
-        max(
-            least,
-            math.ceil(exposure.shutter * speed / _MAX_STREAK),
-            math.ceil(radius / _MAX_RADIUS),
-        )
-        for speed, radius in zip(speeds, focus.tolist(), strict=True)
-    ]
-    return HandheldEstimate(exposure, stretch.shot, focus, factors)
+    factors = torch.maximum(
+        _factors_for_motion(exposure.shutter * torch.tensor(stretch.speeds, device="cpu"), size),
+        (focus / _MAX_RADIUS).ceil(),
+    )
+    factors = factors.clamp(min=factor_for(size, _MAX_PIXELS))
+    return HandheldEstimate(exposure, stretch.shot, focus, factors.int().tolist())
+
+
+def _factors_for_motion(streaks: Tensor, size: Sequence[int]) -> Tensor:
+    """`streaks`, `(T,)`, are the camera's from each frame's predecessor to it."""
+    own = (streaks + torch.cat([streaks[1:], streaks[-1:]])) / 2
+    # A frame is restored with its neighbours, so their streaks count too.
+    nearby = F.avg_pool1d(
+        streaks.square()[None], 2 * RADIUS + 1, 1, RADIUS, count_include_pad=False
+    )
+    best = (nearby[0].sqrt() / _BEST_STREAK).ceil().clamp(max=min(size) // _MIN_REDUCED_SIDE)
+    return torch.maximum(best, (own / _MAX_STREAK).ceil())
 
 
 def _read_sample(

@@ -80,10 +80,12 @@ def estimate_at_scales(
     """As `estimate_blind`. `prefers_full_size` keeps a shake that is found without reducing."""
     if family not in ("auto", "shake") or min(frames.shape[-2:]) < MIN_SIDE:
         return estimate_blind(frames, family, gamma, tagged_gamma)
-    is_streaked = _is_streaked(frames)
-    if is_drawn(frames) and not (is_streaked and is_dark(frames)):  # as a field of lamps is
+    # A shake is taken on its looks only in a photograph: the frames of a video rarely share one.
+    is_photograph = len(frames) == 1
+    is_night_shake = is_photograph and is_dark(frames) and _is_streaked(frames)
+    if is_drawn(frames) and not is_night_shake:  # a field of lamps looks drawn too
         return estimate_blind(frames, family, gamma, tagged_gamma)
-    first = estimate_blind(frames, family, gamma, tagged_gamma, is_streaked)
+    first = estimate_blind(frames, family, gamma, tagged_gamma, is_night_shake)
     if first.family in ("disk", "motion"):
         return first
     attempts = [first]
@@ -93,7 +95,8 @@ def estimate_at_scales(
         if is_too_small or not _is_streaked(small := reduced(frames, factor)):
             continue
         # A shake that was found gives way only to one whose own zeros show.
-        attempt = estimate_blind(small, "shake", gamma, tagged_gamma, best is None, factor)
+        is_expected = is_photograph and best is None
+        attempt = estimate_blind(small, "shake", gamma, tagged_gamma, is_expected, factor)
         attempts.append(attempt)
         if attempt.kernel is not None and (
             best is None or _is_better(attempt, best, prefers_full_size)
