@@ -35,6 +35,7 @@ class HandheldSource(Source):
         self.still = next(picture.frames())
         if self.still.alpha is not None and self.still.alpha.min() < 1:
             raise ValueError(f"{picture.path} is partly transparent: flatten it first")
+        self.still = dataclasses.replace(self.still, alpha=None, name=None, original=None)
         width, height = (max(2, int(_FRAME_SHARE * side) // 2 * 2) for side in picture.size)
         self.size = width, height
         generator = torch.Generator().manual_seed(seed)
@@ -46,4 +47,4 @@ class HandheldSource(Source):
 
     def frames(self, start: int = 0) -> Generator[Frame, None, None]:
         for t in range(start, self.length):
-            yield dataclasses.replace(self.still, pixels=self.expose(t, 0), alpha=None, name=None)
+            yield dataclasses.replace(self.still, pixels=self.expose(t, 0))
