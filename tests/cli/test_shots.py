@@ -70,9 +70,12 @@ def test_a_shutter_that_changes_within_a_shot_is_followed(tmp_path, monkeypatch)
     blurred = torch.cat([long[:6], handheld(shutter=0.4, times=times)[1][6:]])
     write_frames(tmp_path / "in", as_bytes(blurred))
     restored = deblur("in out")
-    for shutter, frame in ((0.9, 9), (0.4, 2)):  # each is right for the other half
-        fixed = deblur(f"in one{frame} --shutter {shutter} --frames {frame}")
-        assert psnr(restored[frame], sharp[frame]) > psnr(fixed, sharp[frame]) + 2
+    for frame, shutters in ((2, (0.9, 0.4)), (9, (0.4, 0.9))):
+        right, wrong = (
+            psnr(deblur(f"in one{frame} --shutter {shutter} --frames {frame}"), sharp[frame])
+            for shutter in shutters
+        )
+        assert psnr(restored[frame], sharp[frame]) > right - 0.3 > wrong
     same(deblur("in part --frames 5:8 --chunk 2"), restored[5:8], 1.01 / 255)
 
 
