@@ -133,3 +133,14 @@ def test_streaks_longer_than_a_tile_are_removed_and_fine_detail_is_kept(tmp_path
     restored = deblur("in out --frames 2")[0]
     assert psnr(restored, sharp[2]) > psnr(blurred[2], sharp[2]) + 3
     assert (restored * grain).mean() / grain.square().mean() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("shutter", "radius", "kind"),
+    [(0.14, 0, "no blur"), (0.3, 4, "defocus"), (0.9, 2, "motion blur")],
+)
+def test_a_slight_streak_does_not_decide_the_verdict(tmp_path, capsys, shutter, radius, kind):
+    frames = handheld(shutter=shutter, size=(160, 256))[1]
+    write_frames(tmp_path / "in", as_bytes(defocused(frames, [radius] * 5)))
+    deblur("in out --frames 2")
+    assert capsys.readouterr().out.startswith(f"found {kind}")

@@ -12,6 +12,7 @@ from torch.nn import functional as F
 
 from torch_fsd.estimation.arguments import MAX_FOCUS
 from torch_fsd.estimation.kernel.blind import KernelEstimate
+from torch_fsd.estimation.motion.defocus import equivalent_streak
 from torch_fsd.estimation.motion.exposure import ExposureEstimate
 from torch_fsd.estimation.motion.windows import RADIUS, Window, window_at
 from torch_fsd.estimation.sampling import frames_for_kernel, frames_for_motion
@@ -35,7 +36,13 @@ _STEADY_FOCUS = 0.7  # the least radius over the greatest, for one kernel to ser
 _SURELY_SHARP = 0.9  # a probability, from which the costly search for a kernel is skipped
 # A motion blur that is this likely, and would be this many pixels long, is worth a warning.
 _POSSIBLE_MOTION = 0.3
-_VISIBLE_STREAK = 3
+_VISIBLE_STREAK = 4
+# Footage that passes for sharp, such as every seventh frame of a fast camera, still has a shutter.
+# The sharp frames of the training pairs read up to 0.21.
+_BRIEF_SHUTTER = 0.23
+# Of a defocus's equivalent streak. Motion is then under a quarter of the blur's variance, and one
+# kernel, which fits the lens more closely, does better.
+_MINOR_STREAK_SHARE = 0.58
 
 
 @dataclass(frozen=True)
@@ -102,10 +109,10 @@ def estimate_blur(
         return Verdict(analysis.kernel(frames, options.kernel, options.gamma), frames)
     exposure = analysis.exposure(sample.windows, options.shutter, options.gamma)
     exposure = replace(exposure, streak=exposure.streak * sample.factor)
-    if exposure.blurred or options.asks_for_motion:
+    focus = stretch.focus[stretch.own]
+    if options.asks_for_motion or _motion_matters(exposure, focus):
         return Verdict(_handheld(stretch, exposure, frames), frames)
 
-    focus = stretch.focus[stretch.own]
     only_focus = _handheld(stretch, replace(exposure, shutter=0.0, streak=0.0), frames)
     if focus.min() < _STEADY_FOCUS * focus.max():
         return Verdict(only_focus, frames)
@@ -123,6 +130,12 @@ def estimate_blur(
             advice="--kernel handheld restores it all the same",
         )
     return Verdict(estimate, frames)
+
+
+def _motion_matters(exposure: ExposureEstimate, focus: Tensor) -> bool:
+    is_brief = exposure.shutter < _BRIEF_SHUTTER and exposure.streak < _VISIBLE_STREAK
+    is_hidden = exposure.streak < _MINOR_STREAK_SHARE * float(equivalent_streak(focus.min()))
+    return exposure.blurred and not is_brief and not is_hidden
 
 
 def _sharp_probability(frames: Tensor) -> float:
