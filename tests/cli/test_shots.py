@@ -11,6 +11,7 @@ from torch.nn import functional as F
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
+from torch_fsd.estimation.motion.exposure import ExposureEstimate
 from torch_fsd.jobs import shots
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.media.cursor import Cursor
@@ -136,11 +137,21 @@ def test_streaks_longer_than_a_tile_are_removed_and_fine_detail_is_kept(tmp_path
 
 
 @pytest.mark.parametrize(
-    ("shutter", "radius", "kind"),
-    [(0.14, 0, "no blur"), (0.3, 4, "defocus"), (0.9, 2, "motion blur")],
+    ("shutter", "streak", "radius", "kind"),
+    [
+        (0.21, 2.6, 0, "no blur"),
+        (0.9, 2.6, 0, "motion"),
+        (0.3, 5, 4, "defocus"),
+        (0.9, 9, 4, "motion"),
+    ],
 )
-def test_a_slight_streak_does_not_decide_the_verdict(tmp_path, capsys, shutter, radius, kind):
-    frames = handheld(shutter=shutter, size=(160, 256))[1]
-    write_frames(tmp_path / "in", as_bytes(defocused(frames, [radius] * 5)))
-    deblur("in out --frames 2")
-    assert capsys.readouterr().out.startswith(f"found {kind}")
+def test_a_slight_streak_does_not_decide_the_verdict(
+    tmp_path, monkeypatch, capsys, shutter, streak, radius, kind
+):
+    exposure = ExposureEstimate(shutter, 2.2, blurred=True, streak=streak, probability=1.0)
+    monkeypatch.setattr(ClipAnalysis, "exposure", lambda *_: exposure)
+    write_frames(tmp_path / "in", as_bytes(defocused(handheld()[0][:2], [radius] * 2)))
+    deblur("in out --frames 0")
+    printed = capsys.readouterr()
+    assert printed.out.startswith(f"found {kind}")
+    assert "warning" not in printed.err
