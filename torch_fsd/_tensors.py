@@ -77,6 +77,8 @@ def batch_shape(
     right = tuple(b.shape[: -2 - tube_dims])
     if not are_broadcastable(left, right):
         raise ValueError("the batch axes do not broadcast: " + describe_pair(names, a, b))
+    if not (left and right):  # torch takes as long over this as over a small FFT
+        return (*left, *right)
     return tuple(torch.broadcast_shapes(left, right))
 
 

@@ -47,6 +47,9 @@ def from_slices(slices: Tensor, n: int | Sequence[int], dtype: torch.dtype) -> T
 
 def spectrum_of(signal: Tensor, dims: int) -> Tensor:
     """The FFT along the last `dims` axes."""
+    if dims == 1 and not signal.is_complex():  # the usual case, and quicker to dispatch
+        half: Tensor = torch.fft.rfft(signal)
+        return half
     transform = torch.fft.fftn if signal.is_complex() else torch.fft.rfftn
     spectrum: Tensor = transform(signal, dim=tuple(range(-dims, 0)))
     return spectrum
@@ -54,6 +57,9 @@ def spectrum_of(signal: Tensor, dims: int) -> Tensor:
 
 def signal_of(spectrum: Tensor, sizes: Sequence[int], dtype: torch.dtype) -> Tensor:
     """Invert `spectrum_of`. `dtype` says whether the signal was complex."""
+    if len(sizes) == 1 and not dtype.is_complex:
+        real: Tensor = torch.fft.irfft(spectrum, sizes[0])
+        return real
     transform = torch.fft.ifftn if dtype.is_complex else torch.fft.irfftn
     signal: Tensor = transform(spectrum, tuple(sizes), dim=tuple(range(-len(sizes), 0)))
     return signal
