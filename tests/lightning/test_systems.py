@@ -37,6 +37,17 @@ def test_growing_from_equal_steps_does_as_well_as_chebyshev(parts):
     assert score(module, unseen) < 1.1 * score(chebyshev, unseen)
 
 
+def test_growing_adds_one_iteration_at_a_time():
+    layer, trained = fsd.UnrolledFSD(4, 1.0), []
+
+    class Count(pl.Callback):
+        def on_after_backward(self, *_):
+            trained.append(int(layer.steps.log_gain.grad.count_nonzero()))
+
+    trainer(10, callbacks=Count()).fit(SystemModule(layer), DataLoader(systems(), 8))
+    assert trained == [1, 1, 2, 2, 3, 3, 4, 4, 4, 4]
+
+
 def test_without_growing_equal_steps_stay_equal():
     layer = fsd.UnrolledFSD(4, 1.0)
     trainer(5).fit(SystemModule(layer, grow=False), DataLoader(systems(), 8))
