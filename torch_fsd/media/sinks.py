@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torch_fsd._files import atomic, move_into_place
+from torch_fsd._files import move_into_place
 from torch_fsd.media import images, tiff
 from torch_fsd.media.frames import Frame, with_pixels
 from torch_fsd.media.pictures import Stack
@@ -104,8 +104,10 @@ class StackSink(Sink):
 
     def write(self, frame: Frame) -> None:
         plane = self.path.with_name(f"{self.number:012d}.packets")
-        with atomic(plane) as temporary, temporary.open("wb") as file:
+        unfinished = plane.with_suffix(".open")  # what a kill leaves must not pass for a plane
+        with unfinished.open("wb") as file:
             np.save(file, np.empty(0) if frame.is_unchanged else frame.pixels.numpy())
+        move_into_place(unfinished, plane)
         self.number += 1
 
     def finish(self, others: Sequence[Path] = ()) -> None:
