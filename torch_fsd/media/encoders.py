@@ -1,5 +1,6 @@
 """Any video encoder of the installed FFmpeg, by its own name."""
 
+import warnings
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -98,7 +99,9 @@ def _takes_quality(name: str) -> bool:
     context.time_base = Fraction(1, 25)
     context.options = _quality_options(name, DEFAULT_QUALITY)
     try:
-        context.open()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*did not use these options")  # newer PyAV says so
+            context.open()
     except av.FFmpegError as error:
         raise ValueError(
             f"the encoder {name} cannot be opened here ({error.strerror}): its hardware or driver "
