@@ -1,4 +1,4 @@
-"""Reading a finished video back, before it gets its name."""
+"""Reading a finished output back, before it gets its name."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -42,12 +42,15 @@ def measure(path: Path) -> dict[int, Extent]:
     return extents
 
 
+def check_frame_count(written: int, expected: int) -> None:
+    if written != expected:
+        raise ValueError(f"the output has {written} frames, and should have {expected}")
+
+
 def check_video(path: Path, frames: int, expected: Mapping[int, Extent]) -> None:
     """Require so many frames in stream 0, and the streams in `expected` to last as those do."""
     found = measure(path)
-    written = found[0].packets if 0 in found else 0
-    if written != frames:
-        raise ValueError(f"the output has {written} frames, and should have {frames}")
+    check_frame_count(found[0].packets if 0 in found else 0, frames)
     for index, extent in expected.items():
         length = found[index].length if index in found else 0
         if abs(length - extent.length) > _TOLERANCE + extent.longest:

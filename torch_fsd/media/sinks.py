@@ -14,6 +14,7 @@ import torch
 
 from torch_fsd._files import move_into_place
 from torch_fsd.media import images, tiff
+from torch_fsd.media.checks import check_frame_count
 from torch_fsd.media.frames import Frame, with_pixels
 from torch_fsd.media.pictures import Stack
 
@@ -80,7 +81,7 @@ class PictureSink(Sink):
             move_into_place(other, self.path)
 
     def check(self, count: int) -> None:
-        _check_count(1 if self.name else len(images.list_frames(self.path)), count)
+        check_frame_count(1 if self.name else len(images.list_frames(self.path)), count)
 
     def _name_in_folder(self, frame: Frame) -> str:
         name = frame.name or f"{self.number:06d}{'.tif' if 'tiff' in frame.tags else '.png'}"
@@ -113,7 +114,7 @@ class StackSink(Sink):
     def finish(self, others: Sequence[Path] = ()) -> None:
         folders = [path.parent for path in (self.path, *others)]
         planes = [plane for folder in folders for plane in sorted(folder.glob("*.packets"))]
-        _check_count(len(planes), self.source.length)
+        check_frame_count(len(planes), self.source.length)
         whole = dataclasses.replace(self.sample, original=self.source.path, is_unchanged=True)
         if images.keeps_bytes(self.name, whole) and not any(np.load(one).size for one in planes):
             shutil.copyfile(self.source.path, self.path)
@@ -128,9 +129,4 @@ class StackSink(Sink):
 
     def check(self, count: int) -> None:
         with tiff.opened(self.path) as pages:
-            _check_count(sum(map(tiff.parts_of, pages)), count)
-
-
-def _check_count(written: int, expected: int) -> None:
-    if written != expected:
-        raise ValueError(f"the output has {written} frames, and should have {expected}")
+            check_frame_count(sum(map(tiff.parts_of, pages)), count)
