@@ -24,16 +24,19 @@ from PIL import Image
 from prepare_data import HELD_OUT_FILES, save, to_tensor
 from scenes import SIZE, log_uniform
 from torch.nn import functional as F
+from torchvision.transforms.v2 import functional as tf
 
 from torch_fsd._files import atomic
 from torch_fsd.data import camera
 from torch_fsd.data.handheld_camera import HandheldCamera, RandomMotion
 from torch_fsd.imaging.curves import TransferCurve
+from torch_fsd.imaging.scaling import reduced
 
 FRAMES = 10
 CODECS = {"h264": camera.h264, "hevc": camera.hevc, "none": lambda frames, crf: frames}
-CODEC_ODDS = (0.55, 0.25, 0.2)
+CODEC_ODDS = (0.45, 0.2, 0.35)  # a frame that is reduced to be restored looks uncompressed too
 STILL_SPEED = 0.3  # pixels a frame: a tripod, or a phone's stabiliser
+TURN = 8.0  # of a moving thing, in pixels a frame at the frame's corner: 1.4 degrees, as a limb does
 
 HELD_OUT_SHARE = 0.14  # of a real clip
 HELD_OUT_GAP = 2  # frames before that part, which are left out since they are its neighbours
@@ -76,6 +79,11 @@ def shaken(shot):
     return replace(shot, speed=log_uniform(7, 30), shutter=min(random.uniform(0.35, 1.1), 1))
 
 
+def trembling(shot):
+    """A steadier hand, whose frames are all but sharp."""
+    return replace(shot, speed=log_uniform(1.5, 8), shutter=random.uniform(0.35, 1))
+
+
 def swaying(shot):
     return replace(shot, speed=max(shot.speed, log_uniform(0.5, 6)))
 
@@ -102,7 +110,7 @@ def hunting(shot):
 
 
 def with_objects(shot):
-    objects = tuple(velocity(5, 26) for _ in range(random.randint(1, 3)))
+    objects = tuple(velocity(5, 26) for _ in range(random.randint(1, 4)))
     return replace(shot, objects=objects, shutter=shot.shutter or random.uniform(0.4, 1))
 
 
@@ -165,6 +173,7 @@ def enlarged(shot):
 # Each kind of clip: what is added to each of its shots. `shared` also gets a high CRF.
 KINDS = {
     "clean": [[shaken, with_objects, frozen]],
+    "slight": [[trembling]],
     "subject": [[with_objects]],
     "follow": [[following]],
     "hunting": [[swaying, hunting]],
@@ -178,11 +187,12 @@ KINDS = {
 }
 # The odds of each in a training shot, in the order in which they apply.
 ODDS = {
-    shaken: 0.5,
+    trembling: 0.25,
+    shaken: 0.45,
     swaying: 0.3,
     panned: 0.2,
     following: 0.1,
-    with_objects: 0.5,
+    with_objects: 0.6,
     portrait: 0.05,
     rolling: 0.5,
     defocused: 0.17,
@@ -218,16 +228,18 @@ def set_up(shot, photos, weights):
     def zoomed(image):
         return F.interpolate(image[None], None, shot.zoom, "bicubic")[0].clamp(min=0)
 
-    def motion(speed, steady, jerk=0.2):
+    def motion(speed, steady, jerk=0.2, turn=0.0):
         steady = shot.zoom * steady[0], shot.zoom * steady[1]
-        return RandomMotion(shot.zoom * speed, jerk, torch.default_generator, steady)
+        return RandomMotion(shot.zoom * speed, jerk, torch.default_generator, steady, turn)
 
-    # An object's motion is that of the point which the frame samples, and comes after the pan.
+    def moving_thing(x, y):
+        # Its motion is that of the point which the frame samples, and comes after the pan.
+        turn = random.gauss(0, TURN) if x or y else 0.0
+        own = motion(random.uniform(1, 4), (-x - pan_x, -y - pan_y), turn=turn)
+        return zoomed(scenes.cut_out(picture())), own
+
     pan_x, pan_y = shot.pan
-    objects = tuple(
-        (zoomed(scenes.cut_out(picture())), motion(random.uniform(1, 4), (-x - pan_x, -y - pan_y)))
-        for x, y in shot.objects
-    )
+    objects = tuple(moving_thing(x, y) for x, y in shot.objects)
     depth = torch.randn(1, 1, random.randint(2, 4), random.randint(2, 5))
     parallax = depth, motion(0.1 * shot.speed, (0.05 * pan_x, 0.05 * pan_y))
     background = camera.defocus(scenes.with_lights(picture(), shot.windows, shot.lamps), shot.bokeh)
@@ -272,7 +284,7 @@ def write_clip(folder, photos, weights, kind=None):
         crf = random.randint(14, 30)
     else:
         plans = random.sample(KINDS[kind], len(KINDS[kind]))
-        codec = random.choice(["h264", "hevc"])
+        codec = "none" if kind == "slight" else random.choice(["h264", "hevc"])
         crf = random.randint(26, 30) if kind == "shared" else random.randint(16, 22)
     shots = [new_shot(additions) for additions in plans]
     if len(shots) > 1:
@@ -302,9 +314,21 @@ def link_pairs(pairs, output):
                 link.parent.mkdir(parents=True, exist_ok=True)
                 if not link.exists():
                     link.symlink_to(file.resolve())
+        write_halved(training, output / f"train/real-{name}-halved" / folder.name)
         if folder.name == "sharp":
             stills += training[::REAL_SCENE_SPACING]
     return stills
+
+
+def write_halved(files, folder):
+    """As `deblur` reduces frames whose streaks are long."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for file in files:
+        path = folder / f"{file.stem}.png"
+        if not path.exists():
+            small = reduced(to_tensor(Image.open(file)), 2).clamp(0, 1)
+            with atomic(path) as temporary:
+                tf.to_pil_image((255 * small).round().byte()).save(temporary, "png")
 
 
 def photo_files(folder, held_out):

@@ -75,9 +75,9 @@ def with_lights(linear, windows, lamps):
 
 
 def cut_out(linear):
-    """A blob from 50 to 240 pixels across, with an alpha channel, near the frame's middle."""
+    """A blob from 50 to 240 pixels across, with an alpha channel, inside the frame."""
     picture = tf.center_crop(linear, SIZE)
-    rows, columns = (torch.arange(n) - n * random.uniform(0.3, 0.7) for n in SIZE)
+    rows, columns = (torch.arange(n) - n * random.uniform(0.2, 0.8) for n in SIZE)
     a, b = (log_uniform(25, 120) for _ in range(2))
     bumps = F.interpolate(torch.randn(1, 1, 9, 12), SIZE, mode="bicubic")[0]
     distance = torch.hypot(rows[:, None] / a, columns / b) + 0.15 * bumps

@@ -32,6 +32,7 @@ class RandomMotion:
         jerk: From 0 to 1. It shifts the energy from slow sway to changes within a frame.
         generator: Draws the frequencies, amplitudes and phases.
         velocity: A steady `(x, y)` motion that is added, in pixels a frame.
+        turn: A steady roll that is added, in pixels a frame at the frame's corner.
     """
 
     def __init__(
@@ -40,8 +41,9 @@ class RandomMotion:
         jerk: float,
         generator: torch.Generator,
         velocity: tuple[float, float] = (0.0, 0.0),
+        turn: float = 0.0,
     ) -> None:
-        self.velocity = torch.tensor([*velocity, 0.0, 0.0], device="cpu")
+        self.velocity = torch.tensor([*velocity, turn / _ROLL_SHARE, 0.0], device="cpu")
         draws = torch.rand(3, 4, _SINUSOIDS, generator=generator, device="cpu")
         bands = (torch.arange(_SINUSOIDS, device="cpu") + draws[0]) / _SINUSOIDS
         self.omegas = 2 * math.pi * _MIN_FREQUENCY * (_MAX_FREQUENCY / _MIN_FREQUENCY) ** bands

@@ -26,6 +26,7 @@ from torch_fsd.imaging.curves import Gamma, TransferCurve
 from torch_fsd.imaging.tiles import CELL
 
 _FULL_CORRECTION_STREAK = 2  # pixels; under a shorter streak the correction is mostly noise
+_CAMERA_QUANTILE = 0.25  # of the tiles' streaks: things that move may cover the other tiles
 _MATCH_FLOOR = 0.1  # so that a cell which is hidden in one neighbour goes by the other
 _CONFIDENCE_FLOOR = 0.05  # so that a frame with no usable neighbour has no streak
 
@@ -98,9 +99,7 @@ def estimate_motion(
     flow = flow.with_moving_things()
     paths = flow.trajectories(shutter)
 
-    longest = streak_lengths(paths).amax(1, keepdim=True)
-    fade = (longest / _FULL_CORRECTION_STREAK).clamp(max=1)[..., None, None]
-    paths = centred_on_reference(paths + correction * fade)
+    paths = centred_on_reference(paths + correction * _correction_share(paths))
     match = flow.match * tiles.to_cells(flow.confidence, flow.match)
     match = torch.cat([torch.ones_like(match[:, :1]), match], 1)
     return MotionEstimate(flow.flow, paths, match, _cell_streaks(flow, shutter))
@@ -134,6 +133,18 @@ def _with_frames(maps: AlignedWindow, frames: Tensor, top: int, left: int) -> Al
         match=crop_cells(maps.match),
         streaks=crop_cells(maps.streaks),
     )
+
+
+def _correction_share(paths: Tensor) -> Tensor:
+    """From 0 to 1 for each tile, `(N, 1, rows, columns, 1, 1)`.
+
+    The correction is the camera's, so it needs a streak both in the tile and in most of the frame.
+    Before a still camera it would only have been fitted to the things that move.
+    """
+    longest = streak_lengths(paths).amax(1, keepdim=True)
+    ranked = longest.flatten(2).sort().values
+    camera = ranked[..., int(_CAMERA_QUANTILE * ranked.shape[-1]), None, None]
+    return (torch.minimum(longest, camera) / _FULL_CORRECTION_STREAK).clamp(max=1)[..., None, None]
 
 
 def _cell_streaks(flow: WindowFlow, shutter: Tensor) -> Tensor:
