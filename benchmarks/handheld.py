@@ -48,8 +48,8 @@ def wiener_gain(blurred, sharp):
         frame, rough = blurred[t : t + 1], laplacian_spectrum(tiles.sine_window(blurred)) + 1e-3
 
         def run(balance, gamma):
-            spectra = tiles.stft(frame**gamma, "replicate") * K.conj()
-            light = tiles.istft(spectra / (abs_squared(K) + balance * rough), frame)
+            gain = K.conj() / (abs_squared(K) + balance * rough)
+            light = tiles.filtered(frame**gamma, lambda Y, rows: gain[:, :, rows] * Y, "replicate")
             return light.clamp(min=0) ** (1 / gamma)
 
         return run

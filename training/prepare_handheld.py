@@ -36,7 +36,9 @@ FRAMES = 10
 CODECS = {"h264": camera.h264, "hevc": camera.hevc, "none": lambda frames, crf: frames}
 CODEC_ODDS = (0.45, 0.2, 0.35)  # a frame that is reduced to be restored looks uncompressed too
 STILL_SPEED = 0.3  # pixels a frame: a tripod, or a phone's stabiliser
-TURN = 8.0  # of a moving thing, in pixels a frame at the frame's corner: 1.4 degrees, as a limb does
+TURN = (
+    8.0  # of a moving thing, in pixels a frame at the frame's corner: 1.4 degrees, as a limb does
+)
 
 HELD_OUT_SHARE = 0.14  # of a real clip
 HELD_OUT_GAP = 2  # frames before that part, which are left out since they are its neighbours

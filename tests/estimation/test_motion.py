@@ -26,7 +26,7 @@ def window(video, t=2):
 @pytest.mark.parametrize("size", [(1, 1), (64, 128), (70, 131)])
 def test_tiles_merge_into_the_frame_that_they_were_cut_from(size):
     image = torch.rand(2, 3, *size)
-    same(tiles.istft(tiles.stft(image), image), image, 1e-5)
+    same(tiles.filtered(image, lambda spectra, rows: spectra), image, 1e-5)
 
 
 @pytest.mark.parametrize("size", [(4, 6), (5, 7)])

@@ -36,7 +36,8 @@ def test_mirrored_crops_keep_their_paths_and_memory_is_bounded(root, monkeypatch
     samples = AlignedSamples(find_splits(root, 0)["train"], memory=1, **options)
     for sample in samples:
         (frames, found, *_), sharp = sample["evidence"], sample["sharp"]
-        again = tiles.istft(otfs(found[None, :1]) * tiles.stft(sharp**2.2), sharp)
+        K = otfs(found[None, :1])
+        again = tiles.filtered(sharp**2.2, lambda X, rows, K=K: K[:, :, rows] * X)
         inner = [
             x[..., 24:-24, 24:-24] for x in (again.clamp(min=0) ** (1 / 2.2), sharp, frames[:1])
         ]

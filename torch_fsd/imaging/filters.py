@@ -1,5 +1,7 @@
 """Local filters on `(N, C, H, W)` images. Each repeats the edge pixels, and keeps the size."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -14,8 +16,16 @@ def box_filter(image: Tensor, side: int) -> Tensor:
     if prefers_fewer_launches(image):
         return F.avg_pool2d(padded, side, stride=1)
     # Sums of shifted views are several times faster on a CPU than avg_pool2d with stride 1.
-    rows = sum((padded[..., k : k + H, :] for k in range(1, side)), padded[..., :H, :])
-    return sum((rows[..., k : k + W] for k in range(1, side)), rows[..., :W]) / side**2
+    rows = sum_of([padded[..., k : k + H, :] for k in range(side)])
+    return sum_of([rows[..., k : k + W] for k in range(side)]).div_(side**2)
+
+
+def sum_of(terms: Sequence[Tensor]) -> Tensor:
+    """Tensors of one shape, added into one new tensor."""
+    total = terms[0] + terms[1] if len(terms) > 1 else terms[0].clone()
+    for term in terms[2:]:
+        total += term
+    return total
 
 
 def high_pass(image: Tensor, side: int) -> Tensor:

@@ -28,9 +28,10 @@ def warp(
     )
     if torch._C._are_functorch_transforms_active():  # grid_sample has no forward-mode derivative
         return _sample_by_gather(image, flow[:, :1] + columns, flow[:, 1:] + rows[:, None], mode)
-    x = torch.add((2 * columns + 1) / W - 1, flow[:, 0], alpha=2 / W)
-    y = torch.add((2 * rows[:, None] + 1) / H - 1, flow[:, 1], alpha=2 / H)
-    return F.grid_sample(image, torch.stack([x, y], -1), mode, "border", align_corners=False)
+    x = torch.add((2 * columns + 1) / W - 1, flow[:, :1], alpha=2 / W)
+    y = torch.add((2 * rows[:, None] + 1) / H - 1, flow[:, 1:], alpha=2 / H)
+    grid = torch.cat([x, y], 1).movedim(1, -1)  # to interleave them would take as long as to sample
+    return F.grid_sample(image, grid, mode, "border", align_corners=False)
 
 
 def in_bounds(flow: Tensor) -> Tensor:

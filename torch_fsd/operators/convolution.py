@@ -74,7 +74,7 @@ def psf_to_otf(kernel: Tensor, size: tuple[int, int]) -> Tensor:
 
 def abs_squared(spectrum: Tensor) -> Tensor:
     """`|z|²`, without the square root that `abs` takes."""
-    return spectrum.real.square() + spectrum.imag.square()
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
 
 
 def convolve_valid(scene: Tensor, kernel: Tensor) -> Tensor:

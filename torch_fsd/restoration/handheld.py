@@ -40,12 +40,13 @@ from torch_fsd.estimation.sampling import frames_for_motion
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.blending import process_in_parts
 from torch_fsd.imaging.curves import CAMERA_GAMMA, Gamma
+from torch_fsd.imaging.pyramids import upsample
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.batching import clamp_to_range, restore_in_groups
 from torch_fsd.restoration.context import NO_CONTEXT, ClipContext
 from torch_fsd.restoration.deblurrer import Deblurrer
 from torch_fsd.restoration.layers import reset_parts
-from torch_fsd.restoration.multiframe import MultiFrameSystem
+from torch_fsd.restoration.multiframe import MultiFrameSystem, blurriness
 from torch_fsd.restoration.multiframe_stage import MultiFrameStage
 from torch_fsd.restoration.widening import add_inputs
 
@@ -257,7 +258,8 @@ def run_stages(model: HandheldDeblurrer, window: AlignedWindow) -> Tensor:
     state = None
     for stage in model.stages:
         x, state = stage(x, system, state)
-    x = system.frame.lerp(x, system.blurriness)
+    share = blurriness(window.trajectories, window.streaks, window.focus)
+    x = system.frame.lerp(x, upsample(share, tiles.CELL, x))
     return x if window.frames.shape[2] == 3 else x.mean(1, keepdim=True)
 
 

@@ -13,20 +13,23 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd._tensors import none_if_all_zero
 from torch_fsd.estimation.motion.defocus import equivalent_streak
 from torch_fsd.estimation.motion.estimate import AlignedWindow
 from torch_fsd.estimation.motion.trajectory_blur import otfs, streak_directions, streak_lengths
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.curves import TransferCurve
 from torch_fsd.imaging.filters import box_filter, gradients
-from torch_fsd.imaging.pyramids import downsample, upsample
+from torch_fsd.imaging.pyramids import downsample
 from torch_fsd.imaging.tiles import CELL
-from torch_fsd.operators.convolution import abs_squared
 
 MISFIT_SCALE = 0.02  # in encoded values; a neighbour that misfits by this starts at half weight
 _MIN_NOISE_GAIN = 0.02  # on the curve's squared slope, which nearly vanishes at black
 _MIN_REMAINDER = 0.2  # the least share of its intensity that a step leaves a pixel
-_VISIBLE_STREAK = 0.7  # pixels; under a much shorter streak a frame is left as it is
+# In pixels. Under the first a place is left as it is, since a sharp frame's flow errs that much.
+# The restoration fades in over the second.
+_MIN_STREAK = 0.4
+_FADE_LENGTH = 0.5
 _BORDER_CELLS = 3  # the networks are told when a cell lies this near the frame's edge
 _CLIPPING_RAMP = (0.92, 0.97)  # encoded values; noise and compression pull white down this far
 # A cell's streak may differ from its tile's by this many pixels, plus this share of the tile's.
@@ -59,8 +62,7 @@ class MultiFrameSystem:
         frame: The reference frame, encoded, `(N, 3, H, W)`.
         lumas: All frames' encoded lumas, `(N, F, H, W)`.
         y: Their lumas in linear intensity.
-        otf: Each tile's transfer function, `(N, F, rows, columns, SIDE, STRIDE + 1)`.
-        otf_power: `|otf|²`.
+        differences: `(N, F - 1, H, W)`, the neighbours' lumas less the reference frame's.
         clipped: `(N, F, H, W)`, the share of each pixel's channels that are clipped.
         first_residual: `residual(y_0)`, where the stages start.
         match: As in `MotionEstimate`.
@@ -70,7 +72,6 @@ class MultiFrameSystem:
         agreement: `(N, 1, h, w)`, from 0 to 1: whether each cell has its tile's blur.
         features: `(N, 6, h, w)`, of the reference frame: the three streak lengths, contrast,
             brightness and nearness to the edge.
-        blurriness: `(N, 1, H, W)`, from 0 where there is no blur to 1.
     """
 
     def __init__(self, window: AlignedWindow) -> None:
@@ -82,20 +83,17 @@ class MultiFrameSystem:
         self.y = self._for_frames(lambda f: self._linear_lumas(frames[:, f]))
         self.clipped = self._for_frames(lambda f: _clipped_share(frames[:, f]))
         self.trajectories = window.trajectories
-        self.otf = otfs(window.trajectories, window.focus)
-        self.otf_power = self._for_frames(lambda f: abs_squared(self.otf[:, f]))
+        self.focus = window.focus
+        self._otfs: dict[tuple[int, int], Tensor] = {}
+        self.differences = self.lumas[:, 1:] - self.lumas[:, :1]
         brightness = downsample(self.lumas[:, :1], CELL)
         self.noise_gain = box_filter(self.curve.slope(brightness).square(), 3) + _MIN_NOISE_GAIN
 
         lengths = tiles.to_cells(streak_lengths(window.trajectories), self.match)
         tolerance = _STREAK_TOLERANCE + _STREAK_TOLERANCE_SHARE * lengths[:, :1]
         self.agreement = 1 / (1 + (window.streaks[:, 1:] / tolerance) ** 4)
-        self.defocus = torch.zeros_like(lengths)
-        if window.focus is not None:
-            self.defocus = self.defocus + equivalent_streak(window.focus)[..., None, None]
+        self.defocus = _defocus_lengths(window.focus, lengths)
         lengths = torch.hypot(lengths, self.defocus)
-        longest = torch.maximum(lengths[:, :1], window.streaks[:, :1])
-        self.blurriness = upsample(1 - torch.exp(-((longest / _VISIBLE_STREAK) ** 2)), CELL, self.y)
         self.log_lengths = _log_length(lengths)
         streaks = _log_length(torch.cat([lengths[:, :1], window.streaks], 1))
         dx, dy = gradients(self.y[:, :1])
@@ -104,9 +102,16 @@ class MultiFrameSystem:
 
         difference = self._difference(self.y[:, :1])
         self.first_residual = self._bounded(difference)
-        cross_misfit = self._for_frames(lambda f: self._cross_blur_misfit(f, difference), start=1)
+        cross_misfit = self._cross_blur_misfit(difference)
         penalised = cross_misfit + (MISFIT_SCALE * (1 - self.match[:, 1:])) ** 2
         self.misfit = torch.cat([penalised.amin(1, keepdim=True), cross_misfit], 1)
+
+    def otf(self, rows: slice) -> Tensor:
+        """`K_f` for a band of `tiles.filtered`, `(N, F, len(rows), columns, SIDE, STRIDE + 1)`."""
+        key = rows.start, rows.stop
+        if key not in self._otfs:
+            self._otfs[key] = otfs(self.trajectories[:, :, rows], self.focus)
+        return self._otfs[key]
 
     def linear_luma(self, encoded: Tensor) -> Tensor:
         """`(N, 3, H, W)` to `(N, 1, H, W)`."""
@@ -120,7 +125,7 @@ class MultiFrameSystem:
     def outlier_maps(self) -> OutlierMaps:
         clipped = self.clipped[:, :1]
         # This is 1 only where a whole streak is clipped, which is where the scene may be white.
-        reach = tiles.istft(self.otf[:, :1] * tiles.stft(clipped, "replicate"), clipped)
+        reach = clipped if none_if_all_zero(clipped) is None else self._with_own_blur(clipped)
         residual = self.encoded_change(self.y[:, :1], -self.first_residual[:, :1])
         directions = streak_directions(self.trajectories[:, 0]).movedim(-1, 1)
         defocus = _log_length(self.defocus)
@@ -133,14 +138,6 @@ class MultiFrameSystem:
             torch.stack(torch.broadcast_tensors(*frames), 2),
         )
 
-    def adjoint_spectra(self, residual: Tensor) -> Tensor:
-        """`Σ_f conj(K_f) R_f`: the tiles' spectra of `Aᵀ r`, `(N, rows, columns, ...)`."""
-        terms = (
-            (self.otf[:, f].conj() * tiles.stft(residual[:, f])).sum(1)
-            for f in tiles.frame_batches(residual)
-        )
-        return functools.reduce(torch.add, terms)
-
     def energy(self, linear: Tensor) -> Tensor:
         """Each cell's mean square of a linear difference, as encoded values would show it."""
         return downsample(linear.square(), CELL) / self.noise_gain
@@ -150,12 +147,15 @@ class MultiFrameSystem:
         after = torch.maximum(x + change, _MIN_REMAINDER * x)
         return self.curve.to_encoded(after) - self.curve.to_encoded(x)
 
-    def _for_frames(self, compute: Callable[[slice], Tensor], start: int = 0) -> Tensor:
-        return torch.cat([compute(f) for f in tiles.frame_batches(self.lumas, start)], 1)
+    def _for_frames(self, compute: Callable[[slice], Tensor]) -> Tensor:
+        return torch.cat([compute(f) for f in tiles.frame_batches(self.lumas)], 1)
 
     def _difference(self, x: Tensor) -> Tensor:
-        X = tiles.stft(x, "replicate")
-        return self._for_frames(lambda f: self.y[:, f] - tiles.istft(self.otf[:, f] * X, self.y))
+        return self.y - tiles.filtered(x, lambda X, rows: self.otf(rows) * X, "replicate")
+
+    def _with_own_blur(self, planes: Tensor) -> Tensor:
+        """`A_0` on each channel."""
+        return tiles.filtered(planes, lambda X, rows: self.otf(rows)[:, :1] * X, "replicate")
 
     def _bounded(self, difference: Tensor) -> Tensor:
         return torch.addcmul(difference, self.clipped, difference.clamp(max=0), value=-1)
@@ -163,10 +163,28 @@ class MultiFrameSystem:
     def _linear_lumas(self, frames: Tensor) -> Tensor:
         return self.curve.to_linear(frames.flatten(1, 2)).view_as(frames).mean(2)
 
-    def _cross_blur_misfit(self, f: slice, difference: Tensor) -> Tensor:
+    def _cross_blur_misfit(self, difference: Tensor) -> Tensor:
         """`difference` is `y - A y_0`."""
-        reblurred = tiles.istft(self.otf[:, :1] * tiles.stft(self.y[:, f], "replicate"), self.y)
-        return self.energy(reblurred - self.y[:, f] + difference[:, f])
+        neighbours = self.y[:, 1:]
+        return self.energy(self._with_own_blur(neighbours) - neighbours + difference[:, 1:])
+
+
+def blurriness(trajectories: Tensor, streaks: Tensor, focus: Tensor | None) -> Tensor:
+    """Of the reference frame's cells, `(N, 1, h, w)`: from 0 where there is no blur to 1.
+
+    The arguments are as in `AlignedWindow`.
+    """
+    lengths = tiles.to_cells(streak_lengths(trajectories[:, :1]), streaks)
+    defocus = _defocus_lengths(None if focus is None else focus[:, :1], lengths)
+    longest = torch.maximum(torch.hypot(lengths, defocus), streaks[:, :1])
+    excess = (longest - _MIN_STREAK).clamp(min=0)
+    return 1 - torch.exp(-((excess / _FADE_LENGTH) ** 2))
+
+
+def _defocus_lengths(focus: Tensor | None, cells: Tensor) -> Tensor:
+    """Each frame's `equivalent_streak`, in the shape of `cells`."""
+    zeros = torch.zeros_like(cells)
+    return zeros if focus is None else zeros + equivalent_streak(focus)[..., None, None]
 
 
 def log_energy(energy: Tensor) -> Tensor:

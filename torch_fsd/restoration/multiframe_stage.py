@@ -11,7 +11,7 @@ from torch_fsd.imaging.pyramids import upsample
 from torch_fsd.imaging.tiles import CELL
 from torch_fsd.nn.fusing import one_block_gain
 from torch_fsd.nn.plan import Plan
-from torch_fsd.operators.convolution import laplacian_spectrum
+from torch_fsd.operators.convolution import abs_squared, laplacian_spectrum
 from torch_fsd.restoration.handheld_networks import RefinementUNet, StageState, WeightNetwork
 from torch_fsd.restoration.multiframe import MISFIT_SCALE, MultiFrameSystem, log_energy
 from torch_fsd.restoration.noise_conditioning import SCALAR_LR_MULTIPLIER, NoiseCurve, NoiseSteps
@@ -76,7 +76,7 @@ class MultiFrameStage(nn.Module):
                 x = x + step
                 if self.chroma is not None:
                     x = torch.addcmul(x, agreement, self._chroma_step(system, noise))
-            differences = pixel_weight[:, 1:] * (system.lumas[:, 1:] - system.lumas[:, :1])
+            differences = pixel_weight[:, 1:] * system.differences
             maps = [
                 system.features,
                 weight[:, :1],
@@ -115,15 +115,18 @@ class MultiFrameStage(nn.Module):
         total_weight = tile_weight.sum(1)[..., None, None] + _MIN_TOTAL_WEIGHT
         a, b = self.smoothness(noise).exp()[..., None, None].unbind(-3)
         L = _tile_laplacian(noise)
-        preconditioner = 1 / (
-            total_weight * (1 + torch.addcmul(a, _SECOND_ORDER_WEIGHT * b, L) * L)
-        )
-        gram = (tile_weight[..., None, None] * system.otf_power).sum(1) * preconditioner
         steps = self.steps([], noise).to(noise.dtype)
-        plan = Plan(visits=[0] * len(steps), steps=steps)
-        gain = one_block_gain(plan, gram.unsqueeze(-3)).squeeze(-3) * preconditioner
-        spectra = system.adjoint_spectra(weighted_residual) * gain
-        return tiles.istft(spectra[:, None], weighted_residual)
+
+        def transfer(R: Tensor, rows: slice) -> Tensor:
+            K = system.otf(rows)
+            roughness = torch.addcmul(a[:, rows], _SECOND_ORDER_WEIGHT * b[:, rows], L) * L
+            preconditioner = 1 / (total_weight[:, rows] * (1 + roughness))
+            gram = (tile_weight[:, :, rows, :, None, None] * abs_squared(K)).sum(1) * preconditioner
+            plan = Plan(visits=[0] * len(steps), steps=steps[:, :, rows])
+            gain = one_block_gain(plan, gram.unsqueeze(-3)).squeeze(-3) * preconditioner
+            return (torch.linalg.vecdot(K, R, dim=1) * gain)[:, None]
+
+        return tiles.filtered(weighted_residual, transfer)
 
     def _chroma_step(self, system: MultiFrameSystem, noise: Tensor) -> Tensor:
         """`conj(K) (1 - K) / (|K|² + λ)` on the reference frame's chroma, as `(N, 3, H, W)`.
@@ -133,13 +136,17 @@ class MultiFrameStage(nn.Module):
         assert self.chroma is not None
         constant, slope = (SCALAR_LR_MULTIPLIER * self.chroma).exp().to(noise.dtype)
         rising = _CHROMA_DAMPING_PER_LAPLACIAN * slope * _tile_laplacian(noise)
-        damping = (_CHROMA_DAMPING * constant + rising) * (
-            noise[..., None, None] / _BASE_NOISE
-        ).sqrt()
-        K = system.otf[:, 0]
-        gain = K.conj() * (1 - K) / (system.otf_power[:, 0] + damping)
+        damping = _CHROMA_DAMPING * constant + rising
+        noise_factor = (noise[:, None, ..., None, None] / _BASE_NOISE).sqrt()
+
+        def transfer(spectra: Tensor, rows: slice) -> Tensor:
+            K = system.otf(rows)[:, :1]
+            power = abs_squared(K)
+            inverse = 1 / torch.addcmul(power, damping, noise_factor[:, :, rows])
+            return (K.conj() - power) * inverse * spectra
+
         chroma = system.frame[:, ::2] - system.lumas[:, :1]  # red and blue, less the luma
-        red, blue = tiles.istft(gain[:, None] * tiles.stft(chroma, "replicate"), chroma).unbind(1)
+        red, blue = tiles.filtered(chroma, transfer, "replicate").unbind(1)
         return torch.stack([red, -red - blue, blue], 1)
 
 

@@ -143,15 +143,17 @@ def _exhaustive_search(pair: Tensor, camera: Tensor) -> Tensor:
     centre = (camera / 4).round()
     shift = centre.expand(-1, -1, H + 2 * radius, W + 2 * radius)
     padded = warp(other, shift, corner=(-radius, -radius))[:, 0]
+    offsets = torch.arange(-radius, radius + 1, dtype=pair.dtype, device=pair.device)
+    penalties = 1 + _DISTANCE_PENALTY * torch.hypot(offsets[:, None], offsets)[..., None, None]
     rows = []
     for dy in range(side):  # a row of displacements at a time, which bounds the memory
         shifted = padded[:, dy : dy + H].unfold(-1, W, 1).transpose(1, 2)
-        rows.append(downsample((shifted - frame).abs(), CELL // 4))
-    cost = box_filter(torch.cat(rows, 1), _PATCH_CELLS) + _COST_FLOOR
-    offsets = torch.arange(-radius, radius + 1, dtype=pair.dtype, device=pair.device)
-    distance = torch.hypot(offsets[:, None], offsets).flatten()[:, None, None]
-    best = (cost * (1 + _DISTANCE_PENALTY * distance)).argmin(1, keepdim=True)
-    return 4 * (torch.cat([best % side, best // side], 1) - radius + centre)
+        cells = downsample((frame - shifted).abs_(), CELL // 4)
+        cost = (box_filter(cells, _PATCH_CELLS) + _COST_FLOOR) * penalties[dy]
+        rows.append(cost.min(1, keepdim=True))
+    best_y = torch.cat([row.values for row in rows], 1).min(1, keepdim=True).indices
+    best_x = torch.cat([row.indices for row in rows], 1).gather(1, best_y)
+    return 4 * (torch.cat([best_x, best_y], 1) - radius + centre)
 
 
 def _propagate(pair: Tensor, flow: Tensor, background: Tensor) -> Tensor:

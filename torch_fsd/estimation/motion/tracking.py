@@ -68,26 +68,27 @@ def coarse_flow(half: Tensor) -> Tensor:
 def refine_flow(half: Tensor, flow: Tensor, otfs: Callable[[slice], Tensor]) -> Tensor:
     """Better flow, from pairs in which each frame has been given the other's blur too.
 
-    `otfs(frames)` gives those frames' transfer functions, on the tiles of `half`.
+    `otfs(rows)` gives the frames' transfer functions, on those rows of the tiles of `half`.
     """
-    reference = tiles.stft(half[:, :1], "replicate", tiles.STRIDE // 2)
-    reference_otf = otfs(slice(0, 1))
 
-    def refined(frames: slice) -> Tensor:
-        others = tiles.stft(half[:, frames], "replicate", tiles.STRIDE // 2)
-        cross_blurred = otfs(frames) * reference, reference_otf * others
-        pyramid = {
-            2: torch.stack([tiles.istft(one, half).flatten(0, 1) for one in cross_blurred], 1)
-        }
+    def cross_blur(spectra: Tensor, rows: slice) -> Tensor:
+        K = otfs(rows)
+        return torch.cat([K[:, 1:] * spectra[:, :1], K[:, :1] * spectra[:, 1:]], 1)
+
+    blurred = tiles.filtered(half, cross_blur, "replicate", tiles.STRIDE // 2)
+    pairs = blurred.unflatten(1, (2, -1)).transpose(1, 2)
+
+    def refined(neighbours: slice) -> Tensor:
+        pyramid = {2: pairs[:, neighbours].flatten(0, 1)}
         pyramid[4] = halve(pyramid[2])
-        cells = flow[:, frames.start - 1 :][:, : others.shape[1]].flatten(0, 1)
+        cells = flow[:, neighbours].flatten(0, 1)
         for factor, cell, iterations in _FINE_LEVELS:
             first, second = high_pass(pyramid[factor], _HIGH_PASS_SIDE).split(1, 1)
             for _ in range(iterations):
                 cells = factor * _refine(first, second, cells / factor, cell)
         return cells.unflatten(0, (len(half), -1))
 
-    return torch.cat([refined(frames) for frames in tiles.frame_batches(half, 1)], 1)
+    return torch.cat([refined(part) for part in tiles.frame_batches(half[:, 1:])], 1)
 
 
 def match_quality(half: Tensor, flow: Tensor) -> MatchQuality:

@@ -60,11 +60,9 @@ class WindowFlow:
 
     def refined(self, paths: Tensor) -> "WindowFlow":
         """With finer flow, given the trajectories that blurred the frames."""
-        focus = self.window.focus
 
-        def otfs(frames: slice) -> Tensor:
-            radii = None if focus is None else focus[:, frames]
-            return trajectory_blur.otfs(paths[:, frames], radii, factor=2)
+        def otfs(rows: slice) -> Tensor:
+            return trajectory_blur.otfs(paths[:, :, rows], self.window.focus, factor=2)
 
         return _summarised(self.window, self.half, tracking.refine_flow(self.half, self.flow, otfs))
 
