@@ -1,9 +1,7 @@
 """Choosing a device, sizing batches for its memory, and asynchronous copies."""
 
 import contextlib
-import ctypes
 import functools
-import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
@@ -127,12 +125,6 @@ def concatenated(tensors: Sequence[Tensor], dim: int = 0) -> Tensor:
     return on_device_or_cpu(
         lambda place: torch.cat([one.to(place) for one in tensors], dim), device
     )
-
-
-def release_freed_memory() -> None:
-    """Return freed memory to the system. glibc keeps it, and takes large blocks from elsewhere."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:

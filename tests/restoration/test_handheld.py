@@ -134,6 +134,26 @@ def test_large_frames_taken_in_turn_give_what_a_batch_gives(model, monkeypatch):
     same(model(blurred, 0.8, frames=MIDDLE), batched, 1e-3)
 
 
+def test_tiles_filtered_in_bands_give_what_all_at_once_give(model, monkeypatch):
+    blurred = handheld()[1]
+    whole = model(blurred, 0.8, frames=MIDDLE)
+    monkeypatch.setattr("torch_fsd.imaging.tiles._BAND_ENTRIES", 1)
+    same(model(blurred, 0.8, frames=MIDDLE), whole, 1e-3)
+
+
+def test_skipping_the_still_part_of_a_frame_changes_nothing_that_shows(model):
+    moving = crossing()[1]
+    still = moving[:1].expand_as(moving)
+    blurred = torch.cat([still, still.flip(-1), moving], -1)
+    widths = []
+    model.stages[0].register_forward_pre_hook(lambda _, given: widths.append(given[0].shape[-1]))
+    skipping = model(blurred, 0.8, frames=MIDDLE)
+    with torch.enable_grad():
+        whole = model(blurred, 0.8, frames=MIDDLE).detach()
+    assert widths[0] < 0.7 * widths[1]
+    assert psnr(skipping, whole) > 55
+
+
 def test_motion_and_defocus_are_removed_together(model):
     sharp, blurred = handheld()
     blurred = defocused(blurred, [2.5] * 5)

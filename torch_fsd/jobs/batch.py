@@ -59,7 +59,7 @@ class Batch:
             if finished:
                 messages.say(f"going on: {len(finished)} of {len(own)} are already done")
         count = sum(finished.values())
-        failures = dict(self.tree.failures)
+        failures = set(self.tree.failures)
         total = count + sum(item.source.length for item in pending)
         with messages.progress_bar(total, count, self.progress) as bar:
             for item in pending:
@@ -67,11 +67,12 @@ class Batch:
                 try:
                     count += self._run_item(item, restore, bar)
                 except (ValueError, OSError, MemoryError, RuntimeError) as error:
-                    failures[item.source.path] = _skip(item, error)
+                    _skip(item, error)
+                    failures.add(item.source.path)
                 bar.total -= expected - bar.n
             messages.finish_bar(bar)
         counts, each = zip(*self.ranks.all_gather((count, failures)), strict=True)
-        self._finish(sorted({path for failed in each for path in failed}))
+        self._finish(sorted(set().union(*each)))
         return int(sum(counts))
 
     def _run_item(self, item: Item, restore: Callable[[Job], int], bar: Any) -> int:
@@ -145,12 +146,11 @@ class Batch:
             raise FileExistsError(f"output {tree.output} exists: pass --overwrite to replace it")
 
 
-def _skip(item: Item, error: Exception) -> str:
-    """Warn, and return the reason; unless the next item would meet it too, or it is our fault."""
+def _skip(item: Item, error: Exception) -> None:
+    """Warn; or raise, if the next item would meet the error too, or if it is our fault."""
     is_fault = isinstance(error, RuntimeError) and not is_out_of_memory(error)
     if is_fault or isinstance(error, WriteError):
         raise error
     reason = str(error) or "out of memory"
     named = reason if str(item.source.path) in reason else f"{item.source.path}: {reason}"
     warn_all([f"skipped: {named}"])
-    return reason

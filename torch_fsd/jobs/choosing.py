@@ -8,7 +8,9 @@ import torch
 
 from torch_fsd.estimation.kernel.blind import KernelEstimate
 from torch_fsd.jobs.analysis import ClipAnalysis
-from torch_fsd.jobs.restorers import KernelRestorer, MotionRestorer, Restorer
+from torch_fsd.jobs.kernel_restorer import KernelRestorer
+from torch_fsd.jobs.motion_restorer import MotionRestorer
+from torch_fsd.jobs.restorers import Restorer
 from torch_fsd.jobs.verdicts import Verdict
 from torch_fsd.media.sinks import warn_all
 from torch_fsd.restoration import model_files

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from torch_fsd._allocator import reusing_freed_memory
 from torch_fsd._devices import CPU, using_device
 from torch_fsd._files import atomic
 from torch_fsd.estimation.kernel.blind import MIN_SIDE
@@ -154,7 +155,7 @@ class _Deblurring:
             _check_kernel_file(self.kernel_file, job)
         if self.strength == 0 and not self.draw_kernels and self.kernel_file is None:
             return job.run(Work(streaming.unchanged, settings=self.settings))
-        with using_device(job.device):
+        with using_device(job.device), reusing_freed_memory():
             return self._restore_each_plane(job) if job.source.mixed else self._restore_clip(job)
 
     def _is_clip(self, pictures: Pictures) -> bool:

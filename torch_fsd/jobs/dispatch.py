@@ -12,8 +12,9 @@ from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.choosing import Models, restorer_for
 from torch_fsd.jobs.fallback import OutOfMemoryFallback
 from torch_fsd.jobs.findings import Findings
+from torch_fsd.jobs.kernel_restorer import KernelRestorer
 from torch_fsd.jobs.ranks import Ranks
-from torch_fsd.jobs.restorers import KernelRestorer, Restorer
+from torch_fsd.jobs.restorers import Restorer
 from torch_fsd.jobs.shots import ShotFinder
 from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.jobs.verdicts import BlurOptions, Verdict, estimate_blur

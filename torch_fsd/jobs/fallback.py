@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_fsd._devices import CPU, concatenated, is_out_of_memory, release_freed_memory
+from torch_fsd._allocator import release_freed_memory
+from torch_fsd._devices import CPU, concatenated, is_out_of_memory
 from torch_fsd.jobs.streaming import Chunk, Process
 from torch_fsd.media.encoding import LARGE_FRAME
 from torch_fsd.media.sinks import warn_all

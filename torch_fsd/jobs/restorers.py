@@ -1,5 +1,6 @@
 """A model and an estimated blur, applied to each chunk of the frames that have that blur."""
 
+import functools
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,34 +9,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_fsd._compat.subclasses import accepted
-from torch_fsd.estimation.kernel.blind import MIN_SIDE, KernelEstimate
-from torch_fsd.estimation.kernel.checks import sharp_share
 from torch_fsd.estimation.photometry.bars import Box, has_bars
-from torch_fsd.estimation.photometry.noise import KERNEL_ERROR_NOISE, estimate_noise
-from torch_fsd.estimation.photometry.outliers import inlier_mask, is_drawn
-from torch_fsd.imaging.curves import TransferCurve
 from torch_fsd.imaging.pyramids import fill_holes
 from torch_fsd.imaging.scaling import enlarged, reduced
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.drawing import draw_kernels
 from torch_fsd.jobs.streaming import Chunk
-from torch_fsd.jobs.verdicts import HandheldEstimate
-from torch_fsd.operators.convolution import psf_to_otf
 from torch_fsd.restoration.batching import clamp_to_range
-from torch_fsd.restoration.boundary import inpaint
-from torch_fsd.restoration.context import ClipContext, FilterCache, FrameCache
+from torch_fsd.restoration.context import ClipContext
 from torch_fsd.restoration.deblurrer import Deblurrer
 from torch_fsd.restoration.handheld import HandheldDeblurrer
-from torch_fsd.restoration.padding import PaddedGrid
 
-# A parametric kernel has few numbers to get wrong, so its errors count for less than a shake's.
-_PARAMETRIC_ERROR_NOISE = 0.002
-# Well above what the clip as a whole had to meet, so that frames near the limit do not flicker.
-_SHARP_FRAME_SHARE = 0.3
-_INPAINTING_ITERATIONS = 8  # as for the edges
 _WHOLE_FRAME = Box(slice(None), slice(None))
 
 
@@ -119,12 +105,21 @@ class Restorer(ABC):
             if factor == 1:
                 results.append(process(chunk._replace(wanted=wanted), factor))
                 continue
-            small = torch.stack([reduced(frame, factor) for frame in chunk.video])
+            small = self._reduced(chunk, factor)
             change = process(chunk._replace(video=small, wanted=wanted), factor) - small[wanted]
             blurred = chunk.video[wanted]
             restored = blurred + enlarged(change, factor, blurred)
             results.append(clamp_to_range(restored, blurred, self.context.white_level))
         return results[0] if len(results) == 1 else torch.cat(results)
+
+    def _reduced(self, chunk: Chunk, factor: int) -> Tensor:
+        """Its frames. Consecutive chunks share most of theirs, which a frame cache keeps."""
+        key = "reduced", factor, chunk.video.shape[1:]
+        frames = [
+            self.context.for_frame(number, key, functools.partial(reduced, frame, factor))
+            for number, frame in enumerate(chunk.video, chunk.first)
+        ]
+        return torch.stack(frames)
 
     def _is_sharp(self, picture: Tensor) -> bool:
         """Whether this `(C, H, W)` frame lacks the clip's blur."""
@@ -190,181 +185,3 @@ def _process_boxes(
             result[(slice(start, stop), ..., *box)] = process(part)
         start = stop
     return result
-
-
-class KernelRestorer(Restorer):
-    """With one kernel for every frame. `frames` are a few of those, and `noise` is the user's."""
-
-    model: Deblurrer
-
-    def __init__(
-        self,
-        analysis: ClipAnalysis,
-        model: Deblurrer,
-        estimate: KernelEstimate,
-        frames: Tensor,
-        noise: float | None,
-    ) -> None:
-        self.model = model
-        self.estimate = estimate
-        self.description = estimate.description
-        self.gamma = estimate.gamma
-        self.kind = estimate.description.partition(" (")[0]
-        if estimate.warning:
-            self.warning = f"{estimate.warning}. It is left as it is; {estimate.advice}"
-        self.noise = noise
-        if noise is None:
-            self.typical_noise = float(
-                self._noise_levels(reduced(frames, estimate.factor)).median()
-            )
-        else:
-            self.typical_noise = noise * analysis.gain
-        self.is_idle = estimate.kernel is None or (noise == 0 and estimate.kernel.numel() == 1)
-        super().__init__(analysis)
-
-    def _new_context(self) -> ClipContext:
-        frames_share_noise = self.model.radius == 0  # neighbours give each a level of its own
-        return ClipContext(
-            round_noise=frames_share_noise and self.noise is None,
-            filter_cache=FilterCache(per_noise_level=frames_share_noise),
-        )
-
-    def _move_to(self, device: torch.device) -> None:
-        super()._move_to(device)
-        self.estimate = self.estimate.to(device)
-
-    def _with_holes_filled(self, video: Tensor, unseen: Tensor) -> Tensor:
-        """With values that this kernel could have left, as beyond the frame's edges."""
-        filled = fill_holes(video, unseen)
-        kernel = self.estimate.full_size_kernel
-        assert kernel is not None
-        curve = TransferCurve(self.gamma)
-        padding = PaddedGrid(video, kernel).padding()
-        linear = F.pad(curve.to_linear(filled), padding, mode="replicate")
-        otf = psf_to_otf(kernel, (linear.shape[-2], linear.shape[-1]))
-        noise = video.new_full((1,), self.typical_noise)
-        unknown = F.pad(unseen, padding, value=1.0)
-        linear = linear + inpaint(linear, unknown, otf, noise, _INPAINTING_ITERATIONS)
-        inside = F.pad(linear, [-side for side in padding]).clamp(min=0)
-        return filled.lerp(curve.to_encoded(inside), unseen)
-
-    def _is_sharp(self, picture: Tensor) -> bool:
-        """Only an estimated kernel is doubted: the user's applies to every frame."""
-        kernel = self.estimate.kernel
-        is_doubted = self.estimate.family and self.estimate.is_checked
-        if kernel is None or not is_doubted or min(picture.shape[1:]) < MIN_SIDE:
-            return False
-        picture = reduced(picture, self.estimate.factor)
-        mask = inlier_mask(picture[None])[0]
-        share = sharp_share(picture, mask, kernel.to(picture.device), TransferCurve(self.gamma))
-        return share > _SHARP_FRAME_SHARE or is_drawn(picture[None])
-
-    def _noise_levels(self, frames: Tensor) -> Tensor:
-        """`(T,)`, with the errors of an estimated kernel counted in."""
-        kernel = self.estimate.kernel
-        if kernel is None:
-            return estimate_noise(frames, frames.new_ones(1, 1))
-        levels = estimate_noise(frames, kernel.to(frames.device), gamma=self.gamma)
-        errors = {None: 0.0, "shake": KERNEL_ERROR_NOISE}
-        error = errors.get(self.estimate.family, _PARAMETRIC_ERROR_NOISE)
-        return (levels.square() + error**2).sqrt()
-
-    def _factor(self, number: int) -> int:
-        return self.estimate.factor
-
-    def _restore(self, chunk: Chunk, factor: int) -> Tensor:
-        noise: float | Tensor | None = (
-            None if self.noise is None else self.noise * self.gain / factor
-        )
-        if noise is None and self.estimate.family:
-            noise = chunk.video.new_zeros(len(chunk.video))
-            noise[chunk.wanted] = self._noise_levels(chunk.video[chunk.wanted])
-        options = self._model_options(chunk, self.context)
-        restored: Tensor = self.model(chunk.video, self.estimate.kernel, noise, **options)
-        if not restored.sum().isfinite():
-            raise ValueError(
-                "the model diverges on this kernel: its steps were learned for another"
-            )
-        return restored
-
-    def _kernels(self, chunk: Chunk, t: int, factor: int) -> Tensor:
-        assert self.estimate.kernel is not None
-        return self.estimate.kernel.to(chunk.video.device)
-
-
-class MotionRestorer(Restorer):
-    """With the blur of each frame's own motion and focus. The arguments are as above."""
-
-    model: HandheldDeblurrer
-
-    def __init__(
-        self,
-        analysis: ClipAnalysis,
-        model: HandheldDeblurrer,
-        estimate: HandheldEstimate,
-        frames: Tensor,
-        noise: float | None,
-    ) -> None:
-        self.model = model
-        self.estimate = estimate
-        self.shutter = estimate.exposure.shutter
-        self.gamma = estimate.exposure.gamma
-        self.has_defocus = bool(estimate.focus.any())
-        blurs = _described(estimate)
-        self.kind = " and ".join(blurs)
-        self.description = " and ".join(f"{kind} ({detail})" for kind, detail in blurs.items())
-        if noise is not None:
-            self.warning = (
-                "the hand-held model judges the noise itself, so the given level is not used"
-            )
-        self.typical_noise = float(estimate_noise(frames, frames.new_ones(1, 1)).median())
-        self.is_idle = self.shutter == 0 and not self.has_defocus
-        super().__init__(analysis)
-
-    def _new_context(self) -> ClipContext:
-        return ClipContext(frame_cache=FrameCache())
-
-    def _factor(self, number: int) -> int:
-        return self.estimate.factors[number - self.estimate.frames.start]
-
-    def _context_at(self, chunk: Chunk) -> ClipContext:
-        assert self.context.frame_cache is not None
-        self.context.frame_cache.forget_before(chunk.first)
-        return replace(self.context, first_frame=chunk.first)
-
-    def _blur_options(
-        self, method: Callable[..., Any], chunk: Chunk, factor: int
-    ) -> dict[str, Any]:
-        options: dict[str, Any] = {"times": chunk.times}
-        if not self.has_defocus:
-            return options
-        start = chunk.first - self.estimate.frames.start
-        focus = self.estimate.focus[start : start + len(chunk.video)] / factor
-        return options | accepted(method, focus=focus.to(chunk.video.device))
-
-    def _restore(self, chunk: Chunk, factor: int) -> Tensor:
-        options = self._model_options(chunk, self._context_at(chunk))
-        options |= self._blur_options(self.model.forward, chunk, factor)
-        restored: Tensor = self.model(chunk.video, self.shutter, **options)
-        if not restored.sum().isfinite():
-            raise ValueError("the hand-held model gave values that are not finite")
-        return restored
-
-    def _kernels(self, chunk: Chunk, t: int, factor: int) -> Tensor:
-        options = accepted(self.model.kernels, context=self._context_at(chunk))
-        options |= self._blur_options(self.model.kernels, chunk, factor)
-        return self.model.kernels(chunk.video, t, self.shutter, gamma=self.gamma, **options)
-
-
-def _described(estimate: HandheldEstimate) -> dict[str, str]:
-    """Each kind of blur that it has, and its size."""
-    exposure = estimate.exposure
-    least, greatest = (float(radius) for radius in estimate.focus.aminmax())
-    blurs = {}
-    if exposure.shutter or not greatest:
-        blurs["motion blur"] = (
-            f"shutter {exposure.shutter:g}, streaks of about {exposure.streak:.0f} px"
-        )
-    if greatest:
-        blurs["defocus"] = f"a radius of {least:.1f} to {greatest:.1f} px"
-    return blurs

@@ -13,6 +13,8 @@ from torch import Tensor
 from torch_fsd._devices import concatenated, on_device_or_cpu
 from torch_fsd.media.frames import Frame, with_pixels
 
+_SLIDING_ENTRIES = 1 << 26  # room for two windows of 720p; larger frames hardly feel being moved
+
 
 class Chunk(NamedTuple):
     """Consecutive frames to process, among their neighbours."""
@@ -46,22 +48,30 @@ Process = Callable[[Chunk], Tensor]
 
 
 class FrameBuffer:
-    """One block for a sliding window. Stacking it anew would hold every frame twice."""
+    """One block for a sliding window. Stacking it anew would hold every frame twice.
+
+    The window slides along the block, and is moved back to its start when it reaches the end.
+    """
 
     block: Tensor | None = None
 
     def stacked(self, window: list[Frame], capacity: int) -> Tensor:
-        """The frames' pixels become views of the result, which the next call overwrites."""
+        """The frames' pixels become views of the result, which a later call overwrites."""
         shape = torch.broadcast_shapes(*(frame.pixels.shape for frame in window))
         if self.block is None or self.block.shape[1:] != shape or len(self.block) < len(window):
             like = window[0].pixels
+            length = max(capacity, min(_SLIDING_ENTRIES // shape.numel(), 2 * capacity))
             self.block = on_device_or_cpu(
-                lambda device: like.new_empty(capacity, *shape, device=device), like.device
+                lambda device: like.new_empty(length, *shape, device=device), like.device
             )
-        for frame, place in zip(window, self.block, strict=False):
+        starts = range(len(self.block) - len(window) + 1)
+        address = window[0].pixels.data_ptr()
+        start = next((k for k in starts if self.block[k].data_ptr() == address), 0)
+        places = self.block[start : start + len(window)]
+        for frame, place in zip(window, places, strict=True):
             if frame.pixels.data_ptr() != place.data_ptr():
                 frame.pixels = place.copy_(frame.pixels)[: len(frame.pixels)]
-        return self.block[: len(window)]
+        return places
 
 
 def read_ahead(frames: Iterator[Frame], pool: ThreadPoolExecutor, count: int) -> Iterator[Frame]:
@@ -115,8 +125,7 @@ def process_chunks(
         wanted = slice(lead, min(lead + size, len(window)))
         if not window[wanted]:
             return
-        buffer = buffer if radius else FrameBuffer()  # without neighbours nothing carries over
-        video = buffer.stacked(window, size + 2 * radius)
+        video = buffer.stacked(window, size + 2 * radius) if radius else _stacked(window)
         part = Chunk(video, wanted, clock(window), first, _unseen(window))
         results = (
             process(part) if beside is None else concatenated([beside(part), process(part)], -1)
@@ -143,6 +152,13 @@ def unchanged(chunk: Chunk) -> Tensor:
 def output_sample(first: Frame, side_by_side: bool) -> Frame:
     """A frame like those that will be written."""
     return with_pixels(first, first.pixels.cpu().repeat(1, 1, 2 if side_by_side else 1))
+
+
+def _stacked(window: list[Frame]) -> Tensor:
+    """For frames that no later chunk needs."""
+    if len(window) == 1:
+        return window[0].pixels[None]
+    return concatenated(torch.broadcast_tensors(*(frame.pixels[None] for frame in window)))
 
 
 def _finished(frame: Frame, pixels: Tensor, device: torch.device) -> Frame:

@@ -13,6 +13,7 @@ from torch_fsd._tensors import (
     compute_dtype,
     empty_result,
     full_precision,
+    is_eager_cpu,
     prefers_fewer_launches,
 )
 from torch_fsd.estimation.arguments import (
@@ -36,6 +37,7 @@ from torch_fsd.estimation.motion.exposure import flow_for_shutter
 from torch_fsd.estimation.motion.shutter import check_shutter, estimate_shutter
 from torch_fsd.estimation.motion.trajectory_blur import kernel_grid
 from torch_fsd.estimation.motion.windows import SmallLumas, Window
+from torch_fsd.estimation.photometry.bars import Box
 from torch_fsd.estimation.sampling import frames_for_motion
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.blending import process_in_parts
@@ -236,14 +238,48 @@ class HandheldDeblurrer(nn.Module):
     def _restore_group(self, call: _Call, group: range, tile: int) -> Tensor:
         window, estimate = self._measure(call, group)
         blurred = window.frame(0)
+        box = _blurred_box(window, estimate)
+        if box is None:
+            return blurred.clone()
 
         def restore_part(rows: slice, columns: slice) -> Tensor:
+            part = _shifted(rows, box.rows.start), _shifted(columns, box.columns.start)
             with full_precision(blurred.device):
-                aligned = align_window(window, estimate, call.gamma_for(group), (rows, columns))
+                aligned = align_window(window, estimate, call.gamma_for(group), part)
             return run_stages(self, aligned)
 
-        x = process_in_parts(restore_part, blurred, tile, overlap=tiles.SIDE, multiple=tiles.STRIDE)
+        inside = blurred[(..., *box)]
+        x = process_in_parts(restore_part, inside, tile, overlap=tiles.SIDE, multiple=tiles.STRIDE)
+        if x.shape != blurred.shape:
+            inside = x
+            x = blurred.clone()
+            x[(..., *box)] = inside
         return clamp_to_range(x, blurred, call.context.white_level)
+
+
+def _blurred_box(window: Window, estimate: MotionEstimate) -> Box | None:
+    """Around all that has any blur, with a tile's margin; or None if nothing has.
+
+    `run_stages` would leave the rest as it is. The box starts at a tile's centre. It is the whole
+    frame where reading the estimate would stall a device, or cut the weights out of the graph.
+    """
+    H, W = window.clips.shape[-2:]
+    if torch.is_grad_enabled() or not is_eager_cpu(window.clips):
+        return Box(slice(0, H), slice(0, W))
+    is_blurred = blurriness(estimate.trajectories, estimate.streaks, window.focus).amax((0, 1)) > 0
+    if not is_blurred.any():
+        return None
+
+    def span(cells: Tensor, length: int) -> slice:
+        first, last = (tiles.CELL * int(end) for end in cells.nonzero().aminmax())
+        start = max(first - tiles.SIDE, 0)
+        return slice(start - start % tiles.STRIDE, min(last + tiles.CELL + tiles.SIDE, length))
+
+    return Box(span(is_blurred.any(1), H), span(is_blurred.any(0), W))
+
+
+def _shifted(part: slice, offset: int) -> slice:
+    return slice(part.start + offset, part.stop + offset)
 
 
 def load_any(name: str | os.PathLike[str]) -> Deblurrer | HandheldDeblurrer:
