@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
-BENCHMARKS := layer learned_steps chebyshev motion_blur restoration real_footage handheld pipeline solvers auto_step memory scaling
+BENCHMARKS := layer learned_steps chebyshev motion_blur restoration real_footage handheld pipeline baseline solvers auto_step memory scaling
 
 # The tests that lean on other packages.
 OUTWARD := tests/media tests/cli tests/lightning tests/test_deepinv.py

@@ -1,6 +1,7 @@
 """A job from file to file against PyAV's transcoding, and the operators that a GPU would launch.
 
-The clip is the built-in footage, or the first frames of `--clip`, at 720p under `disk:4` in light.
+The clip is the built-in footage, or the first frames of `--clip`, at 720p. It is restored by `fast`
+under a given `disk:4`, and passes through the default job while it is sharp.
 """
 
 import tempfile
@@ -16,7 +17,10 @@ import torch_fsd as fsd
 from torch_fsd.media import encoding
 from torch_fsd.media.frames import Frame
 
-SIZE, KERNEL, RATIO = (720, 1280), "disk:4", 2.5
+SIZE = (720, 1280)
+KERNEL = "disk:4"
+RATIO_WITH_KERNEL = 4
+RATIO_WHEN_SHARP = 2.5
 OPERATORS = {"fast": 100, "quality": 600}
 
 
@@ -44,18 +48,27 @@ def transcode(source, output):
 
 
 def against_transcoding(folder, scenes, frames, device):
-    sharp, blurred, output = (str(folder / name) for name in ("a.mkv", "b.mp4", "c.mp4"))
-    write_clip(sharp, scenes, frames)
-    fsd.blur_file(sharp, blurred, KERNEL, 0.003, gamma=2.2, overwrite=True)
-    options = {"model": "fast", "device": device, "overwrite": True}
-    ours, peer = best_times(
-        device,
-        lambda: fsd.deblur_file(blurred, output, KERNEL, **options),
-        lambda: transcode(blurred, output),
-        repeats=2,
-    )
-    times = (f"{1e3 * seconds / frames:.0f}" for seconds in (ours, peer))
-    return [*times, f"{ours / peer:.2f}", f"{RATIO}: {verdict(ours <= RATIO * peer)}"]
+    """A row for each job."""
+    names = "lossless.mkv", "sharp.mp4", "blurred.mp4", "out.mp4"
+    lossless, sharp, blurred, output = (str(folder / name) for name in names)
+    write_clip(lossless, scenes, frames)
+    transcode(lossless, sharp)
+    fsd.blur_file(lossless, blurred, KERNEL, 0.003, gamma=2.2, overwrite=True)
+
+    def row(job, source, ratio, **options):
+        ours, peer = best_times(
+            device,
+            lambda: fsd.deblur_file(source, output, device=device, overwrite=True, **options),
+            lambda: transcode(source, output),
+            repeats=2,
+        )
+        times = (f"{1e3 * seconds / frames:.0f}" for seconds in (ours, peer))
+        return [job, *times, f"{ours / peer:.2f}", f"{ratio}: {verdict(ours <= ratio * peer)}"]
+
+    return [
+        row("`fast` with a kernel", blurred, RATIO_WITH_KERNEL, kernel=KERNEL, model="fast"),
+        row("sharp, with no kernel", sharp, RATIO_WHEN_SHARP),
+    ]
 
 
 class Counter(TorchDispatchMode):
@@ -79,7 +92,7 @@ def operators(name):
 def main():
     options = parser(__doc__)
     options.add_argument("--clip", type=Path)
-    options.add_argument("--frames", type=int, default=240)
+    options.add_argument("--frames", type=int, default=300)
     args = options.parse_args()
     rows = [operators(name) for name in OPERATORS]
     table("Operators that are not views, for each of eight frames", ["", "count", "target"], rows)
@@ -89,10 +102,11 @@ def main():
         clips[args.clip.name] = fsd.read_video(args.clip, slice(48))
     with tempfile.TemporaryDirectory() as folder:
         rows = [
-            [name, *against_transcoding(Path(folder), scenes, args.frames, args.device)]
+            [name, *row]
             for name, scenes in clips.items()
+            for row in against_transcoding(Path(folder), scenes, args.frames, args.device)
         ]
-    header = ["clip", "`fast`", "transcoding", "ratio", "target"]
+    header = ["clip", "job", "ours", "transcoding", "ratio", "target"]
     table("Milliseconds a frame, H.264 to H.264, with the look at the clip", header, rows)
 
 

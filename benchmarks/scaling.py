@@ -93,7 +93,7 @@ def main():
             )
     title = (
         f"Growth. Long clip within 15%: {verdict(peaks[1] <= 1.15 * peaks[0])}; "
-        f"4K in 4 GB: {verdict(max(peaks) <= 4000)}"
+        f"4K in 3 GB: {verdict(max(peaks) <= 3000)}"
     )
     rows = [[name, f"{seconds:.2f}", f"{peak:.0f}"] for name, (seconds, _, peak) in runs.items()]
     table(title, ["job", "seconds", "peak MB"], rows)

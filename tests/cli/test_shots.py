@@ -12,6 +12,7 @@ from torch.nn import functional as F
 import torch_fsd as fsd
 from torch_fsd.cli import main
 from torch_fsd.estimation.motion.exposure import ExposureEstimate
+from torch_fsd.imaging.scaling import enlarged, reduced
 from torch_fsd.jobs import shots
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.media.cursor import Cursor
@@ -155,3 +156,29 @@ def test_a_slight_streak_does_not_decide_the_verdict(
     printed = capsys.readouterr()
     assert printed.out.startswith(f"found {kind}")
     assert "warning" not in printed.err
+
+
+def test_fast_solves_an_hd_frame_at_half_its_size_and_its_weights_alone_do_not(
+    tmp_path, monkeypatch
+):
+    sizes = []
+
+    def forward(self, video, shutter, *, frames, **_):
+        sizes.append(tuple(video.shape[-2:]))
+        return video[frames]
+
+    monkeypatch.setattr(fsd.HandheldDeblurrer, "forward", forward)
+    exposure = ExposureEstimate(0.5, 2.2, blurred=True, streak=5.0, probability=1.0)
+    monkeypatch.setattr(ClipAnalysis, "exposure", lambda *_: exposure)
+    frame = F.interpolate(handheld()[0][:1], (720, 1280))
+    write_frames(tmp_path / "in", as_bytes(frame.expand(2, -1, -1, -1)))
+    for model in ("fast", fsd.HandheldDeblurrer.pretrained("fast")):
+        fsd.deblur_file("in", "out", model=model, shutter=0.5, frames=slice(1), overwrite=True)
+    assert sizes == [(360, 640), (720, 1280)]
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_reducing_and_enlarging_keep_the_waves_that_the_small_frame_holds(factor):
+    wave = torch.sin(torch.arange(240) * 2 * torch.pi * 0.25 / factor).expand(1, 1, 24, -1)
+    again = enlarged(reduced(wave, factor), factor, wave)
+    assert (again * wave).mean() / wave.square().mean() == pytest.approx(1, abs=0.05)

@@ -6,6 +6,10 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.nn import functional as F
 
+# Reducing and enlarging each weaken a small frame's finest frequencies. On the validation clips,
+# simulated and real, this weight on its second differences makes up for that best.
+_ROLL_OFF_CORRECTION = 0.08
+
 
 def factor_for(size: Sequence[int], pixels: float) -> int:
     """The least whole factor that reduces a frame to at most so many pixels."""
@@ -27,5 +31,12 @@ def reduced(frames: Tensor, factor: int) -> Tensor:
 
 def enlarged(frames: Tensor, factor: int, like: Tensor) -> Tensor:
     """`(N, C, h, w)` frames from `reduced`, at the height and width of `like` again."""
-    large: Tensor = F.interpolate(frames, scale_factor=factor, mode="bicubic")
+    frames = _sharpened_along_rows(_sharpened_along_rows(frames).mT).mT.contiguous()
+    # Enlarging cannot alias, but that option picks the separable code, which is twice as quick.
+    large: Tensor = F.interpolate(frames, scale_factor=factor, mode="bicubic", antialias=True)
     return large[..., : like.shape[-2], : like.shape[-1]]
+
+
+def _sharpened_along_rows(frames: Tensor) -> Tensor:
+    padded = F.pad(frames, (1, 1, 0, 0), "replicate")
+    return frames.sub(padded.diff(2), alpha=_ROLL_OFF_CORRECTION)

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -32,6 +32,7 @@ from torch_fsd.jobs.options import (
 )
 from torch_fsd.jobs.outputs import check_output, output_kind
 from torch_fsd.jobs.ranks import SINGLE_PROCESS, Ranks
+from torch_fsd.jobs.scales import FAST_MAX_PIXELS
 from torch_fsd.jobs.shots import LOOK_BACK
 from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.jobs.trees import Tree
@@ -80,7 +81,8 @@ def deblur_file(
             `"disk"`, looks only for that. Sharp footage is written as it is, and so, with a
             warning, is any that nothing explains.
         noise: The noise's standard deviation, with white as 1. By default it is estimated.
-        model: `"quality"`, `"fast"`, or a deblurrer of either kind or its file.
+        model: `"quality"`, `"fast"`, or a deblurrer of either kind or its file. Under the name
+            `"fast"`, hand-held frames larger than 960 x 544 are also solved at a reduced size.
         gamma: As for `Deblurrer`. By default the frames and their tags decide. Where they cannot,
             it is a camera's, or 1 if a kernel was given.
         shutter: Treat the video as hand-held, with this exposure as a share of the frame time.
@@ -106,7 +108,10 @@ def deblur_file(
         raise ValueError(f"strength must be from 0 to 1, not {strength}")
     blur = _checked_blur(kernel, noise, gamma, shutter)
     kernel_file = None if save_kernel is None else Path(save_kernel)
-    deblurring = _Deblurring(blur, Models(model), strength, draw_kernels, kernel_file)
+    models = Models(model)
+    if models.shipped == "fast":
+        blur = replace(blur, max_pixels=FAST_MAX_PIXELS)
+    deblurring = _Deblurring(blur, models, strength, draw_kernels, kernel_file)
     if source != PIPE and Path(source).is_dir() and output_kind(output) == "folder":
         return deblurring.restore_tree(Path(source), Path(output), [kernel, model], dict(options))
     return deblurring.restore(Job(source, output, [kernel, model], **options))

@@ -1,6 +1,5 @@
 """The restorer of frames that share one kernel."""
 
-
 import torch
 from torch import Tensor
 from torch.nn import functional as F

@@ -2,13 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_fsd.estimation.arguments import MAX_FOCUS
 from torch_fsd.estimation.kernel.blind import KernelEstimate
@@ -17,20 +15,11 @@ from torch_fsd.estimation.motion.exposure import ExposureEstimate
 from torch_fsd.estimation.motion.windows import RADIUS, Window, window_at
 from torch_fsd.estimation.sampling import frames_for_kernel, frames_for_motion
 from torch_fsd.estimation.sharpness import estimate_sharpness
-from torch_fsd.imaging.scaling import factor_for, reduced
+from torch_fsd.imaging.scaling import reduced
+from torch_fsd.jobs import scales
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.shots import Stretch
 from torch_fsd.media.cursor import Cursor
-
-# Frames are reduced by a whole factor until they are within these limits.
-_MAX_PIXELS = 1920 * 1088  # a larger frame's blur leaves nothing in its finest frequencies
-_MAX_SPEED = 50  # pixels a frame, for judging the shutter: the streak at 360° then fits a tile
-_MAX_STREAK = 40  # pixels, for restoring
-# On the validation clips, real and simulated, a frame gains most with streaks under the first of
-# these, as long as it keeps the second as its shorter side.
-_BEST_STREAK = 20
-_MIN_REDUCED_SIDE = 240
-_MAX_RADIUS = 8  # pixels of defocus, which is as far as the models were trained
 
 _STEADY_FOCUS = 0.7  # the least radius over the greatest, for one kernel to serve
 _SURELY_SHARP = 0.9  # a probability, from which the costly search for a kernel is skipped
@@ -47,12 +36,16 @@ _MINOR_STREAK_SHARE = 0.58
 
 @dataclass(frozen=True)
 class BlurOptions:
-    """What the user said of the blur. Whatever is None is estimated."""
+    """What the user said of the blur. Whatever is None is estimated.
+
+    `max_pixels` is the most that a frame has while its motion is measured and removed.
+    """
 
     kernel: Tensor | str  # a kernel, a family, "handheld" or "auto"
     noise: float | None
     gamma: float | str | None
     shutter: float | None
+    max_pixels: int = scales.MAX_PIXELS
 
     @property
     def search(self) -> str | None:
@@ -103,7 +96,7 @@ def estimate_blur(
 ) -> Verdict:
     """Motion or a changing focus if there is either, and otherwise one kernel or none."""
     may_move = options.search in ("auto", "handheld")
-    sample = _read_sample(stretch, cursor, analysis, with_windows=may_move)
+    sample = _read_sample(stretch, cursor, analysis, options.max_pixels, with_windows=may_move)
     frames = sample.frames
     if not may_move:
         return Verdict(analysis.kernel(frames, options.kernel, options.gamma), frames)
@@ -111,9 +104,10 @@ def estimate_blur(
     exposure = replace(exposure, streak=exposure.streak * sample.factor)
     focus = stretch.focus[stretch.own]
     if options.asks_for_motion or _motion_matters(exposure, focus):
-        return Verdict(_handheld(stretch, exposure, frames), frames)
+        return Verdict(_handheld(stretch, exposure, frames, options.max_pixels), frames)
 
-    only_focus = _handheld(stretch, replace(exposure, shutter=0.0, streak=0.0), frames)
+    no_motion = replace(exposure, shutter=0.0, streak=0.0)
+    only_focus = _handheld(stretch, no_motion, frames, options.max_pixels)
     if focus.min() < _STEADY_FOCUS * focus.max():
         return Verdict(only_focus, frames)
     estimate = KernelEstimate(None, exposure.gamma, "no blur")
@@ -142,30 +136,17 @@ def _sharp_probability(frames: Tensor) -> float:
     return float(estimate_sharpness(frames.mean(1, keepdim=True)).sharp.mean())
 
 
-def _handheld(stretch: Stretch, exposure: ExposureEstimate, frames: Tensor) -> HandheldEstimate:
-    size = frames.shape[-2:]
+def _handheld(
+    stretch: Stretch, exposure: ExposureEstimate, frames: Tensor, max_pixels: int
+) -> HandheldEstimate:
     focus = stretch.focus.clamp(max=MAX_FOCUS)
-    factors = torch.maximum(
-        _factors_for_motion(exposure.shutter * torch.tensor(stretch.speeds, device="cpu"), size),
-        (focus / _MAX_RADIUS).ceil(),
-    )
-    factors = factors.clamp(min=factor_for(size, _MAX_PIXELS))
-    return HandheldEstimate(exposure, stretch.shot, focus, factors.int().tolist())
-
-
-def _factors_for_motion(streaks: Tensor, size: Sequence[int]) -> Tensor:
-    """`streaks`, `(T,)`, are the camera's from each frame's predecessor to it."""
-    own = (streaks + torch.cat([streaks[1:], streaks[-1:]])) / 2
-    # A frame is restored with its neighbours, so their streaks count too.
-    nearby = F.avg_pool1d(
-        streaks.square()[None], 2 * RADIUS + 1, 1, RADIUS, count_include_pad=False
-    )
-    best = (nearby[0].sqrt() / _BEST_STREAK).ceil().clamp(max=min(size) // _MIN_REDUCED_SIDE)
-    return torch.maximum(best, (own / _MAX_STREAK).ceil())
+    streaks = exposure.shutter * torch.tensor(stretch.speeds, device="cpu")
+    factors = scales.factors_for_restoring(streaks, focus, frames.shape[-2:], max_pixels)
+    return HandheldEstimate(exposure, stretch.shot, focus, factors)
 
 
 def _read_sample(
-    stretch: Stretch, cursor: Cursor, analysis: ClipAnalysis, with_windows: bool
+    stretch: Stretch, cursor: Cursor, analysis: ClipAnalysis, max_pixels: int, with_windows: bool
 ) -> _Sample:
     """All in one pass, since the cursor cannot go back."""
     size = analysis.size
@@ -173,8 +154,8 @@ def _read_sample(
     in_colour = frames_for_kernel(length, math.prod(size))
     centres = frames_for_motion(length, stretch.changes[stretch.own]) if with_windows else []
     runs = [range(max(t - RADIUS, 0), min(t + RADIUS + 1, length)) for t in centres]
-    speeds = sorted(stretch.speeds[stretch.own][t] for t in centres) or [0]
-    factor = max(factor_for(size, _MAX_PIXELS), math.ceil(speeds[len(speeds) // 2] / _MAX_SPEED))
+    speeds = [stretch.speeds[stretch.own][t] for t in centres]
+    factor = scales.factor_for_judging(speeds, size, max_pixels)
 
     colour = []
     grey = {}
