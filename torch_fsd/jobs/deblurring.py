@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -38,6 +39,7 @@ from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.jobs.trees import Tree
 from torch_fsd.jobs.verdicts import BlurOptions
 from torch_fsd.media import images
+from torch_fsd.media.encoding import LARGE_FRAME
 from torch_fsd.media.kernel_files import WRITABLE, write_kernel
 from torch_fsd.media.pictures import Pictures
 from torch_fsd.media.pipes import PIPE
@@ -160,7 +162,9 @@ class _Deblurring:
             _check_kernel_file(self.kernel_file, job)
         if self.strength == 0 and not self.draw_kernels and self.kernel_file is None:
             return job.run(Work(streaming.unchanged, settings=self.settings))
-        with using_device(job.device), reusing_freed_memory():
+        spares_memory = math.prod(job.source.size) > LARGE_FRAME
+        allocator = contextlib.nullcontext() if spares_memory else reusing_freed_memory()
+        with using_device(job.device), allocator:
             return self._restore_each_plane(job) if job.source.mixed else self._restore_clip(job)
 
     def _is_clip(self, pictures: Pictures) -> bool:
