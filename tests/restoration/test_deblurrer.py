@@ -166,6 +166,13 @@ def test_stored_models_give_what_they_gave(name):
     same(model(outputs["video"], fsd.kernels.disk(2), 0.01), outputs[name], 1e-4)
 
 
+@pytest.fixture
+def _motion_as_stored(monkeypatch):
+    """The estimate of the motion is no part of a model, and has improved since these were saved."""
+    monkeypatch.setattr("torch_fsd.estimation.motion.trajectories._TRUST_IN_ORDER", 1.0)
+
+
+@pytest.mark.usefixtures("_motion_as_stored")
 @pytest.mark.parametrize("pickled", [False, True])
 def test_stored_models_of_version_2_give_what_they_gave(pickled):
     folder = Path(__file__).parents[1] / "stored"
@@ -181,6 +188,7 @@ def test_stored_models_of_version_2_give_what_they_gave(pickled):
     )
 
 
+@pytest.mark.usefixtures("_motion_as_stored")
 def test_stored_models_of_version_3_give_what_they_gave():
     folder = Path(__file__).parents[1] / "stored"
     shaky = safetensors.torch.load_file(folder / "outputs-v2.safetensors")["shaky"] / 255

@@ -181,7 +181,6 @@ def test_a_thing_that_crosses_a_still_scene_is_restored(model):
     assert gain(model(blurred, 0.7, frames=MIDDLE)[0], blurred[2], sharp[2]) > 2
 
 
-@known_miss("44 dB")
 def test_the_scene_behind_it_is_not_touched(model):
     blurred = crossing(radius=45)[1]
     assert psnr(model(blurred, 0.7, frames=MIDDLE)[0, ..., :48], blurred[2, ..., :48]) > 45

@@ -27,9 +27,9 @@ MISFIT_SCALE = 0.02  # in encoded values; a neighbour that misfits by this start
 _MIN_NOISE_GAIN = 0.02  # on the curve's squared slope, which nearly vanishes at black
 _MIN_REMAINDER = 0.2  # the least share of its intensity that a step leaves a pixel
 # In pixels. Under the first a place is left as it is, since a sharp frame's flow errs that much.
-# The restoration fades in over the second.
+# The restoration fades in over the second: on the validation clips, it harms streaks of one pixel.
 _MIN_STREAK = 0.4
-_FADE_LENGTH = 0.5
+_FADE_LENGTH = 1.0
 _BORDER_CELLS = 3  # the networks are told when a cell lies this near the frame's edge
 _CLIPPING_RAMP = (0.92, 0.97)  # encoded values; noise and compression pull white down this far
 # A cell's streak may differ from its tile's by this many pixels, plus this share of the tile's.

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_fsd.estimation.motion import tracking
 from torch_fsd.estimation.motion.refinement import fit_correction
-from torch_fsd.estimation.motion.trajectories import centred_on_reference
+from torch_fsd.estimation.motion.trajectories import corrected
 from torch_fsd.estimation.motion.trajectory_blur import streak_lengths
 from torch_fsd.estimation.motion.window_flow import WindowFlow
 from torch_fsd.estimation.motion.windows import NEAREST_FRAMES, NEAREST_NEIGHBOURS, Window
@@ -99,7 +99,7 @@ def estimate_motion(
     flow = flow.with_moving_things()
     paths = flow.trajectories(shutter)
 
-    paths = centred_on_reference(paths + correction * _correction_share(paths))
+    paths = corrected(paths, correction * _correction_share(paths))
     match = flow.match * tiles.to_cells(flow.confidence, flow.match)
     match = torch.cat([torch.ones_like(match[:, :1]), match], 1)
     return MotionEstimate(flow.flow, paths, match, _cell_streaks(flow, shutter))

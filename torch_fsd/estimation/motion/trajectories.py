@@ -24,6 +24,8 @@ _MIN_SHIFT_VARIANCE = 1e-4
 _LOST_SHIFT_VARIANCE = 30.0
 _CONFIDENCE_FLOOR = 0.02
 
+_TRUST_IN_ORDER = 0.5  # better than 0 and 1 on the validation clips, simulated and real
+
 
 def exposure_phases(like: Tensor) -> Tensor:
     """When each point of a trajectory is reached, from -1/2 to 1/2 of the exposure."""
@@ -78,7 +80,16 @@ def posterior_mean(shifts: Tensor, confidence: Tensor, times: Tensor, shutter: T
     return paths.unflatten(2, confidence.shape[-2:])
 
 
-def centred_on_reference(paths: Tensor) -> Tensor:
-    """Shift the trajectories so that the sharp picture is the reference frame's at mid-exposure."""
-    middle = paths[:, :1, ..., POINTS // 2 - 1 : POINTS // 2 + 1, :]
-    return paths - middle.mean(-2, keepdim=True)
+def corrected(paths: Tensor, correction: Tensor) -> Tensor:
+    """Their sum, shifted so that the sharp picture is the reference frame's at mid-exposure.
+
+    A blur shows where the camera was, but hardly in which order. So the correction is trusted only
+    in part on how far its middle lies from its mean.
+    """
+
+    def middle(path: Tensor) -> Tensor:
+        return path[:, :1, ..., POINTS // 2 - 1 : POINTS // 2 + 1, :].mean(-2, keepdim=True)
+
+    mean = correction[:, :1].mean(-2, keepdim=True)
+    origin = middle(paths) + mean.lerp(middle(correction), _TRUST_IN_ORDER)
+    return paths + correction - origin
