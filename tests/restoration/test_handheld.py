@@ -33,7 +33,7 @@ def known_miss(reason):
     return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
 
 
-@known_miss("the shipped weights sharpen an uncompressed frame about twice too much")
+@known_miss("fast gains 1.0 dB, and quality nothing")
 def test_a_frame_that_is_all_but_sharp_gains_too(model):
     sharp, blurred = handheld()
     assert gain(model(blurred, frames=slice(1))[0], blurred[0], sharp[0]) > 1.5
