@@ -113,7 +113,8 @@ def write_video(
     """`times` are in milliseconds. `tweak(container, stream)` may return packets to add."""
     with av.open(f"file:{path}", "w") as container:
         sound = container.add_stream(audio, 48000, layout="stereo") if audio else None
-        stream = container.add_stream(codec, 25, options={"crf": "10"} if "264" in codec else {})
+        options = {"crf": "10", "x264-params": "cpu-independent=1"} if "264" in codec else {}
+        stream = container.add_stream(codec, 25, options=options)
         context = stream.codec_context
         context.height, context.width = frames[0].shape[:2]
         context.pix_fmt, context.time_base = pix_fmt, Fraction(1, 1000)

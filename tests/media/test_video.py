@@ -8,6 +8,7 @@ import torch
 from samples import copy, decode, packets, pixels, scene, write_frames, write_video
 
 import torch_fsd as fsd
+from torch_fsd.data.camera import h264
 from torch_fsd.restoration.frame_system import FrameSystem
 
 
@@ -226,3 +227,15 @@ def test_a_clips_filters_are_made_once_and_give_the_models_own_result(tmp_path, 
     fsd.deblur_file(source, tmp_path / "out", kernel, model="fast", gamma=2.2, chunk=1)
     assert len(made) == 1
     assert (fsd.read_video(tmp_path / "out") - expected).abs().mean() < 0.4 / 255
+
+
+def test_the_same_frames_are_encoded_alike_each_time(tmp_path):
+    source = write_video(tmp_path / "in.mp4", scene(14, (90, 100)))
+    footage = fsd.read_video(source)
+    written = set()
+    simulated = set()
+    for k in range(4):
+        fsd.deblur_file(source, tmp_path / f"{k}.mp4", strength=0)
+        written.add(pixels(tmp_path / f"{k}.mp4").tobytes())
+        simulated.add(h264(footage, 28).numpy().tobytes())
+    assert len(written) == len(simulated) == 1

@@ -14,6 +14,7 @@ from torch.nn import functional as F
 from torch_fsd.data.random_kernels import uniform
 from torch_fsd.imaging.curves import TransferCurve
 from torch_fsd.media import colour
+from torch_fsd.media.encoding import REPRODUCIBLE_X264
 from torch_fsd.operators.convolution import convolve_valid
 from torch_fsd.operators.kernels import antialiased_disk
 
@@ -83,7 +84,8 @@ def jpeg(frames: Tensor, quality: int) -> Tensor:
 
 def h264(frames: Tensor, crf: int) -> Tensor:
     """`(T, 3, H, W)` frames, encoded as 4:2:0 H.264 and decoded again."""
-    return _transcoded(frames, "libx264", "h264", {"crf": str(crf)})
+    options = {"crf": str(crf), "x264-params": REPRODUCIBLE_X264}
+    return _transcoded(frames, "libx264", "h264", options)
 
 
 def hevc(frames: Tensor, crf: int) -> Tensor:

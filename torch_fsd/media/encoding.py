@@ -21,6 +21,8 @@ CONTAINERS = {
 }
 # With B-frames, x265 gives clips of one or two frames timestamps that no muxer takes.
 _X265 = "log-level=none:bframes=0"
+# Without this, x264 on a processor with AVX-512 encodes the same frames differently each time.
+REPRODUCIBLE_X264 = "cpu-independent=1"
 
 
 class _Codec(NamedTuple):
@@ -31,7 +33,12 @@ class _Codec(NamedTuple):
 
 
 _CODECS = {
-    "h264": _Codec("libx264", 14, 51, {"preset": "fast", "rc-lookahead": "10"}),
+    "h264": _Codec(
+        "libx264",
+        14,
+        51,
+        {"preset": "fast", "rc-lookahead": "10", "x264-params": REPRODUCIBLE_X264},
+    ),
     "hevc": _Codec("libx265", 14, 51, {"preset": "fast", "x265-params": _X265}),
     "vp9": _Codec(
         "libvpx-vp9", 15, 63, {"b": "0", "cpu-used": "4", "row-mt": "1", "lag-in-frames": "8"}
@@ -45,7 +52,7 @@ _PACKED = {"gbrp": "bgr0", "gbrap": "bgra"}  # FFV1 takes 8-bit RGB only in thes
 LARGE_FRAME = 1 << 22  # pixels, past which a job spares memory
 # An encoder keeps some 80 MB for each 4K frame that it looks ahead, refers to or gives a thread.
 _WHEN_LARGE = {
-    "h264": {"rc-lookahead": "4", "x264-params": "sliced-threads=1"},
+    "h264": {"rc-lookahead": "4", "x264-params": f"{REPRODUCIBLE_X264}:sliced-threads=1"},
     "hevc": {"x265-params": f"{_X265}:rc-lookahead=2:frame-threads=1:ref=1"},
 }
 _BT2020 = 9  # as primaries and as a matrix
