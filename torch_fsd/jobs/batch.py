@@ -7,9 +7,10 @@ from typing import Any
 
 from torch_fsd._devices import best_device, describe_device, is_out_of_memory
 from torch_fsd.jobs import messages, resuming
-from torch_fsd.jobs.job import Job, WriteError
+from torch_fsd.jobs.job import Job
 from torch_fsd.jobs.outputs import check_not_inputs
 from torch_fsd.jobs.ranks import SINGLE_PROCESS, Ranks
+from torch_fsd.jobs.running import WriteError
 from torch_fsd.jobs.selection import checked_times
 from torch_fsd.jobs.trees import Item, Tree
 from torch_fsd.media.encoding import check_codec, codec_name

@@ -11,7 +11,7 @@ from torch_fsd.data.handheld_source import HandheldSource
 from torch_fsd.estimation.motion.shutter import USUAL_SHUTTER, check_shutter
 from torch_fsd.imaging.curves import TransferCurve, checked_gamma
 from torch_fsd.jobs.fallback import OutOfMemoryFallback
-from torch_fsd.jobs.job import Job, PathLike, Work
+from torch_fsd.jobs.job import Job, PathLike
 from torch_fsd.jobs.options import (
     Options,
     check_kernel_fits,
@@ -19,6 +19,7 @@ from torch_fsd.jobs.options import (
     checked_kernel,
     kernel_keyword,
 )
+from torch_fsd.jobs.running import Work, run_job
 from torch_fsd.jobs.streaming import Chunk, Process
 from torch_fsd.media.reading import frame_range, open_source
 from torch_fsd.operators.convolution import convolve_valid
@@ -72,7 +73,7 @@ def blur_file(
         added = noise * torch.stack(draws)
         return on_device_or_cpu(lambda device: frames.to(device) + added.to(device), frames.device)
 
-    return job.run(Work(blur_and_add_noise))
+    return run_job(job, Work(blur_and_add_noise))
 
 
 def _handheld_speed(spec: str) -> float | None:

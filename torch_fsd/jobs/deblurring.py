@@ -23,7 +23,7 @@ from torch_fsd.jobs.batch import Batch
 from torch_fsd.jobs.choosing import Models
 from torch_fsd.jobs.dispatch import Dispatcher
 from torch_fsd.jobs.findings import Findings
-from torch_fsd.jobs.job import Job, PathLike, Work
+from torch_fsd.jobs.job import Job, PathLike
 from torch_fsd.jobs.options import (
     Options,
     check_kernel_fits,
@@ -33,6 +33,7 @@ from torch_fsd.jobs.options import (
 )
 from torch_fsd.jobs.outputs import check_output, output_kind
 from torch_fsd.jobs.ranks import SINGLE_PROCESS, Ranks
+from torch_fsd.jobs.running import Work, run_job
 from torch_fsd.jobs.scales import FAST_MAX_PIXELS
 from torch_fsd.jobs.shots import LOOK_BACK
 from torch_fsd.jobs.streaming import Chunk
@@ -161,7 +162,7 @@ class _Deblurring:
         if self.kernel_file is not None:
             _check_kernel_file(self.kernel_file, job)
         if self.strength == 0 and not self.draw_kernels and self.kernel_file is None:
-            return job.run(Work(streaming.unchanged, settings=self.settings))
+            return run_job(job, Work(streaming.unchanged, settings=self.settings))
         spares_memory = math.prod(job.source.size) > LARGE_FRAME
         allocator = contextlib.nullcontext() if spares_memory else reusing_freed_memory()
         with using_device(job.device), allocator:
@@ -182,7 +183,7 @@ class _Deblurring:
         with contextlib.closing(self._dispatcher(analysis, findings, job.ranks)) as dispatcher:
             draw = dispatcher.draw if self.draw_kernels else None
             work = Work(dispatcher.restore, dispatcher.radius, draw, self.settings, LOOK_BACK)
-            count = job.run(work)
+            count = run_job(job, work)
         others = job.ranks.all_gather(findings)[1:]
         if job.ranks.is_first:
             findings.finish(others)
@@ -208,7 +209,7 @@ class _Deblurring:
             dispatcher.findings.finish([])
             return restored
 
-        return job.run(Work(restore, 0, draw if self.draw_kernels else None, self.settings))
+        return run_job(job, Work(restore, 0, draw if self.draw_kernels else None, self.settings))
 
     def _dispatcher(self, analysis: ClipAnalysis, findings: Findings, ranks: Ranks) -> Dispatcher:
         if self.blur.asks_for_motion and not analysis.can_show_motion:
