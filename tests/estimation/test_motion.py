@@ -43,6 +43,15 @@ def test_warping_is_the_same_under_func_transforms(mode):
     same(mapped[0], warp(image, flow, mode), 1e-4)
 
 
+@pytest.mark.parametrize("rows", [9, 12])
+def test_warping_is_the_same_in_bands_for_several_cores(monkeypatch, rows):
+    image, flow = torch.rand(1, 3, rows, 8), 4 * torch.randn(1, 2, rows, 8)
+    whole = warp(image, flow, "bicubic")
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 6)
+    with torch.no_grad():
+        same(warp(image, flow, "bicubic"), whole, 1e-6)
+
+
 def rushing(t):
     return np.array([14.0, -48.0]) * t
 

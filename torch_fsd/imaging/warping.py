@@ -1,8 +1,12 @@
 """Backward warping by a flow field. A flow is `(N, 2, h, w)` in pixels, with x first."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+
+from torch_fsd._tensors import is_eager_cpu
 
 _KEYS_A = -0.75  # the free parameter of Keys's cubic kernel, as torch has it
 
@@ -31,7 +35,18 @@ def warp(
     x = torch.add((2 * columns + 1) / W - 1, flow[:, :1], alpha=2 / W)
     y = torch.add((2 * rows[:, None] + 1) / H - 1, flow[:, 1:], alpha=2 / H)
     grid = torch.cat([x, y], 1).movedim(1, -1)  # to interleave them would take as long as to sample
-    return F.grid_sample(image, grid, mode, "border", align_corners=False)
+    return _sample(image, grid, mode)
+
+
+def _sample(image: Tensor, grid: Tensor, mode: str) -> Tensor:
+    """`grid_sample`. A CPU gives each image to one core, so a lone image goes as bands of rows."""
+    is_lone = is_eager_cpu(image) and len(image) == 1 and not torch.is_grad_enabled()
+    bands = math.gcd(grid.shape[1], torch.get_num_threads()) if is_lone else 1
+    if bands == 1:
+        return F.grid_sample(image, grid, mode, "border", align_corners=False)
+    copies = image.expand(bands, -1, -1, -1)
+    sampled = F.grid_sample(copies, grid[0].unflatten(0, (bands, -1)), mode, "border", False)
+    return sampled.transpose(0, 1).flatten(1, 2)[None]
 
 
 def in_bounds(flow: Tensor) -> Tensor:

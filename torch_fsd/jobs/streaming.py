@@ -57,7 +57,7 @@ class FrameBuffer:
 
     def stacked(self, window: list[Frame], capacity: int) -> Tensor:
         """The frames' pixels become views of the result, which a later call overwrites."""
-        shape = torch.broadcast_shapes(*(frame.pixels.shape for frame in window))
+        shape = max(frame.pixels.shape for frame in window)  # grey frames may be among colour ones
         if self.block is None or self.block.shape[1:] != shape or len(self.block) < len(window):
             like = window[0].pixels
             length = max(capacity, min(_SLIDING_ENTRIES // shape.numel(), 2 * capacity))

@@ -25,7 +25,20 @@ def io_threads(
     )
     for pool in (reader, writer):
         stack.callback(pool.shutdown, cancel_futures=True)
+        _keep_to_one_core(pool)
     return reader, writer
+
+
+def _keep_to_one_core(pool: ThreadPoolExecutor) -> None:
+    """Have PyTorch's operators start no workers from the pool's thread.
+
+    Once OpenMP has more workers than cores, all of them sleep between operators instead of
+    spinning, and the main thread has to wake its own for each.
+    """
+    usual = torch.get_num_threads()
+    pool.submit(torch.get_num_threads).result()  # a thread's first call resets its count
+    pool.submit(torch.set_num_threads, 1).result()
+    torch.set_num_threads(usual)  # that call also set the count for threads yet to start
 
 
 def segment_writer(
