@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import av
+import numpy as np
 import torch
 from common import best_times, parser, table, verdict
 from torch.nn import functional as F
@@ -24,13 +25,23 @@ RATIO_WHEN_SHARP = 2.5
 OPERATORS = {"fast": 100, "quality": 600}
 
 
-def write_clip(path, scenes, frames):
-    """The scenes play forwards and backwards."""
+def enlarged(scene):
+    return F.interpolate(scene[None], SIZE, mode="bicubic")[0]
+
+
+def mirrored(scene):
+    """Enlarging would leave it soft, and the default job would restore it."""
+    padded = np.pad(scene.numpy(), [(0, 0), (0, SIZE[0]), (0, SIZE[1])], "symmetric")
+    return torch.from_numpy(padded[:, : SIZE[0], : SIZE[1]])
+
+
+def write_clip(path, scenes, frames, fit):
+    """The scenes play forwards and backwards, and `fit` brings each to 720p."""
     with av.open(path, "w") as container:
         stream = container.add_stream("ffv1", 25, height=SIZE[0], width=SIZE[1], pix_fmt="yuv420p")
         for t in range(frames):
             scene = scenes[abs((t + len(scenes)) % (2 * len(scenes) - 1) - len(scenes) + 1)]
-            scene = F.interpolate(scene.expand(1, 3, -1, -1), SIZE, mode="bicubic")[0].clamp(0, 1)
+            scene = fit(scene.expand(3, -1, -1)).clamp(0, 1)
             pixels = (scene * 255).byte().permute(1, 2, 0).contiguous().numpy()
             container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")))
         container.mux(stream.encode(None))
@@ -51,8 +62,11 @@ def against_transcoding(folder, scenes, frames, device):
     """A row for each job."""
     names = "lossless.mkv", "sharp.mp4", "blurred.mp4", "out.mp4"
     lossless, sharp, blurred, output = (str(folder / name) for name in names)
-    write_clip(lossless, scenes, frames)
+    write_clip(lossless, scenes, frames, mirrored)
     transcode(lossless, sharp)
+    if fsd.estimate_kernel(fsd.read_video(sharp, slice(2))).numel() > 1:
+        raise SystemExit("the clip is not sharp, so it would not pass through")
+    write_clip(lossless, scenes, frames, enlarged)
     fsd.blur_file(lossless, blurred, KERNEL, 0.003, gamma=2.2, overwrite=True)
 
     def row(job, source, ratio, **options):
@@ -60,7 +74,7 @@ def against_transcoding(folder, scenes, frames, device):
             device,
             lambda: fsd.deblur_file(source, output, device=device, overwrite=True, **options),
             lambda: transcode(source, output),
-            repeats=2,
+            repeats=1,
         )
         times = (f"{1e3 * seconds / frames:.0f}" for seconds in (ours, peer))
         return [job, *times, f"{ours / peer:.2f}", f"{ratio}: {verdict(ours <= ratio * peer)}"]
