@@ -13,18 +13,20 @@ from common import best_times, in_fresh_process, parser, table, verdict
 
 import torch_fsd as fsd
 from torch_fsd.data.footage import photograph
+from torch_fsd.jobs.shots import MARGIN, STRETCH
 from torch_fsd.media.frames import Frame
 from torch_fsd.media.images import write_image
 
-# Blur, model, frames and frame size. No job is told its blur. A segment of 4K has 12 frames, and
-# nothing is held from one to the next but the neighbours, so 18 frames peak as a long clip does.
+# Blur, model, the frames that are restored, and their size. No job is told its blur. A long clip
+# peaks where a new stretch is judged while the encoder is open, so the large jobs cross that place.
+ACROSS_STRETCHES = range(STRETCH - 10, STRETCH + 2)
 JOBS = [
-    ("hand-held", "fast", 100, (120, 160)),
-    ("hand-held", "fast", 1000, (120, 160)),
-    ("hand-held", "quality", 18, (684, 1216)),
-    ("hand-held", "quality", 18, (2160, 3840)),
-    ("defocus", "quality", 18, (684, 1216)),
-    ("defocus", "quality", 18, (2160, 3840)),
+    ("hand-held", "fast", range(100), (120, 160)),
+    ("hand-held", "fast", range(1000), (120, 160)),
+    ("hand-held", "quality", ACROSS_STRETCHES, (684, 1216)),
+    ("hand-held", "quality", ACROSS_STRETCHES, (2160, 3840)),
+    ("defocus", "quality", ACROSS_STRETCHES, (684, 1216)),
+    ("defocus", "quality", ACROSS_STRETCHES, (2160, 3840)),
 ]
 BLURS = {"hand-held": "motion blur", "defocus": "defocus"}  # and what a job must say it found
 JOB = """
@@ -32,7 +34,8 @@ import contextlib, io
 said = io.StringIO()
 def job():
     with contextlib.redirect_stdout(said), contextlib.redirect_stderr(io.StringIO()):
-        fsd.deblur_file(*{paths}, model={model!r}, device=device, overwrite=True, progress=True)
+        options = {{"frames": {frames}, "device": device, "overwrite": True, "progress": True}}
+        fsd.deblur_file(*{paths}, model={model!r}, **options)
     assert "found " + {words!r} in said.getvalue(), said.getvalue()
 """
 LAYER = """
@@ -80,9 +83,10 @@ def main():
         paths = tuple(str(Path(scratch) / name) for name in ("in.mp4", "out.mp4"))
         scenes = {blur: scenes_with(blur, Path(scratch)) for blur in BLURS}
         for blur, model, frames, (height, width) in JOBS:
-            write_clip(paths[0], scenes[blur], frames, (height, width))
-            setup = JOB.format(paths=paths, model=model, words=BLURS[blur])
-            name = f"{blur}, `{model}`, {frames:,} frames of {width}x{height}"
+            write_clip(paths[0], scenes[blur], frames.stop + MARGIN, (height, width))
+            wanted = slice(frames.start, frames.stop)
+            setup = JOB.format(paths=paths, model=model, frames=wanted, words=BLURS[blur])
+            name = f"{blur}, `{model}`, {len(frames):,} frames of {width}x{height}"
             runs[name] = in_fresh_process(device, setup, "job()")
     peaks = [run[2] for run in runs.values()]
     for name, (operator, shape) in OPERATORS.items():

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it tu
 # A fresh process, since the allocator's settings outlive a test.
 COUNT_FAULTS = """
 import resource
-from torch_fsd._allocator import reusing_freed_memory
+from torch_fsd._allocator import FOR_SPEED, keeping_freed_memory
 
 def page_faults():
     bytearray(b"x") * 48_000_000
@@ -18,7 +18,7 @@ def page_faults():
     bytearray(b"x") * 48_000_000
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
 
-with reusing_freed_memory():
+with keeping_freed_memory(FOR_SPEED):
     print(page_faults())
 print(page_faults())
 """

@@ -6,32 +6,39 @@ import functools
 import os
 import platform
 from collections.abc import Iterator
+from typing import NamedTuple
 
 # The numbers of mallopt's parameters.
 _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
-_KEPT_BYTES = 1 << 29  # about what one 720p frame's temporaries take
-_MAX_REUSED_BLOCK = 1 << 26  # holds a network's inputs at 720p; more would fragment the heap
-_USUAL_MAX_BLOCK = 1 << 25  # where glibc's own rule ends up; it trims at twice that
+
+
+class Limits(NamedTuple):
+    """In bytes. glibc returns other memory to the system, and faults it in again page by page."""
+
+    block: int  # the largest that is kept for reuse once it is freed
+    free: int  # how much may stay free at the top of the heap
+
+
+# A block holds a network's inputs at 720p, and the rest is about one such frame's temporaries.
+FOR_SPEED = Limits(block=1 << 26, free=1 << 29)
+# Planes of 4K are returned. Kept, they would leave the heap with a gigabyte of holes.
+FOR_MEMORY = Limits(block=30 << 20, free=1 << 28)
+_USUAL = Limits(block=1 << 25, free=1 << 26)  # where glibc's own rule ends up
 
 
 @contextlib.contextmanager
-def reusing_freed_memory() -> Iterator[None]:
-    """Keep freed blocks for the next frame, unless the user has tuned the allocator.
-
-    glibc returns large blocks to the system, and each is then faulted in again page by page.
-    """
+def keeping_freed_memory(limits: Limits) -> Iterator[None]:
+    """Apply the limits for a while, unless the user has tuned the allocator."""
     libc = _glibc()
     if libc is None or any(name.startswith(("MALLOC_", "GLIBC_TUNABLES")) for name in os.environ):
         yield
         return
-    libc.mallopt(_MMAP_THRESHOLD, _MAX_REUSED_BLOCK)
-    libc.mallopt(_TRIM_THRESHOLD, _KEPT_BYTES)
+    _apply(libc, limits)
     try:
         yield
     finally:
-        libc.mallopt(_MMAP_THRESHOLD, _USUAL_MAX_BLOCK)
-        libc.mallopt(_TRIM_THRESHOLD, 2 * _USUAL_MAX_BLOCK)
+        _apply(libc, _USUAL)
         release_freed_memory()
 
 
@@ -39,6 +46,11 @@ def release_freed_memory() -> None:
     """Return freed memory to the system. glibc keeps it, and takes large blocks from elsewhere."""
     if (libc := _glibc()) is not None:
         libc.malloc_trim(0)
+
+
+def _apply(libc: ctypes.CDLL, limits: Limits) -> None:
+    libc.mallopt(_MMAP_THRESHOLD, limits.block)
+    libc.mallopt(_TRIM_THRESHOLD, limits.free)
 
 
 @functools.cache

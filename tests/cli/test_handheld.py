@@ -51,6 +51,20 @@ def test_a_job_reduces_and_measures_each_frame_once(tmp_path, monkeypatch):
     assert measure.call_count == len(blurred)
 
 
+@pytest.mark.parametrize("showings", [1, 2])
+def test_large_frames_go_without_the_far_neighbours_that_only_repeats_need(
+    tmp_path, monkeypatch, showings
+):
+    blurred = handheld(times=tuple(range(-3, 4)))[1][..., :64, :96]
+    write_frames(tmp_path / "in", as_bytes(blurred.repeat_interleave(showings, 0)))
+    options = "--shutter 0.8 --gamma 2.2 --chunk"
+    usual = deblur(f"in usual {options} 1")
+    monkeypatch.setattr("torch_fsd.media.encoding.LARGE_FRAME", 0)
+    sparing = deblur(f"in sparing {options} 1")
+    same(deblur(f"in chunked {options} 5"), sparing, 1.01 / 255)
+    assert sparing.equal(usual) == (showings == 1)
+
+
 def test_moving_footage_that_is_sharp_or_defocused_goes_elsewhere(tmp_path, capsys):
     sharp = handheld()[0]
     write_frames(tmp_path / "sharp", as_bytes(sharp))

@@ -15,6 +15,8 @@ from torch_fsd.estimation.motion.exposure import ExposureEstimate
 from torch_fsd.imaging.scaling import enlarged, reduced
 from torch_fsd.jobs import shots
 from torch_fsd.jobs.analysis import ClipAnalysis
+from torch_fsd.jobs.reducing import ReducedFrames
+from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.media.cursor import Cursor
 from torch_fsd.media.reading import open_source
 
@@ -182,3 +184,11 @@ def test_reducing_and_enlarging_keep_the_waves_that_the_small_frame_holds(factor
     wave = torch.sin(torch.arange(240) * 2 * torch.pi * 0.25 / factor).expand(1, 1, 24, -1)
     again = enlarged(reduced(wave, factor), factor, wave)
     assert (again * wave).mean() / wave.square().mean() == pytest.approx(1, abs=0.05)
+
+
+def test_a_sliding_window_is_reduced_as_each_chunk_alone_would_be():
+    video = torch.rand(9, 3, 12, 18)
+    frames = ReducedFrames()
+    for first, factor in [(0, 2), (1, 2), (3, 2), (4, 3), (4, 2)]:
+        chunk = Chunk(video[first : first + 5], slice(2, 3), torch.arange(5.0), first)
+        assert frames.of(chunk, factor).equal(reduced(chunk.video, factor))

@@ -42,7 +42,7 @@ def test_audio_is_copied_and_the_video_does_not_move(tmp_path, suffix):
     assert decode(output)[0].time == 0
 
 
-@pytest.mark.parametrize(("codec", "setting"), [("h264", b"rc_lookahead=4"), ("hevc", b"ref=1")])
+@pytest.mark.parametrize(("codec", "setting"), [("h264", b"rc_lookahead=2"), ("hevc", b"ref=1")])
 def test_the_lean_settings_for_large_frames_join_into_one_video(
     tmp_path, monkeypatch, codec, setting
 ):

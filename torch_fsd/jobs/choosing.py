@@ -7,6 +7,7 @@ from typing import TypeVar
 import torch
 
 from torch_fsd.estimation.kernel.blind import KernelEstimate
+from torch_fsd.estimation.motion.windows import OFFSETS
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.kernel_restorer import KernelRestorer
 from torch_fsd.jobs.motion_restorer import MotionRestorer
@@ -38,6 +39,11 @@ class Models:
     def radius(self) -> int:
         """The neighbours on each side that either needs."""
         return max(self.given.radius, self.other.radius)
+
+    @property
+    def least_radius(self) -> int:
+        """The same, if the hand-held model does not look past repeated frames."""
+        return max(max(OFFSETS), self.of_kind(Deblurrer, will_run=False).radius)
 
     def of_kind(self, kind: type[Model], will_run: bool = True) -> Model:
         model = self.given if isinstance(self.given, kind) else self.other

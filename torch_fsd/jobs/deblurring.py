@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -10,7 +9,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from torch_fsd._allocator import reusing_freed_memory
+from torch_fsd._allocator import FOR_MEMORY, FOR_SPEED, keeping_freed_memory
 from torch_fsd._devices import CPU, using_device
 from torch_fsd._files import atomic
 from torch_fsd.estimation.kernel.blind import MIN_SIDE
@@ -40,7 +39,7 @@ from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.jobs.trees import Tree
 from torch_fsd.jobs.verdicts import BlurOptions
 from torch_fsd.media import images
-from torch_fsd.media.encoding import LARGE_FRAME
+from torch_fsd.media.encoding import is_large
 from torch_fsd.media.kernel_files import WRITABLE, write_kernel
 from torch_fsd.media.pictures import Pictures
 from torch_fsd.media.pipes import PIPE
@@ -163,9 +162,8 @@ class _Deblurring:
             _check_kernel_file(self.kernel_file, job)
         if self.strength == 0 and not self.draw_kernels and self.kernel_file is None:
             return run_job(job, Work(streaming.unchanged, settings=self.settings))
-        spares_memory = math.prod(job.source.size) > LARGE_FRAME
-        allocator = contextlib.nullcontext() if spares_memory else reusing_freed_memory()
-        with using_device(job.device), allocator:
+        limits = FOR_MEMORY if is_large(job.source.size) else FOR_SPEED
+        with using_device(job.device), keeping_freed_memory(limits):
             return self._restore_each_plane(job) if job.source.mixed else self._restore_clip(job)
 
     def _is_clip(self, pictures: Pictures) -> bool:

@@ -19,6 +19,7 @@ from torch_fsd.jobs.shots import ShotFinder
 from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.jobs.verdicts import BlurOptions, Verdict, estimate_blur
 from torch_fsd.media.cursor import Cursor
+from torch_fsd.media.encoding import is_large
 
 _ALL_FRAMES = range(sys.maxsize)
 
@@ -60,7 +61,8 @@ class Dispatcher:
         self.assignments: list[_Assignment] = []
         self.cursors = Cursor(analysis.source), Cursor(analysis.source)
         self.finder = ShotFinder(analysis, self.cursors[0])
-        self.radius = models.radius
+        self.spares_memory = is_large(analysis.source.size)
+        self.radius = models.least_radius if self.spares_memory else models.radius
         if options.search is None or not analysis.can_show_motion:
             frames = analysis.frames
             estimate = ranks.from_first(
@@ -103,8 +105,11 @@ class Dispatcher:
         self.assignments[:-1] = [one for one in self.assignments[:-1] if one.frames.stop > start]
         while start < stop:
             restorer, frames, shot = self._assignment_at(start)
-            wanted = range(start, min(frames.stop, stop))
-            yield restorer, chunk.part(range(max(shot.start, chunk.first), shot.stop), wanted)
+            # A shortened radius must cut the same neighbours, whatever the length of the chunk.
+            wanted = range(start, start + 1 if self.spares_memory else min(frames.stop, stop))
+            first = max(shot.start, chunk.first, start - self.radius)
+            visible = range(first, min(shot.stop, wanted.stop + self.radius))
+            yield restorer, chunk.part(visible, wanted)
             start = wanted.stop
 
     def _assignment_at(self, number: int) -> _Assignment:

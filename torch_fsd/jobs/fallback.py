@@ -8,14 +8,14 @@ from torch import Tensor
 from torch_fsd._allocator import release_freed_memory
 from torch_fsd._devices import CPU, concatenated, is_out_of_memory
 from torch_fsd.jobs.streaming import Chunk, Process
-from torch_fsd.media.encoding import LARGE_FRAME
+from torch_fsd.media.encoding import is_large
 from torch_fsd.media.sinks import warn_all
 
 # Sides of a tile, in pixels.
 _DEFAULT_TILE = 1280  # the models' own
 _MIN_TILE = 256  # a smaller one is mostly overlap
-# A window of 4K frames and the codecs take over 2 GB. With these tiles the job stays under 4.
-_LARGE_FRAME_TILE = 768
+# A window of 4K frames and the codecs take over 2 GB. These tiles add about 0.6 GB to that.
+_LARGE_FRAME_TILE = 544
 
 
 class OutOfMemoryFallback:
@@ -30,7 +30,7 @@ class OutOfMemoryFallback:
         self.tile: int | None = None
 
     def __call__(self, process: Process, chunk: Chunk) -> Tensor:
-        if math.prod(chunk.video.shape[-2:]) <= LARGE_FRAME:
+        if not is_large(chunk.video.shape):
             return self._in_parts(process, chunk)
         self.tile = self.tile or _LARGE_FRAME_TILE
         # What the codecs' threads freed is of no use to this one, nor ours to them.

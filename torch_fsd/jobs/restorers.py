@@ -1,6 +1,5 @@
 """A model and an estimated blur, applied to each chunk of the frames that have that blur."""
 
-import functools
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,13 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_fsd._allocator import release_freed_memory
 from torch_fsd._compat.subclasses import accepted
 from torch_fsd.estimation.photometry.bars import Box, has_bars
 from torch_fsd.imaging.pyramids import fill_holes
-from torch_fsd.imaging.scaling import enlarged, reduced
+from torch_fsd.imaging.scaling import enlarged
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.drawing import draw_kernels
+from torch_fsd.jobs.reducing import ReducedFrames
 from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.media.encoding import is_large
 from torch_fsd.restoration.batching import clamp_to_range
 from torch_fsd.restoration.context import ClipContext
 from torch_fsd.restoration.deblurrer import Deblurrer
@@ -53,6 +55,7 @@ class Restorer(ABC):
         self.gain = analysis.gain
         self.device: torch.device | None = None  # of the last chunk, and so of the model
         self.context = self._new_context()
+        self.reduced_frames = ReducedFrames()
 
     @property
     def radius(self) -> int:
@@ -105,21 +108,14 @@ class Restorer(ABC):
             if factor == 1:
                 results.append(process(chunk._replace(wanted=wanted), factor))
                 continue
-            small = self._reduced(chunk, factor)
+            small = self.reduced_frames.of(chunk, factor)
             change = process(chunk._replace(video=small, wanted=wanted), factor) - small[wanted]
+            if is_large(chunk.video.shape):  # the model's freed blocks are too small to reuse
+                release_freed_memory()
             blurred = chunk.video[wanted]
-            restored = blurred + enlarged(change, factor, blurred)
+            restored = enlarged(change, factor, blurred).add_(blurred)
             results.append(clamp_to_range(restored, blurred, self.context.white_level))
         return results[0] if len(results) == 1 else torch.cat(results)
-
-    def _reduced(self, chunk: Chunk, factor: int) -> Tensor:
-        """Its frames. Consecutive chunks share most of theirs, which a frame cache keeps."""
-        key = "reduced", factor, chunk.video.shape[1:]
-        frames = [
-            self.context.for_frame(number, key, functools.partial(reduced, frame, factor))
-            for number, frame in enumerate(chunk.video, chunk.first)
-        ]
-        return torch.stack(frames)
 
     def _is_sharp(self, picture: Tensor) -> bool:
         """Whether this `(C, H, W)` frame lacks the clip's blur."""

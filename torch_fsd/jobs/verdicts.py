@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fsd._allocator import release_freed_memory
 from torch_fsd.estimation.arguments import MAX_FOCUS
 from torch_fsd.estimation.kernel.blind import KernelEstimate
 from torch_fsd.estimation.motion.defocus import equivalent_streak
@@ -20,6 +21,8 @@ from torch_fsd.jobs import scales
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.shots import Stretch
 from torch_fsd.media.cursor import Cursor
+from torch_fsd.media.encoding import is_large
+from torch_fsd.media.frames import Frame
 
 _STEADY_FOCUS = 0.7  # the least radius over the greatest, for one kernel to serve
 _SURELY_SHARP = 0.9  # a probability, from which the costly search for a kernel is skipped
@@ -97,6 +100,8 @@ def estimate_blur(
     """Motion or a changing focus if there is either, and otherwise one kernel or none."""
     may_move = options.search in ("auto", "handheld")
     sample = _read_sample(stretch, cursor, analysis, options.max_pixels, with_windows=may_move)
+    if is_large(analysis.size):
+        release_freed_memory()
     frames = sample.frames
     if not may_move:
         return Verdict(analysis.kernel(frames, options.kernel, options.gamma), frames)
@@ -158,17 +163,27 @@ def _read_sample(
     factor = scales.factor_for_judging(speeds, size, max_pixels)
 
     colour = []
-    grey = {}
+    grey: dict[int, Frame] = {}  # as far back as a window reaches
+    windows = []
     for t in sorted({*in_colour, *itertools.chain(*runs)}):
         frame = cursor.read(stretch.frames[t])
         assert frame is not None  # the scan has seen it
         pixels = analysis.picture_of(frame)
         if t in in_colour:
             colour.append(pixels)
-        grey[t] = replace(frame, pixels=reduced(pixels.mean(0, keepdim=True), factor), alpha=None)
-    windows = []
-    for centre, run in zip(centres, runs, strict=True):
-        lumas = torch.stack([grey[t].pixels for t in run])
-        times = analysis.source.times([grey[t] for t in run])
-        windows.append(window_at(lumas[None], centre - run.start, times[None]))
+        luma = reduced(pixels.mean(0, keepdim=True), factor)
+        grey[t] = replace(frame, pixels=luma, alpha=None, original=None)
+        del frame, pixels  # before the next is converted
+        for centre, run in zip(centres, runs, strict=True):
+            if t == run[-1]:
+                windows.append(_window_of([grey[k] for k in run], centre - run.start, analysis))
+        grey = {k: one for k, one in grey.items() if k > t - 2 * RADIUS}
     return _Sample(torch.stack(torch.broadcast_tensors(*colour)), windows, factor)
+
+
+def _window_of(frames: list[Frame], centre: int, analysis: ClipAnalysis) -> Window:
+    """It holds only the frames that it uses."""
+    lumas = torch.stack([frame.pixels for frame in frames])
+    window = window_at(lumas[None], centre, analysis.source.times(frames)[None])
+    in_order = torch.arange(window.indices.numel(), device=lumas.device).view_as(window.indices)
+    return replace(window, clips=window.gather(window.clips), indices=in_order)

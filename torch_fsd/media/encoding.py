@@ -1,6 +1,7 @@
 """Which codec and pixel format keep the most of a video in a given container."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -49,10 +50,13 @@ _CODECS = {
 }
 _ALPHA_CODECS = {".mov": "prores", ".mkv": "ffv1", ".avi": "ffv1"}  # the defaults with alpha
 _PACKED = {"gbrp": "bgr0", "gbrap": "bgra"}  # FFV1 takes 8-bit RGB only in these forms
-LARGE_FRAME = 1 << 22  # pixels, past which a job spares memory
+LARGE_FRAME = 1 << 22  # pixels: between 1440p and 4K
 # An encoder keeps some 80 MB for each 4K frame that it looks ahead, refers to or gives a thread.
 _WHEN_LARGE = {
-    "h264": {"rc-lookahead": "4", "x264-params": f"{REPRODUCIBLE_X264}:sliced-threads=1"},
+    "h264": {
+        "rc-lookahead": "2",
+        "x264-params": f"{REPRODUCIBLE_X264}:bframes=0:ref=1:sliced-threads=1",
+    },
     "hevc": {"x265-params": f"{_X265}:rc-lookahead=2:frame-threads=1:ref=1"},
 }
 _BT2020 = 9  # as primaries and as a matrix
@@ -67,6 +71,11 @@ class Encoding:
     pixel_format: str  # the encoder's, which may be a packed form of it
     colour: Colour
     notes: list[str]
+
+
+def is_large(size: Sequence[int]) -> bool:
+    """Whether a job on frames of this size spares memory. Only its last two entries count."""
+    return size[-2] * size[-1] > LARGE_FRAME
 
 
 def codec_name(name: str) -> str:
@@ -114,7 +123,7 @@ def choose(
     planar = planar_name(family, depth)
     return Encoding(
         encoder=encoder,
-        options=_encoder_options(suffix, codec, crf, height * width),
+        options=_encoder_options(suffix, codec, crf, (height, width)),
         planar=planar,
         pixel_format=_PACKED.get(planar, planar),
         colour=_tags(colour, family, channels),
@@ -146,11 +155,13 @@ def _default_codec(suffix: str, crf: int | None, frame: Frame) -> str:
     return "hevc" if codec == "h264" and frame.depth > 8 and suits_hevc else codec
 
 
-def _encoder_options(suffix: str, codec: str, crf: int | None, pixels: int) -> dict[str, str]:
+def _encoder_options(
+    suffix: str, codec: str, crf: int | None, size: Sequence[int]
+) -> dict[str, str]:
     options = dict(_CODECS[codec].options)
     if _CODECS[codec].max_crf:
         options["crf"] = str(_CODECS[codec].default_crf if crf is None else crf)
-    if pixels > LARGE_FRAME:
+    if is_large(size):
         options |= _WHEN_LARGE.get(codec, {})
     if suffix == ".avi" and codec == "h264":  # without timestamps, frames cannot be reordered
         options["bf"] = "0"
