@@ -8,7 +8,7 @@ from pathlib import Path
 import av
 import numpy as np
 import pytest
-from samples import as_bytes, handheld, scene
+from samples import as_bytes, decode, handheld, scene
 
 from torch_fsd.cli import main
 from torch_fsd.jobs import deblurring, shots
@@ -58,7 +58,7 @@ def test_a_pipe_gives_the_frames_of_the_same_job_on_a_file(piped, options):
     assert b"found" in messages and b"frames to standard output" in messages
     for source, output in (("-", "a.mkv"), ("in.y4m", "b.mkv")):
         assert piped(data, f"{source} {output} --codec ffv1 {options}")[0] == 0
-    one, other = (av.open(name).decode(video=0) for name in ("a.mkv", "b.mkv"))
+    one, other = decode("a.mkv"), decode("b.mkv")
     assert all(
         np.array_equal(a.to_ndarray(), b.to_ndarray()) for a, b in zip(one, other, strict=True)
     )

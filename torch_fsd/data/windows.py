@@ -1,6 +1,7 @@
 """Random access to a few frames at a time, for datasets."""
 
 import itertools
+import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -37,13 +38,20 @@ def shrunk(frames: Tensor, factor: float) -> Tensor:
 
 
 class Windows:
-    """A picture, a folder of frames, or a video, which rewinds only when it must."""
+    """A picture, a folder of frames, or a video, which rewinds only when it must.
+
+    A video stays open between reads, so a loader's forked workers may inherit it. Its decoder
+    therefore has no threads, which a fork does not copy. Each process also opens the file for
+    itself, since an inherited one shares its read offset with the parent.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.files = list_frames(path) if path.is_dir() else [path]
-        self.video = None if path.is_dir() or path.suffix.lower() in SUFFIXES else Video(path)
+        is_video = not path.is_dir() and path.suffix.lower() not in SUFFIXES
+        self.video = Video(path, threaded=False) if is_video else None
         self.stream: Iterator[Callable[[], Frame]] | None = None
+        self.stream_pid: int | None = None  # of the process that opened `stream`
         self.position = 0
         self.recent = dict[int, Tensor]()
 
@@ -72,8 +80,9 @@ class Windows:
             if frame.depth > 16 and frame.pixels.max() > _MAX_FLOAT_VALUE:
                 raise ValueError(f"{self.files[number]} has values far past 1, which must be white")
             return frame.pixels
-        if self.stream is None or number < self.position:
+        if self.stream is None or self.stream_pid != os.getpid() or number < self.position:
             self.stream = self.video.lazy_frames()
+            self.stream_pid = os.getpid()
             self.position = 0
         for convert in itertools.islice(self.stream, number + 1 - self.position):
             self.position = self.position + 1

@@ -107,7 +107,8 @@ def to_rgb(frame: Any, device: torch.device = CPU) -> tuple[Tensor, Tensor | Non
         family = "gbrp" if rgb or (grey and alpha) else "gray" if grey else "yuv444p"
         if alpha:
             family = "yuva444p" if family == "yuv444p" else "gbrap"
-        frame = frame.reformat(format=planar_name(family, depth))
+        # The frame keeps its converter, whose threads a forked process would wait for in vain.
+        frame = frame.reformat(format=planar_name(family, depth), threads=1)
         rgb = is_rgb(frame.format)
     peak = 2**depth - 1
     stored = [torch.from_numpy(plane.copy()) for plane in samples(frame)]

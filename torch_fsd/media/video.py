@@ -42,8 +42,10 @@ _DAMAGED = "has damaged packets, so some frames may be spoiled or missing"
 
 
 class Video(Source):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, threaded: bool = True) -> None:
+        """A process that is forked while a `threaded` decoder is open hangs if it frees it."""
         self.path = path
+        self.threaded = threaded
         self.file = path  # to open; a pipe has one that stands in for it
         self.files = [path]
         self.notes = []
@@ -250,6 +252,8 @@ class Video(Source):
                 # Only libvpx reads WebM's alpha plane.
                 name = {"vp8": "libvpx", "vp9": "libvpx-vp9"}.get(decoder.name)
                 decoder = av.CodecContext.create(name, "r") if name else decoder
+            if not self.threaded:
+                decoder.thread_count = 1
             # AVI says only when each packet is due, and FFmpeg's guess at the frames' order fails.
             due: deque[int] | None = deque() if container.format.name == "avi" else None
             for packet in itertools.chain(self._packets(container, stream), [None]):
