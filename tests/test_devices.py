@@ -260,7 +260,7 @@ def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatc
     monkeypatch.setattr(analysis, step, cramped)
     with pytest.raises(torch.OutOfMemoryError):  # the CPU has nothing to give way to
         fsd.deblur_file(source, tmp_path / "out.mkv", model="fast", device="cpu")
-    monkeypatch.setattr(analysis, "CPU", torch.device("cpu", 0))
+    monkeypatch.setattr("torch_fsd._devices.CPU", torch.device("cpu", 0))
     with pytest.warns(UserWarning, match="looked for on the CPU"):
         fsd.deblur_file(source, tmp_path / "out.mkv", model="fast", device="cpu")
     assert np.array_equal(pixels(tmp_path / "out.mkv"), pixels(tmp_path / "plain.mkv"))

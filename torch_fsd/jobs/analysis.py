@@ -8,7 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torch_fsd._devices import CPU, is_out_of_memory
+from torch_fsd._devices import CPU, on_device_or_cpu
 from torch_fsd.estimation import cuts
 from torch_fsd.estimation.kernel.blind import (
     MIN_SIDE,
@@ -137,15 +137,15 @@ class ClipAnalysis:
 
     def _with_cpu_fallback(self, compute: Callable[[], Value]) -> Value:
         """`compute()`, on the CPU once the device has run out of memory."""
-        while True:
-            try:
-                return compute()
-            except (RuntimeError, MemoryError) as error:
-                if self._working_device == CPU or not is_out_of_memory(error):
-                    raise
-            failed = self._working_device
-            warn_all([f"memory ran out on {failed}, so the blur is looked for on the CPU"])
-            self._working_device = CPU
+
+        def compute_on(device: torch.device) -> Value:
+            if device != self._working_device:
+                failed = self._working_device
+                warn_all([f"memory ran out on {failed}, so the blur is looked for on the CPU"])
+                self._working_device = device
+            return compute()
+
+        return on_device_or_cpu(compute_on, self._working_device)
 
     def _read_sample(self) -> None:
         source = copy.copy(self.source)
