@@ -45,7 +45,7 @@ def wiener_gain(blurred, sharp):
     def filters(t):
         window, shutter = window_at(blurred[None], t), torch.tensor([camera.shutter])
         K = otfs(estimate_motion(window, shutter, camera.gamma, 2).trajectories[:, :1])
-        frame, rough = blurred[t : t + 1], laplacian_spectrum(tiles.sine_window(blurred)) + 1e-3
+        frame, rough = blurred[t : t + 1], laplacian_spectrum(tiles.sine_window(blurred)).T + 1e-3
 
         def run(balance, gamma):
             gain = K.conj() / (abs_squared(K) + balance * rough)

@@ -6,7 +6,7 @@ from samples import crossing, defocused, handheld, swaying
 from torch.nn import functional as F
 
 import torch_fsd as fsd
-from torch_fsd.algebra.fourier import rfft2
+from torch_fsd.algebra.fourier import rfft
 from torch_fsd.data.camera import h264, hevc
 from torch_fsd.estimation.motion.defocus import disk_otf
 from torch_fsd.estimation.motion.estimate import align_window, estimate_motion
@@ -32,8 +32,8 @@ def test_tiles_merge_into_the_frame_that_they_were_cut_from(size):
 @pytest.mark.parametrize("size", [(4, 6), (5, 7)])
 def test_the_quick_transform_has_the_right_gradients(size):
     image = torch.rand(2, *size, dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(rfft2, image, check_forward_ad=True)
-    assert torch.autograd.gradgradcheck(rfft2, image)
+    assert torch.autograd.gradcheck(rfft, image, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(rfft, image)
 
 
 @pytest.mark.parametrize("mode", ["bilinear", "bicubic"])

@@ -77,27 +77,27 @@ def parseval_weights(sizes: Sequence[int], dtype: torch.dtype, device: torch.dev
     return (counts / math.prod(sizes)).expand(kept_sizes(sizes, dtype))
 
 
-def rfft2(image: Tensor) -> Tensor:
+def rfft(signal: Tensor) -> Tensor:
     """As torch's, whose gradient fills in the whole spectrum and takes three times as long."""
-    quick = image.requires_grad and is_eager() and not image.is_meta
-    spectrum: Tensor = _RealTransform.apply(image) if quick else torch.fft.rfft2(image)
+    quick = signal.requires_grad and is_eager() and not signal.is_meta
+    spectrum: Tensor = _RealTransform.apply(signal) if quick else torch.fft.rfft(signal)
     return spectrum
 
 
 class _RealTransform(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, image: Tensor) -> Tensor:
-        ctx.size = image.shape[-2:]
-        return torch.fft.rfft2(image)
+    def forward(ctx: Any, signal: Tensor) -> Tensor:
+        ctx.length = signal.shape[-1]
+        return torch.fft.rfft(signal)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
-        share = multiplicity(ctx.size[1], grad).reciprocal()
-        return torch.fft.irfft2(grad * share, ctx.size, norm="forward")
+        share = multiplicity(ctx.length, grad).reciprocal()
+        return torch.fft.irfft(grad * share, ctx.length, norm="forward")
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor) -> Tensor:
-        return torch.fft.rfft2(tangent)
+        return torch.fft.rfft(tangent)
 
 
 def rounding(n: int) -> float:

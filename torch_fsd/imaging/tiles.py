@@ -7,14 +7,14 @@ Tile `(i, j)` is centred on pixel `(i, j) · stride`, and has a side of `2 · st
 small square of pixels, for which a map such as the flow has one value.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from torch_fsd._tensors import is_eager_cpu, prefers_fewer_launches
-from torch_fsd.algebra.fourier import rfft2
+from torch_fsd.algebra.fourier import rfft
 
 STRIDE = 64  # pixels
 SIDE = 2 * STRIDE  # room for a streak of 50 pixels
@@ -44,13 +44,19 @@ def frame_batches(frames: Tensor) -> list[slice]:
 
 def sine_window(like: Tensor, side: int = SIDE) -> Tensor:
     """`(side, side)`. Its squares sum to 1 over the tiles, so it serves in both directions."""
-    phase = (torch.arange(side, dtype=like.dtype, device=like.device) + 0.5) * (torch.pi / side)
-    return phase.sin()[:, None] * phase.sin()
+    along_axis = _half_sine(like, side)
+    return along_axis[:, None] * along_axis
+
+
+def _half_sine(like: Tensor, side: int) -> Tensor:
+    samples = torch.arange(side, dtype=like.dtype, device=like.device)
+    return ((samples + 0.5) * (torch.pi / side)).sin()
 
 
 def extract(image: Tensor, stride: int = STRIDE, padding: str = "constant") -> Tensor:
     """`(N, C, H, W)` as `(N, C, rows, columns, side, side)`, without the window."""
-    return _tiles_of(_padded(image, stride, padding), stride)
+    strips = _segments(_padded(image, stride, padding).mT, stride).movedim(-3, -1)
+    return _segments(strips, stride).transpose(-3, -2)
 
 
 def filtered(
@@ -58,13 +64,17 @@ def filtered(
 ) -> Tensor:
     """Change the spectra of the windowed tiles, and join them again by weighted overlap-add.
 
+    The window and the FFT are both separable. So each strip of `stride` rows is transformed along x
+    once, for the two rows of tiles that share it, and likewise on the way back.
+
     Tiles hold each pixel four times. So a CPU takes a few rows of them at a time, which stay in its
     cache from one transform to the other. Any other device takes all at once.
 
     Args:
         image: `(N, C, H, W)`.
         transfer: `transfer(spectra, rows)` gets the spectra of those rows of tiles, as
-            `(N, C, len(rows), columns, side, stride + 1)`. It returns others, of `C'` channels.
+            `(N, C, len(rows), columns, stride + 1, side)`: the transpose of `rfft2`'s, with fx
+            before fy. It returns others, of `C'` channels.
         padding: How the image goes on beyond its edges, as for `F.pad`.
         stride: Between the tiles.
 
@@ -73,16 +83,55 @@ def filtered(
     """
     side = 2 * stride
     padded = _padded(image, stride, padding)
-    window = sine_window(image, side)
+    analysis = _half_sine(image, side)
+    synthesis = analysis / side  # with the inverse FFT's scale, which spares a pass over its result
+    # Along y the values are complex. As pairs of reals, they are weighted twice as quickly.
+    pair_analysis = analysis.repeat_interleave(2)
+    pair_synthesis = synthesis.repeat_interleave(2)
 
-    def filtered_band(rows: slice) -> Tensor:
-        band = padded[..., rows.start * stride : (rows.stop + 1) * stride, :]
-        spectra = transfer(rfft2(_tiles_of(band, stride) * window), rows)
-        result: Tensor = torch.fft.irfft2(spectra, (side, side))
-        return result * window
+    def along_x(first: int, stop: int) -> Tensor:
+        """Those strips, as `(N, C, columns, fx, y)`."""
+        strips = padded[..., first * stride : stop * stride, :]
+        return rfft(_segments(strips, stride) * analysis).movedim(2, -1)
 
-    whole = _overlap_add(filtered_band(rows) for rows in _bands(image, stride))
-    return whole[..., : image.shape[-2], : image.shape[-1]]
+    def along_y(strips: Tensor) -> Tensor:
+        windowed = _segments(_as_pairs(strips), 2 * stride).movedim(-2, 2) * pair_analysis
+        spectra: Tensor = torch.fft.fft(_as_complex(windowed))
+        return spectra
+
+    def back_along_x(strips: Tensor) -> Tensor:
+        """`(N, C, count, columns, fx, y)` to `(N, C, count, y, x)`."""
+        segments = torch.fft.irfft(strips.movedim(-1, -3), side, norm="forward")
+        return _overlap_add(segments[..., :-1, :], segments[..., 1:, :], synthesis).flatten(-2)
+
+    results = []
+    strips = along_x(0, 1)
+    last_row = None  # of the band before, transformed back along y
+    for rows in _bands(image, stride):
+        strips = torch.cat([strips[..., -stride:], along_x(rows.start + 1, rows.stop + 1)], -1)
+        band = _as_pairs(torch.fft.ifft(transfer(along_y(strips), rows), norm="forward"))
+        neighbours = [] if last_row is None else [(last_row, band[:, :, :1])]
+        if band.shape[2] > 1:
+            neighbours.append((band[:, :, :-1], band[:, :, 1:]))
+        for above, below in neighbours:
+            results.append(back_along_x(_as_complex(_overlap_add(above, below, pair_synthesis))))
+        last_row = band[:, :, -1:]
+    return torch.cat(results, 2).flatten(2, 3)[..., : image.shape[-2], : image.shape[-1]]
+
+
+def _overlap_add(before: Tensor, after: Tensor, window: Tensor) -> Tensor:
+    """The windowed sum over the half that each segment shares with the next, in the last axis."""
+    half = len(window) // 2
+    return torch.addcmul(before[..., half:] * window[half:], after[..., :half], window[:half])
+
+
+def _as_pairs(values: Tensor) -> Tensor:
+    """`(..., n)` complex numbers as `(..., 2 n)` real ones."""
+    return torch.view_as_real(values).flatten(-2)
+
+
+def _as_complex(pairs: Tensor) -> Tensor:
+    return torch.view_as_complex(pairs.unflatten(-1, (-1, 2)))
 
 
 def _bands(image: Tensor, stride: int) -> list[slice]:
@@ -100,29 +149,12 @@ def _padded(image: Tensor, stride: int, padding: str) -> Tensor:
     return F.pad(image, (stride, columns * stride - W, stride, rows * stride - H), padding)
 
 
-def _tiles_of(padded: Tensor, stride: int) -> Tensor:
+def _segments(padded: Tensor, stride: int) -> Tensor:
+    """The last axis, as `(count, 2 · stride)` segments that overlap by half."""
     if is_eager_cpu(padded) and not padded.requires_grad:  # a view, but slow to differentiate
-        return padded.unfold(-2, 2 * stride, stride).unfold(-2, 2 * stride, stride)
-    strips = padded.unflatten(-2, (-1, stride))
-    strips = torch.cat([strips[..., :-1, :, :], strips[..., 1:, :, :]], -2)
-    blocks = strips.unflatten(-1, (-1, stride)).transpose(-3, -2)
-    return torch.cat([blocks[..., :-1, :, :], blocks[..., 1:, :, :]], -1)
-
-
-def _overlap_add(bands: Iterable[Tensor]) -> Tensor:
-    """Consecutive bands of tiles, as the image between the centres of the outer tiles."""
-    strips = []  # each (N, C, rows, stride, columns - 1, stride)
-    above = None  # the lower half of the last row of the band before
-    for band in bands:
-        stride = band.shape[-1] // 2
-        left, right = band.split(stride, -1)
-        joined = right[..., :-1, :, :] + left[..., 1:, :, :]
-        upper, lower = joined.transpose(-3, -2).split(stride, -3)
-        if above is not None:
-            strips.append(above + upper[:, :, :1])
-        strips.append(lower[:, :, :-1] + upper[:, :, 1:])
-        above = lower[:, :, -1:]
-    return torch.cat(strips, 2).flatten(-2).flatten(2, 3)
+        return padded.unfold(-1, 2 * stride, stride)
+    blocks = padded.unflatten(-1, (-1, stride))
+    return torch.cat([blocks[..., :-1, :], blocks[..., 1:, :]], -1)
 
 
 def selected_spectra(frames: Tensor, indices: Tensor, stride: int) -> Tensor:

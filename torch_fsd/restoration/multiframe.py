@@ -107,7 +107,7 @@ class MultiFrameSystem:
         self.misfit = torch.cat([penalised.amin(1, keepdim=True), cross_misfit], 1)
 
     def otf(self, rows: slice) -> Tensor:
-        """`K_f` for a band of `tiles.filtered`, `(N, F, len(rows), columns, SIDE, STRIDE + 1)`."""
+        """`K_f` for a band of `tiles.filtered`, `(N, F, len(rows), columns, STRIDE + 1, SIDE)`."""
         key = rows.start, rows.stop
         if key not in self._otfs:
             self._otfs[key] = otfs(self.trajectories[:, :, rows], self.focus)

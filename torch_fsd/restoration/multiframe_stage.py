@@ -181,4 +181,4 @@ def _tile_mean(cells: Tensor) -> Tensor:
 
 
 def _tile_laplacian(like: Tensor) -> Tensor:
-    return laplacian_spectrum(like.new_empty(tiles.SIDE, tiles.SIDE))
+    return laplacian_spectrum(like.new_empty(tiles.SIDE, tiles.SIDE)).mT.contiguous()

@@ -26,14 +26,14 @@ def otf_factors(paths: Tensor, fy: Tensor, fx: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def otfs(paths: Tensor, focus: Tensor | None = None, factor: int = 1) -> Tensor:
-    """On a tile's half spectrum, for a frame that was downsampled by `factor`.
+    """On the spectra of `tiles.filtered`, for a frame that was downsampled by `factor`.
 
     `paths` is `(N, F, rows, columns, POINTS, 2)`, and `focus` holds `(N, F)` radii of defocus.
     """
     fy, fx = tiles.frequencies(paths, tiles.SIDE // factor)
     vertical, horizontal = otf_factors(paths / factor, fy, fx)
-    motion = vertical @ horizontal
-    return motion if focus is None else motion * disk_otf(focus / factor, fy, fx)[:, :, None, None]
+    motion = horizontal.mT @ vertical.mT
+    return motion if focus is None else motion * disk_otf(focus / factor, fx, fy)[:, :, None, None]
 
 
 def low_frequency_otfs(paths: Tensor, cutoff: int) -> Tensor:
