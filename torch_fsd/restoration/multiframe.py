@@ -100,9 +100,8 @@ class MultiFrameSystem:
         contrast = log_energy(self.energy(dx) + self.energy(dy))
         self.features = torch.cat([streaks, contrast, brightness, _interior(brightness)], 1)
 
-        difference = self._difference(self.y[:, :1])
-        self.first_residual = self._bounded(difference)
-        cross_misfit = self._cross_blur_misfit(difference)
+        self.first_residual = self.residual(self.y[:, :1])
+        cross_misfit = self._cross_blur_misfit()
         penalised = cross_misfit + (MISFIT_SCALE * (1 - self.match[:, 1:])) ** 2
         self.misfit = torch.cat([penalised.amin(1, keepdim=True), cross_misfit], 1)
 
@@ -119,7 +118,9 @@ class MultiFrameSystem:
 
     def residual(self, x: Tensor) -> Tensor:
         """`y_f - A_f x`, but not below 0 where `y_f` is clipped. `x` is `(N, 1, H, W)`."""
-        return self._bounded(self._difference(x))
+        blurred = tiles.filtered(x, lambda X, rows: self.otf(rows) * X, "replicate")
+        difference = self.y - blurred
+        return torch.addcmul(difference, self.clipped, difference.clamp(max=0), value=-1)
 
     @functools.cached_property
     def outlier_maps(self) -> OutlierMaps:
@@ -150,23 +151,22 @@ class MultiFrameSystem:
     def _for_frames(self, compute: Callable[[slice], Tensor]) -> Tensor:
         return torch.cat([compute(f) for f in tiles.frame_batches(self.lumas)], 1)
 
-    def _difference(self, x: Tensor) -> Tensor:
-        return self.y - tiles.filtered(x, lambda X, rows: self.otf(rows) * X, "replicate")
-
     def _with_own_blur(self, planes: Tensor) -> Tensor:
         """`A_0` on each channel."""
         return tiles.filtered(planes, lambda X, rows: self.otf(rows)[:, :1] * X, "replicate")
 
-    def _bounded(self, difference: Tensor) -> Tensor:
-        return torch.addcmul(difference, self.clipped, difference.clamp(max=0), value=-1)
-
     def _linear_lumas(self, frames: Tensor) -> Tensor:
         return self.curve.to_linear(frames.flatten(1, 2)).view_as(frames).mean(2)
 
-    def _cross_blur_misfit(self, difference: Tensor) -> Tensor:
-        """`difference` is `y - A y_0`."""
-        neighbours = self.y[:, 1:]
-        return self.energy(self._with_own_blur(neighbours) - neighbours + difference[:, 1:])
+    def _cross_blur_misfit(self) -> Tensor:
+        """At half size, since two blurs leave little in the finest octave but noise."""
+
+        def transfer(Y: Tensor, rows: slice) -> Tensor:
+            K = otfs(self.trajectories[:, :, rows], self.focus, factor=2)
+            return torch.addcmul(K[:, :1] * Y[:, 1:], K[:, 1:], Y[:, :1], value=-1)
+
+        misfit = tiles.filtered(downsample(self.y, 2), transfer, "replicate", tiles.STRIDE // 2)
+        return downsample(misfit.square(), CELL // 2) / self.noise_gain
 
 
 def blurriness(trajectories: Tensor, streaks: Tensor, focus: Tensor | None) -> Tensor:
