@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 # The numbers of mallopt's parameters.
 _TRIM_THRESHOLD = -1
+_TOP_PAD = -2
 _MMAP_THRESHOLD = -3
 
 
@@ -18,10 +19,13 @@ class Limits(NamedTuple):
 
     block: int  # the largest that is kept for reuse once it is freed
     free: int  # how much may stay free at the top of the heap
+    pad: int = 1 << 17  # how much a heap grows ahead of need; this is glibc's default
 
 
 # A block holds a network's inputs at 720p, and the rest is about one such frame's temporaries.
-FOR_SPEED = Limits(block=1 << 26, free=1 << 29)
+# Other threads have heaps of 64 MB, which glibc unmaps whenever they are empty, unless `pad` is
+# as large.
+FOR_SPEED = Limits(block=1 << 26, free=1 << 29, pad=1 << 26)
 # Planes of 4K are returned. Kept, they would leave the heap with a gigabyte of holes.
 FOR_MEMORY = Limits(block=30 << 20, free=1 << 28)
 _USUAL = Limits(block=1 << 25, free=1 << 26)  # where glibc's own rule ends up
@@ -51,6 +55,7 @@ def release_freed_memory() -> None:
 def _apply(libc: ctypes.CDLL, limits: Limits) -> None:
     libc.mallopt(_MMAP_THRESHOLD, limits.block)
     libc.mallopt(_TRIM_THRESHOLD, limits.free)
+    libc.mallopt(_TOP_PAD, limits.pad)
 
 
 @functools.cache

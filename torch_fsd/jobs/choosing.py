@@ -13,6 +13,7 @@ from torch_fsd.jobs.kernel_restorer import KernelRestorer
 from torch_fsd.jobs.motion_restorer import MotionRestorer
 from torch_fsd.jobs.restorers import Restorer
 from torch_fsd.jobs.verdicts import Verdict
+from torch_fsd.jobs.workers import FrameWorkers
 from torch_fsd.media.sinks import warn_all
 from torch_fsd.restoration import model_files
 from torch_fsd.restoration.deblurrer import Deblurrer
@@ -57,12 +58,16 @@ class Models:
 
 @torch.no_grad()
 def restorer_for(
-    verdict: Verdict, analysis: ClipAnalysis, models: Models, noise: float | None
+    verdict: Verdict,
+    analysis: ClipAnalysis,
+    models: Models,
+    noise: float | None,
+    workers: FrameWorkers,
 ) -> Restorer:
     """`noise` is the user's, if any."""
     estimate, frames = verdict
     if isinstance(estimate, KernelEstimate):
         model = models.of_kind(Deblurrer, will_run=estimate.kernel is not None)
-        return KernelRestorer(analysis, model, estimate, frames, noise)
+        return KernelRestorer(analysis, model, estimate, frames, noise, workers)
     handheld = models.of_kind(HandheldDeblurrer)
     return MotionRestorer(analysis, handheld, estimate, frames, noise)

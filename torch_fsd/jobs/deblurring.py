@@ -178,9 +178,17 @@ class _Deblurring:
     def _restore_clip(self, job: Job) -> int:
         findings = Findings(job.progress, job.label, to_stderr=job.kind == "pipe")
         analysis = ClipAnalysis(job.source, job.device)
-        with contextlib.closing(self._dispatcher(analysis, findings, job.ranks)) as dispatcher:
+        dispatcher = self._dispatcher(analysis, findings, job.ranks, job.start + job.total)
+        with contextlib.closing(dispatcher):
             draw = dispatcher.draw if self.draw_kernels else None
-            work = Work(dispatcher.restore, dispatcher.radius, draw, self.settings, LOOK_BACK)
+            work = Work(
+                dispatcher.restore,
+                dispatcher.radius,
+                draw,
+                self.settings,
+                LOOK_BACK,
+                dispatcher.skip,
+            )
             count = run_job(job, work)
         others = job.ranks.all_gather(findings)[1:]
         if job.ranks.is_first:
@@ -196,7 +204,7 @@ class _Deblurring:
         def dispatcher_of(video: Tensor, number: int) -> Dispatcher:
             plane = SingleFrame(job.source, video[0])
             findings = Findings(job.progress, label=f"{job.label}plane {number}: ")
-            return self._dispatcher(ClipAnalysis(plane, job.device), findings, SINGLE_PROCESS)
+            return self._dispatcher(ClipAnalysis(plane, job.device), findings, SINGLE_PROCESS, 1)
 
         def draw(chunk: Chunk) -> Tensor:
             return dispatcher_of(chunk.video, chunk.first).draw(chunk)
@@ -209,13 +217,15 @@ class _Deblurring:
 
         return run_job(job, Work(restore, 0, draw if self.draw_kernels else None, self.settings))
 
-    def _dispatcher(self, analysis: ClipAnalysis, findings: Findings, ranks: Ranks) -> Dispatcher:
+    def _dispatcher(
+        self, analysis: ClipAnalysis, findings: Findings, ranks: Ranks, stop: int
+    ) -> Dispatcher:
         if self.blur.asks_for_motion and not analysis.can_show_motion:
             raise ValueError(
                 f"motion is measured between frames of {MIN_SIDE} pixels a side or more, and "
                 f"{analysis.source.path} has no two such: leave out shutter and handheld"
             )
-        return Dispatcher(analysis, self.blur, self.models, findings, ranks, self.strength)
+        return Dispatcher(analysis, self.blur, self.models, findings, ranks, self.strength, stop)
 
 
 def _save_kernel(dispatcher: Dispatcher, path: Path) -> None:

@@ -12,13 +12,13 @@ from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.choosing import Models, restorer_for
 from torch_fsd.jobs.fallback import OutOfMemoryFallback
 from torch_fsd.jobs.findings import Findings
+from torch_fsd.jobs.judging import StretchJudge
 from torch_fsd.jobs.kernel_restorer import KernelRestorer
 from torch_fsd.jobs.ranks import Ranks
 from torch_fsd.jobs.restorers import Restorer
-from torch_fsd.jobs.shots import ShotFinder
 from torch_fsd.jobs.streaming import Chunk
-from torch_fsd.jobs.verdicts import BlurOptions, Verdict, estimate_blur
-from torch_fsd.media.cursor import Cursor
+from torch_fsd.jobs.verdicts import BlurOptions, Verdict
+from torch_fsd.jobs.workers import FrameWorkers
 from torch_fsd.media.encoding import is_large
 
 _ALL_FRAMES = range(sys.maxsize)
@@ -33,7 +33,8 @@ class _Assignment(NamedTuple):
 class Dispatcher:
     """Judges each stretch when the job reaches it. Chunks must come in order.
 
-    A given kernel, a picture and a stack get one verdict for the whole.
+    A given kernel, a picture and a stack get one verdict for the whole. `stop` is the frame at
+    which the job ends, and no stretch is judged from there on.
 
     Attributes:
         radius: The neighbours that it needs on each side.
@@ -48,8 +49,10 @@ class Dispatcher:
         models: Models,
         findings: Findings,
         ranks: Ranks,
-        strength: float = 1.0,
+        strength: float,
+        stop: int,
     ) -> None:
+        self.stop = stop
         self.strength = strength
         self.fallback = OutOfMemoryFallback(analysis.device)
         self.analysis = analysis
@@ -59,8 +62,8 @@ class Dispatcher:
         self.kernel: Tensor | None = None
         self.has_other_blurs = False
         self.assignments: list[_Assignment] = []
-        self.cursors = Cursor(analysis.source), Cursor(analysis.source)
-        self.finder = ShotFinder(analysis, self.cursors[0])
+        self.judge = StretchJudge(analysis, options)
+        self.workers = FrameWorkers()
         self.spares_memory = is_large(analysis.source.size)
         self.radius = models.least_radius if self.spares_memory else models.radius
         if options.search is None or not analysis.can_show_motion:
@@ -84,12 +87,21 @@ class Dispatcher:
 
         return self._apply(counted, chunk)
 
+    def skip(self, frames: range) -> bool:
+        """Whether these frames need no restoring. If so, they count as done."""
+        self._forget_before(frames.start)
+        restorer, own_frames, _ = self._assignment_at(frames.start)
+        if not restorer.is_idle or frames.stop > own_frames.stop:
+            return False
+        self.findings.kinds[restorer.kind] += len(frames)
+        return True
+
     def draw(self, chunk: Chunk) -> Tensor:
         return self._apply(Restorer.draw, chunk)
 
     def close(self) -> None:
-        for cursor in self.cursors:
-            cursor.close()
+        self.workers.close()
+        self.judge.close()
 
     def _apply(self, process: Callable[[Restorer, Chunk], Tensor], chunk: Chunk) -> Tensor:
         results = [
@@ -102,7 +114,7 @@ class Dispatcher:
         """The chunk, cut where stretches end, and without neighbours from other shots."""
         start = chunk.first + chunk.wanted.start
         stop = chunk.first + chunk.wanted.stop
-        self.assignments[:-1] = [one for one in self.assignments[:-1] if one.frames.stop > start]
+        self._forget_before(start)
         while start < stop:
             restorer, frames, shot = self._assignment_at(start)
             # A shortened radius must cut the same neighbours, whatever the length of the chunk.
@@ -112,19 +124,27 @@ class Dispatcher:
             yield restorer, chunk.part(visible, wanted)
             start = wanted.stop
 
+    def _forget_before(self, number: int) -> None:
+        self.assignments[:-1] = [one for one in self.assignments[:-1] if one.frames.stop > number]
+
     def _assignment_at(self, number: int) -> _Assignment:
         for assignment in self.assignments:
             if number in assignment.frames:
                 return assignment
-        stretch = self.finder.stretch_at(number)
-        verdict = estimate_blur(stretch, self.cursors[1], self.analysis, self.options)
+        stretch, verdict, is_last = self.judge.stretch_at(number)
         restorer = self._assign(verdict, stretch.frames, stretch.shot)
-        is_whole = stretch.frames.start == 0 and self.finder.is_end(stretch.frames.stop)
+        is_whole = stretch.frames.start == 0 and is_last
         self.findings.announce(restorer, None if is_whole else stretch.frames, stretch.starts_shot)
+        # Passing frames through leaves cores free. A pipe might keep a failed job waiting.
+        has_room = restorer.is_idle and not (self.spares_memory or self.analysis.source.is_pipe)
+        if has_room and not is_last and stretch.frames.stop < self.stop:
+            self.judge.begin(stretch.frames.stop)
         return self.assignments[-1]
 
     def _assign(self, verdict: Verdict, frames: range, shot: range) -> Restorer:
-        restorer = restorer_for(verdict, self.analysis, self.models, self.options.noise)
+        restorer = restorer_for(
+            verdict, self.analysis, self.models, self.options.noise, self.workers
+        )
         self.assignments.append(_Assignment(restorer, frames, shot))
         if isinstance(restorer, KernelRestorer) and self.kernel is None:
             self.kernel = restorer.estimate.full_size_kernel

@@ -13,8 +13,9 @@ from torch_fsd._tensors import check_count
 from torch_fsd.jobs.outputs import Kind, check_output, output_kind
 from torch_fsd.jobs.ranks import SINGLE_PROCESS, Ranks
 from torch_fsd.jobs.selection import Time, chosen_frames
+from torch_fsd.jobs.workers import WORKERS
 from torch_fsd.media import tiff
-from torch_fsd.media.encoding import check_codec, codec_name
+from torch_fsd.media.encoding import check_codec, codec_name, is_large
 from torch_fsd.media.pictures import Stack
 from torch_fsd.media.reading import open_source
 from torch_fsd.media.sources import UNKNOWN_LENGTH, Source
@@ -107,7 +108,8 @@ class Job:
         if self.source.mixed or not self.source.related:
             return 1
         pixels = max(_MIN_CHUNK_PIXELS, pixels_per_batch(self.device))
-        return asked or max(1, min(_MAX_CHUNK_FRAMES, pixels // math.prod(self.source.size)))
+        least = 1 if is_large(self.source.size) else WORKERS
+        return asked or max(least, min(_MAX_CHUNK_FRAMES, pixels // math.prod(self.source.size)))
 
     def _check_format(self) -> None:
         is_video = self.kind in ("video", "pipe")

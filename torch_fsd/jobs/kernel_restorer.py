@@ -1,5 +1,7 @@
 """The restorer of frames that share one kernel."""
 
+import functools
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -14,6 +16,7 @@ from torch_fsd.imaging.scaling import reduced
 from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.restorers import Restorer
 from torch_fsd.jobs.streaming import Chunk
+from torch_fsd.jobs.workers import FrameWorkers
 from torch_fsd.operators.convolution import psf_to_otf
 from torch_fsd.restoration.boundary import inpaint
 from torch_fsd.restoration.context import ClipContext, FilterCache
@@ -39,8 +42,10 @@ class KernelRestorer(Restorer):
         estimate: KernelEstimate,
         frames: Tensor,
         noise: float | None,
+        workers: FrameWorkers,
     ) -> None:
         self.model = model
+        self.workers = workers
         self.estimate = estimate
         self.description = estimate.description
         self.gamma = estimate.gamma
@@ -108,6 +113,12 @@ class KernelRestorer(Restorer):
         return self.estimate.factor
 
     def _restore(self, chunk: Chunk, factor: int) -> Tensor:
+        restore = functools.partial(self._restore_frames, factor=factor)
+        # Networks keep all cores busy, and a subclass may not expect threads.
+        is_linear = type(self.model) is Deblurrer and not (self.model.priors or self.model.radius)
+        return self.workers.run(restore, chunk) if is_linear else restore(chunk)
+
+    def _restore_frames(self, chunk: Chunk, factor: int) -> Tensor:
         noise: float | Tensor | None = (
             None if self.noise is None else self.noise * self.gain / factor
         )

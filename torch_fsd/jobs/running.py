@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import av
@@ -38,6 +38,7 @@ class Work(NamedTuple):
         left: Gives the left half of a comparison, in place of the input.
         settings: All else that the result depends on. With them, the job can be resumed.
         look_back: How many frames before the job's first it may read for itself.
+        skip: Whether the frames with those numbers stay as they are, without `process`.
     """
 
     process: streaming.Process
@@ -45,6 +46,7 @@ class Work(NamedTuple):
     left: streaming.Process | None = None
     settings: Sequence[object] | None = None
     look_back: int = 0
+    skip: Callable[[range], bool] | None = None
 
 
 def run_job(job: Job, work: Work) -> int:
@@ -185,8 +187,18 @@ def _stream(
         job.source.release(chunk.first)
         return result
 
+    is_skipping = False
+
+    def skip(numbers: range) -> bool:
+        nonlocal is_skipping
+        is_skipping = work.skip is not None and work.left is None and work.skip(numbers)
+        if is_skipping:
+            job.source.release(numbers.start - work.radius)
+        return is_skipping
+
     reader, writer = threads.io_threads(stack, job.device)
-    frames = threads.uploaded(threads.chain_and_release(head, decoded), job.device)
+    frames = threads.chain_and_release(head, decoded)
+    frames = threads.uploaded(frames, job.device, lambda: is_skipping)
     results = streaming.process_chunks(
         streaming.read_ahead(frames, reader, job.chunk - 1),
         process,
@@ -197,6 +209,7 @@ def _stream(
         clock=job.source.times,
         beside=work.left,
         first=start - lead,
+        skip=skip,
     )
     write = threads.segment_writer(sink, partial, job.segment)
     with _bar(job, len(own), count) as bar:

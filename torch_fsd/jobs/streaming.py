@@ -1,5 +1,6 @@
 """Decode, process and encode at once, holding a bounded number of frames."""
 
+import copy
 import functools
 import itertools
 from collections import deque
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_fsd._devices import concatenated, on_device_or_cpu
-from torch_fsd.media.frames import Frame, with_pixels
+from torch_fsd.media.frames import Frame, LazyFrame, with_pixels
 
 _SLIDING_ENTRIES = 1 << 26  # room for two windows of 720p; larger frames hardly feel being moved
 
@@ -111,21 +112,19 @@ def process_chunks(
     clock: Callable[[list[Frame]], Tensor],
     beside: Process | None,
     first: int = 0,
+    skip: Callable[[range], bool] = lambda numbers: False,
 ) -> Iterator[Frame]:
     """Process `count` frames after the first `lead`, each with `radius` neighbours in view.
 
     `sizes` gives each chunk's length. What `beside` returns goes to the left of each result.
-    `first` is the number in the clip of the first of `frames`.
+    `first` is the number in the clip of the first of `frames`. Frames whose numbers `skip` accepts
+    are yielded as they came.
     """
     window: list[Frame] = []
     buffer = FrameBuffer()
-    while count is None or count > 0:
-        size = next(sizes) if count is None else min(next(sizes), count)
-        window += itertools.islice(frames, lead + size + radius - len(window))
-        wanted = slice(lead, min(lead + size, len(window)))
-        if not window[wanted]:
-            return
-        video = buffer.stacked(window, size + 2 * radius) if radius else _stacked(window)
+
+    def processed(wanted: slice, capacity: int) -> Iterator[Frame]:
+        video = buffer.stacked(window, capacity) if radius else _stacked(window)
         part = Chunk(video, wanted, clock(window), first, _unseen(window))
         results = (
             process(part) if beside is None else concatenated([beside(part), process(part)], -1)
@@ -134,10 +133,21 @@ def process_chunks(
             results = concatenated([results])  # a copy: the buffer moves on before they are encoded
         for frame, pixels in zip(window[wanted], results, strict=True):
             yield on_device_or_cpu(functools.partial(_finished, frame, pixels), pixels.device)
+
+    while count is None or count > 0:
+        size = next(sizes) if count is None else min(next(sizes), count)
+        window += itertools.islice(frames, lead + size + radius - len(window))
+        wanted = slice(lead, min(lead + size, len(window)))
+        if not window[wanted]:
+            return
+        if skip(range(first + wanted.start, first + wanted.stop)):
+            yield from map(_as_it_came, window[wanted])
+        else:
+            yield from processed(wanted, size + 2 * radius)
+        count = None if count is None else count - (wanted.stop - wanted.start)
         lead = min(radius, wanted.stop)
         window = window[wanted.stop - lead :]
         first = first + wanted.stop - lead
-        count = None if count is None else count - len(results)
 
 
 def chunk_sizes(chunk: int, segment: int) -> Iterator[int]:
@@ -159,6 +169,15 @@ def _stacked(window: list[Frame]) -> Tensor:
     if len(window) == 1:
         return window[0].pixels[None]
     return concatenated(torch.broadcast_tensors(*(frame.pixels[None] for frame in window)))
+
+
+def _as_it_came(frame: Frame) -> Frame:
+    """A copy, since the frame itself may yet move into the buffer as a neighbour."""
+    result = copy.copy(frame)
+    result.is_unchanged = True
+    if not isinstance(frame, LazyFrame) or frame.is_converted:
+        result.pixels = concatenated([frame.pixels])  # they may be in the buffer already
+    return result
 
 
 def _finished(frame: Frame, pixels: Tensor, device: torch.device) -> Frame:

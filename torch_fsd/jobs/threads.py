@@ -12,7 +12,7 @@ import torch
 
 from torch_fsd._devices import download, on_device_or_cpu, select_device, upload
 from torch_fsd.jobs.resuming import PartialOutput
-from torch_fsd.media.frames import Frame
+from torch_fsd.media.frames import Frame, LazyFrame
 from torch_fsd.media.sinks import Sink
 
 
@@ -20,25 +20,24 @@ def io_threads(
     stack: contextlib.ExitStack, device: torch.device
 ) -> tuple[ThreadPoolExecutor, ThreadPoolExecutor]:
     """One to read and one to write. Both have stopped once `stack` has closed."""
-    reader, writer = (
-        ThreadPoolExecutor(1, initializer=select_device, initargs=(device,)) for _ in range(2)
-    )
+    reader, writer = (thread_with_cores(1, device) for _ in range(2))
     for pool in (reader, writer):
         stack.callback(pool.shutdown, cancel_futures=True)
-        _keep_to_one_core(pool)
     return reader, writer
 
 
-def _keep_to_one_core(pool: ThreadPoolExecutor) -> None:
-    """Have PyTorch's operators start no workers from the pool's thread.
+def thread_with_cores(cores: int, device: torch.device) -> ThreadPoolExecutor:
+    """A pool of one thread, in which PyTorch's operators use only so many cores.
 
     Once OpenMP has more workers than cores, all of them sleep between operators instead of
-    spinning, and the main thread has to wake its own for each.
+    spinning, and each operator has to wake them.
     """
     usual = torch.get_num_threads()
+    pool = ThreadPoolExecutor(1, initializer=select_device, initargs=(device,))
     pool.submit(torch.get_num_threads).result()  # a thread's first call resets its count
-    pool.submit(torch.set_num_threads, 1).result()
+    pool.submit(torch.set_num_threads, cores).result()
     torch.set_num_threads(usual)  # that call also set the count for threads yet to start
+    return pool
 
 
 def segment_writer(
@@ -70,8 +69,11 @@ def chain_and_release(head: list[Frame], rest: Iterator[Frame]) -> Iterator[Fram
     return itertools.chain((head.pop(0) for _ in range(len(head))), rest)
 
 
-def uploaded(frames: Iterator[Frame], device: torch.device) -> Iterator[Frame]:
-    """Each goes to `device` if there is room."""
+def uploaded(
+    frames: Iterator[Frame], device: torch.device, is_skipping: Callable[[], bool]
+) -> Iterator[Frame]:
+    """Each goes to `device` if there is room. While frames are skipped, lazy ones stay lazy."""
     for frame in frames:
-        frame.pixels = on_device_or_cpu(functools.partial(upload, frame.pixels), device)
+        if not (isinstance(frame, LazyFrame) and is_skipping()):
+            frame.pixels = on_device_or_cpu(functools.partial(upload, frame.pixels), device)
         yield frame

@@ -11,6 +11,7 @@ from torch.nn import functional as F
 
 from torch_fsd._devices import CPU, download, on_device_or_cpu, upload
 from torch_fsd._tensors import prefers_fewer_launches
+from torch_fsd.imaging.pyramids import downsample
 from torch_fsd.media.frames import Frame
 
 # Red and blue luma weights by ITU-T H.273 matrix number.
@@ -90,8 +91,13 @@ def planar_name(family: str, depth: int) -> str:
     return family if depth == 8 else f"{family}{depth}le"
 
 
-def to_rgb(frame: Any, device: torch.device = CPU) -> tuple[Tensor, Tensor | None]:
-    """`(1 or 3, H, W)` pixels, converted on `device`; and any alpha, which stays on the CPU."""
+def to_rgb(
+    frame: Any, device: torch.device = CPU, as_grey: bool = False
+) -> tuple[Tensor, Tensor | None]:
+    """`(1 or 3, H, W)` pixels, converted on `device`; and any alpha, which stays on the CPU.
+
+    With `as_grey`, a YUV frame gives the mean of its red, green and blue, in a third of the time.
+    """
     layout = frame.format
     colour = Colour.of(frame)
     depth = depth_of(layout)
@@ -124,16 +130,32 @@ def to_rgb(frame: Any, device: torch.device = CPU) -> tuple[Tensor, Tensor | Non
     if grey:
         return luma[None], opacity
     chroma = torch.stack(planes[1:]).sub_(2 ** (depth - 1)).div_(chroma_span)
-    if chroma.shape[1:] != luma.shape:
-        chroma = _enlarged(chroma, subsampling(frame.format))
-    u, v = chroma[:, : luma.shape[0], : luma.shape[1]]
+    pixels = _mix_channels(luma, chroma, subsampling(frame.format), colour, as_grey)
+    return pixels, opacity
+
+
+def _mix_channels(
+    luma: Tensor, chroma: Tensor, factors: tuple[int, int], colour: Colour, as_grey: bool
+) -> Tensor:
+    """`R = Y + (2 - 2 kr) V`, `B = Y + (2 - 2 kb) U` and `G = (Y - kr R - kb B) / kg`."""
     kr, kb = _WEIGHTS.get(colour.matrix, _BT601)
+    kg = 1 - kr - kb
+
+    def at_full_size(planes: Tensor) -> Tensor:
+        if planes.shape[1:] != luma.shape:
+            planes = _enlarged(planes, factors)
+        return planes[:, : luma.shape[0], : luma.shape[1]]
+
+    if as_grey:
+        u_weight, v_weight = ((2 - 2 * k) * (1 - k / kg) / 3 for k in (kb, kr))
+        return luma + at_full_size(u_weight * chroma[:1] + v_weight * chroma[1:])
+    u, v = at_full_size(chroma)
     pixels = luma.new_empty(3, *luma.shape)
     red, green, blue = pixels
     torch.add(luma, v, alpha=2 - 2 * kr, out=red)
     torch.add(luma, u, alpha=2 - 2 * kb, out=blue)
-    torch.sub(luma, red, alpha=kr, out=green).sub_(blue, alpha=kb).div_(1 - kr - kb)
-    return pixels, opacity
+    torch.sub(luma, red, alpha=kr, out=green).sub_(blue, alpha=kb).div_(kg)
+    return pixels
 
 
 def _enlarged(chroma: Tensor, factors: tuple[int, int]) -> Tensor:
@@ -192,7 +214,7 @@ def from_rgb(pixels: Tensor, alpha: Tensor | None, name: str, colour: Colour) ->
         luma = (green * (1 - kr - kb)).add_(red, alpha=kr).add_(blue, alpha=kb)
         planes = [luma * luma_span + black]
         for plane, weight in [] if is_grey(layout) else [(blue, kb), (red, kr)]:
-            chroma = F.avg_pool2d((plane - luma)[None], subsampling(layout), ceil_mode=True)[0]
+            chroma = _subsampled(plane - luma, subsampling(layout))
             planes.append(chroma * (chroma_span / (2 - 2 * weight)) + 2 ** (depth - 1))
     if has_alpha(layout):
         planes.append(torch.full_like(red, peak) if alpha is None else alpha[0] * peak)
@@ -200,6 +222,12 @@ def from_rgb(pixels: Tensor, alpha: Tensor | None, name: str, colour: Colour) ->
     for plane, values in zip(frame.planes, planes, strict=True):
         _view(plane, depth)[...] = download(values.round_().clamp_(0, peak).to(whole)).numpy()
     return frame
+
+
+def _subsampled(plane: Tensor, factors: tuple[int, int]) -> Tensor:
+    if factors[0] == factors[1]:
+        return downsample(plane[None], factors[0])[0]
+    return F.avg_pool2d(plane[None], factors, ceil_mode=True)[0]
 
 
 def _empty_frame(width: int, height: int, name: str, colour: Colour) -> Any:

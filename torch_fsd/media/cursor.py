@@ -10,11 +10,15 @@ from torch_fsd.media.sources import Source
 
 
 class Cursor:
-    """Gives frames on the CPU. Those that are passed over are decoded, but not converted."""
+    """Gives frames on the CPU. Those that are passed over are decoded, but not converted.
 
-    def __init__(self, source: Source) -> None:
+    With `grey`, a frame may come as the mean of its channels.
+    """
+
+    def __init__(self, source: Source, grey: bool = False) -> None:
         self.source = copy.copy(source)
         self.source.device = CPU
+        self.source.grey_suffices = grey
         self.stream: Generator[Callable[[], Frame], None, None] | None = None
         self.position = 0
 

@@ -1,5 +1,6 @@
 """One picture in memory."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -36,11 +37,47 @@ class Frame:
     is_unchanged: bool = False  # whether a job has left `pixels` just as they came from that
 
     @property
+    def channels(self) -> int:
+        return len(self.pixels)
+
+    @property
     def unseen(self) -> Tensor | None:
         """`(1, H, W)`, 1 where a pixel is transparent; or None if none is."""
         if self.alpha is None or self.alpha.min() >= _MIN_OPACITY:
             return None
         return (self.alpha < _MIN_OPACITY).float()
+
+
+class LazyFrame(Frame):
+    """A decoder's frame, which is converted only once its `pixels` are read."""
+
+    _pending: tuple[Callable[[], Tensor], int] | None = None  # the conversion, and its channels
+
+    @classmethod
+    def deferring(cls, convert: Callable[[], Tensor], channels: int) -> "LazyFrame":
+        frame = cls(Tensor())
+        frame._pending = convert, channels
+        return frame
+
+    @property
+    def is_converted(self) -> bool:
+        return self._pending is None
+
+    @property
+    def channels(self) -> int:
+        pending = self._pending
+        return len(self.pixels) if pending is None else pending[1]
+
+    @property
+    def pixels(self) -> Tensor:
+        if (pending := self._pending) is not None:
+            self.pixels = pending[0]()
+        return self._pixels
+
+    @pixels.setter
+    def pixels(self, pixels: Tensor) -> None:
+        self._pixels = pixels
+        self._pending = None
 
 
 def with_pixels(frame: Frame, pixels: Tensor) -> Frame:

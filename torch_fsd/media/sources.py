@@ -31,6 +31,7 @@ class Source(ABC):
 
     transfer: float | str | None = None  # the gamma or HDR curve that the file names
     device = torch.device("cpu")  # where a decoder's planes become pixels
+    grey_suffices = False  # whether they may become the mean of the channels, if that is quicker
     related = True  # whether neighbouring frames show one scene
     is_pipe = False  # whether it can be read only once
     mixed: str | None = None  # says so, if the frames differ in size

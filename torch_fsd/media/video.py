@@ -20,7 +20,7 @@ from torch_fsd._devices import on_device_or_cpu
 from torch_fsd.media import colour, images
 from torch_fsd.media.clocks import MENDED_SOUND, Clock
 from torch_fsd.media.containers import check_whole, open_container, video_stream
-from torch_fsd.media.frames import Frame, upright
+from torch_fsd.media.frames import Frame, LazyFrame, upright
 from torch_fsd.media.sources import TIME_TOLERANCE, Source
 
 SHORT = 120  # frames; decoding them all is quick
@@ -217,10 +217,15 @@ class Video(Source):
             return upright(planes, self.swap, self.flips)
 
         def convert(device: torch.device) -> Frame:
-            pixels, alpha = colour.to_rgb(frame, device)
+            pixels, alpha = colour.to_rgb(frame, device, self.grey_suffices)
             return Frame(shown(pixels), None if alpha is None else shown(alpha))
 
-        converted = on_device_or_cpu(convert, self.device)
+        converted_now = functools.partial(on_device_or_cpu, convert, self.device)
+        if colour.has_alpha(frame.format) or frame.format.has_palette or self.grey_suffices:
+            converted = converted_now()
+        else:
+            channels = 1 if colour.is_grey(frame.format) else 3
+            converted = LazyFrame.deferring(lambda: converted_now().pixels, channels)
         converted.depth = colour.depth_of(frame.format)
         converted.pts = pts
         converted.duration = duration

@@ -100,7 +100,7 @@ class VideoSink(Sink):
         warn_all(notes)
 
     def write(self, frame: Frame) -> None:
-        if len(frame.pixels) > self.channels or (frame.alpha is not None and not self.alpha):
+        if frame.channels > self.channels or (frame.alpha is not None and not self.alpha):
             raise ValueError(
                 f"{frame.name or 'a frame'} has colour or alpha that the first frame lacks"
             )

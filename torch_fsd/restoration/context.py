@@ -1,5 +1,6 @@
 """What a job knows of a clip, and hands to its model with each call. Models keep nothing."""
 
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ class FilterCache:
     """Filters that depend on a kernel and not on the frames. The least recently used go first.
 
     It changes no result. It is for a model whose weights stay as they are, without gradients.
+    Threads may share it.
 
     Args:
         per_noise_level: Also keep the filters that depend on the noise level. That pays only if
@@ -26,12 +28,14 @@ class FilterCache:
     def __init__(self, per_noise_level: bool) -> None:
         self.per_noise_level = per_noise_level
         self.entries: OrderedDict[Hashable, Tensor | tuple[Tensor | None, ...]] = OrderedDict()
+        self.lock = threading.RLock()  # one filter may be computed from another
 
     def get(self, key: Hashable, compute: Callable[[], Any]) -> Any:
-        value = self.entries.pop(key) if key in self.entries else compute()
-        self.entries[key] = value
-        while sum(map(_bytes, self.entries.values())) > _FILTER_CACHE_BYTES:
-            self.entries.popitem(last=False)
+        with self.lock:
+            value = self.entries.pop(key) if key in self.entries else compute()
+            self.entries[key] = value
+            while sum(map(_bytes, self.entries.values())) > _FILTER_CACHE_BYTES:
+                self.entries.popitem(last=False)
         return value
 
 

@@ -51,10 +51,8 @@ class Window:
 
     def gather(self, values: Tensor, which: slice = slice(None)) -> Tensor:
         """`(clips, T, ...)` values as `(frames · clips, F, ...)`, or only `which` of the `F`."""
-        indices = self.indices[..., which].transpose(0, 1)
-        rest = values.shape[2:]
-        index = indices.reshape(len(values), -1, *[1] * len(rest)).expand(-1, -1, *rest)
-        return values.gather(1, index).unflatten(1, indices.shape[1:]).transpose(0, 1).flatten(0, 1)
+        clips = torch.arange(len(values), device=values.device)[:, None]
+        return values[clips, self.indices[..., which]].flatten(0, 1)
 
     def frame(self, k: int) -> Tensor:
         """Frame `k` of each window, `(frames · clips, C, H, W)`."""

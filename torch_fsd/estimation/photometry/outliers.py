@@ -88,7 +88,6 @@ def overlay_mask(frames: Tensor, kernel: Tensor | None, noise: Tensor | float = 
         noise: The noise's standard deviation.
     """
     H, W = frames.shape[-2:]
-    empty = frames.new_zeros(()).expand(len(frames), 1, H, W)
     detector = _LAPLACIAN if kernel is None else _detector_for(kernel)
     strong_threshold = _STRONG + _STRONG_PER_KERNEL * detector.kernel_response
     weak_threshold = _WEAK + _WEAK_PER_KERNEL * detector.kernel_response
@@ -99,14 +98,14 @@ def overlay_mask(frames: Tensor, kernel: Tensor | None, noise: Tensor | float = 
     if is_eager_cpu(response):
         peak = response.amax((1, 2, 3), keepdim=True)
         if not (peak > strong_threshold).any():
-            return empty
+            return torch.zeros_like(frames[:, :1])
     # A drawn edge bends sharply both ways, and the rim of a clipped light only at its top.
     convex = dilate(_pool_2x2(response, torch.maximum), 1)
     concave = dilate(-_pool_2x2(response, torch.minimum), 1)
     sharpness = torch.minimum(convex, concave).amax(1, keepdim=True) - _NOISE_MARGIN * noise
     strong = none_if_all_zero((sharpness > strong_threshold).to(frames.dtype))
     if strong is None:
-        return empty
+        return torch.zeros_like(frames[:, :1])
     mask = dilate(strong, _WEAK_RADIUS) * (sharpness > weak_threshold)
     mask = erode(dilate(mask, _CLOSING_RADIUS), _CLOSING_RADIUS)
     return F.interpolate(mask, scale_factor=2)[..., :H, :W]
