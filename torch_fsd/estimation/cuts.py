@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 from torch_fsd.estimation.motion.tracking import global_shift
 from torch_fsd.imaging.filters import high_pass
+from torch_fsd.imaging.pyramids import downsample
 
 _THUMBNAIL_SIDE = 160  # its longer side, which gives a speed to within 1% of the frame's
 _CORRELATED_SIDE = 48  # so small that blur, parallax and roll hardly show
@@ -32,7 +33,7 @@ NO_TRANSITION = Transition(similarity=1.0, speed=0.0, change=0.0)  # before a cl
 def thumbnail(luma: Tensor) -> Tensor:
     """Of `(1, 1, H, W)`."""
     factor = max(max(luma.shape[-2:]) // _THUMBNAIL_SIDE, 1)
-    return F.avg_pool2d(luma, factor, ceil_mode=True)
+    return downsample(luma, factor)
 
 
 def transition(before: Tensor, after: Tensor) -> Transition:

@@ -9,11 +9,25 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from torch_fsd._tensors import is_eager_cpu
+
 Network = TypeVar("Network", bound=nn.Module)
 
 
 def fitted(kind: type[Network], name: str, like: Tensor) -> Network:
     """The network with the weights `name`, on the device and in the dtype of `like`."""
+    if is_eager_cpu(like) and type(like) is Tensor:  # building takes as long as judging a frame
+        return _kept(kind, name, like.dtype)
+    return _built(kind, name, like)
+
+
+@functools.cache
+def _kept(kind: type[Network], name: str, dtype: torch.dtype) -> Network:
+    with torch.inference_mode(False):
+        return _built(kind, name, torch.empty(0, dtype=dtype, device="cpu"))
+
+
+def _built(kind: type[Network], name: str, like: Tensor) -> Network:
     with torch.device("meta"):  # so that building it draws no random numbers
         network = kind()
     weights = {key: value.to(like) for key, value in _weights(name).items()}

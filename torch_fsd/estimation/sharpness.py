@@ -124,7 +124,8 @@ def patch_features(lumas: Tensor, count: int = PATCHES) -> PatchFeatures:
 def _detailed_patches(lumas: Tensor, count: int) -> Tensor:
     """`(N, count, side, side)`, spread over the frame and away from clipped lights."""
     H, W = lumas.shape[-2:]
-    lumas = F.pad(lumas, (0, max(_SIDE - W, 0), 0, max(_SIDE - H, 0)), "replicate")
+    if min(H, W) < _SIDE:
+        lumas = F.pad(lumas, (0, max(_SIDE - W, 0), 0, max(_SIDE - H, 0)), "replicate")
     half = downsample(lumas, 2)[..., : lumas.shape[-2] // 2, : lumas.shape[-1] // 2]
 
     def patch_means(values: Tensor) -> Tensor:

@@ -7,6 +7,11 @@ import torch
 from torch import Tensor
 
 
+def channel_mean(frames: Tensor) -> Tensor:
+    """`(..., C, H, W)` to `(..., H, W)`. Grey frames give a view, which costs nothing."""
+    return frames[..., 0, :, :] if frames.shape[-3] == 1 else frames.mean(-3)
+
+
 def to_opponent(frames: Tensor) -> Tensor:
     """`(..., 1 or 3, H, W)` to `(..., 3, H, W)`. Grey counts as three equal channels."""
     r, g, b = frames.expand(*frames.shape[:-3], 3, -1, -1).unbind(-3)

@@ -21,6 +21,7 @@ from torch_fsd.estimation.motion.exposure import ExposureEstimate, estimate_expo
 from torch_fsd.estimation.motion.windows import Window
 from torch_fsd.estimation.photometry.bars import find_picture
 from torch_fsd.estimation.sampling import frames_for_kernel, frames_for_motion
+from torch_fsd.imaging.opponent import channel_mean
 from torch_fsd.imaging.pyramids import fill_holes
 from torch_fsd.media.frames import Frame
 from torch_fsd.media.sinks import warn_all
@@ -91,7 +92,7 @@ class ClipAnalysis:
 
     def luma_of(self, frame: Frame) -> Tensor:
         """`(1, 1, H, W)`."""
-        return self.picture_of(frame).mean(0)[None, None]
+        return channel_mean(self.picture_of(frame))[None, None]
 
     def gain_for(self, video: Tensor) -> int:
         """`gain`, except that each plane of a stack has its own."""

@@ -22,7 +22,7 @@ class StretchJudge:
     def __init__(self, analysis: ClipAnalysis, options: BlurOptions) -> None:
         self.analysis = analysis
         self.options = options
-        self.finder = ShotFinder(analysis, Cursor(analysis.source, grey=True))
+        self.finder = ShotFinder(analysis, Cursor(analysis.source))
         self.cursor = Cursor(analysis.source)
         self.pending: Future[JudgedStretch] | None = None
 

@@ -17,7 +17,6 @@ from torch_fsd.jobs.analysis import ClipAnalysis
 from torch_fsd.jobs.restorers import Restorer
 from torch_fsd.jobs.streaming import Chunk
 from torch_fsd.jobs.workers import FrameWorkers
-from torch_fsd.operators.convolution import psf_to_otf
 from torch_fsd.restoration.boundary import inpaint
 from torch_fsd.restoration.context import ClipContext, FilterCache
 from torch_fsd.restoration.deblurrer import Deblurrer
@@ -81,10 +80,9 @@ class KernelRestorer(Restorer):
         curve = TransferCurve(self.gamma)
         padding = PaddedGrid(video, kernel).padding()
         linear = F.pad(curve.to_linear(filled), padding, mode="replicate")
-        otf = psf_to_otf(kernel, (linear.shape[-2], linear.shape[-1]))
         noise = video.new_full((1,), self.typical_noise)
         unknown = F.pad(unseen, padding, value=1.0)
-        linear = linear + inpaint(linear, unknown, otf, noise, _INPAINTING_ITERATIONS)
+        linear = linear + inpaint(linear, unknown, kernel[None], noise, _INPAINTING_ITERATIONS)
         inside = F.pad(linear, [-side for side in padding]).clamp(min=0)
         return filled.lerp(curve.to_encoded(inside), unseen)
 

@@ -114,7 +114,7 @@ class ShotFinder:
         return cuts.is_cut(*(one.transition if one else NO_TRANSITION for one in around))
 
     def _scan_to(self, number: int) -> None:
-        while self.position <= number and (frame := self.cursor.read(self.position)):
+        while self.position <= number and (frame := self.cursor.read(self.position, grey=True)):
             luma = self.analysis.luma_of(frame)
             small = cuts.thumbnail(luma)
             step = NO_TRANSITION if self.previous is None else cuts.transition(self.previous, small)

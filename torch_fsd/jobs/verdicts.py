@@ -16,6 +16,7 @@ from torch_fsd.estimation.motion.exposure import ExposureEstimate
 from torch_fsd.estimation.motion.windows import RADIUS, Window, window_at
 from torch_fsd.estimation.sampling import frames_for_kernel, frames_for_motion
 from torch_fsd.estimation.sharpness import estimate_sharpness
+from torch_fsd.imaging.opponent import channel_mean
 from torch_fsd.imaging.scaling import reduced
 from torch_fsd.jobs import scales
 from torch_fsd.jobs.analysis import ClipAnalysis
@@ -166,12 +167,12 @@ def _read_sample(
     grey: dict[int, Frame] = {}  # as far back as a window reaches
     windows = []
     for t in sorted({*in_colour, *itertools.chain(*runs)}):
-        frame = cursor.read(stretch.frames[t])
+        frame = cursor.read(stretch.frames[t], grey=t not in in_colour)
         assert frame is not None  # the scan has seen it
         pixels = analysis.picture_of(frame)
         if t in in_colour:
             colour.append(pixels)
-        luma = reduced(pixels.mean(0, keepdim=True), factor)
+        luma = reduced(channel_mean(pixels)[None], factor)
         grey[t] = replace(frame, pixels=luma, alpha=None, original=None)
         del frame, pixels  # before the next is converted
         for centre, run in zip(centres, runs, strict=True):

@@ -10,20 +10,20 @@ from torch_fsd.media.sources import Source
 
 
 class Cursor:
-    """Gives frames on the CPU. Those that are passed over are decoded, but not converted.
+    """Gives frames on the CPU. Those that are passed over are decoded, but not converted."""
 
-    With `grey`, a frame may come as the mean of its channels.
-    """
-
-    def __init__(self, source: Source, grey: bool = False) -> None:
+    def __init__(self, source: Source) -> None:
         self.source = copy.copy(source)
         self.source.device = CPU
-        self.source.grey_suffices = grey
         self.stream: Generator[Callable[[], Frame], None, None] | None = None
         self.position = 0
 
-    def read(self, number: int) -> Frame | None:
-        """That frame, or None past the end. The numbers must rise from call to call."""
+    def read(self, number: int, grey: bool = False) -> Frame | None:
+        """That frame, or None past the end. The numbers must rise from call to call.
+
+        With `grey`, it may come as the mean of its channels.
+        """
+        self.source.grey_suffices = grey
         if self.stream is None:
             self.stream = self.source.lazy_frames()
         convert = next(itertools.islice(self.stream, max(number - self.position, 0), None), None)

@@ -209,6 +209,8 @@ class Video(Source):
                 yield frame, pts
 
     def _convert(self, frame: Any, pts: int, duration: int) -> Frame:
+        as_grey = self.grey_suffices
+
         def shown(planes: Tensor) -> Tensor:
             if (frame.width, frame.height) != self.stored_size:
                 self._note("changes size, and is scaled to its first, {}x{}".format(*self.size))
@@ -217,11 +219,11 @@ class Video(Source):
             return upright(planes, self.swap, self.flips)
 
         def convert(device: torch.device) -> Frame:
-            pixels, alpha = colour.to_rgb(frame, device, self.grey_suffices)
+            pixels, alpha = colour.to_rgb(frame, device, as_grey)
             return Frame(shown(pixels), None if alpha is None else shown(alpha))
 
         converted_now = functools.partial(on_device_or_cpu, convert, self.device)
-        if colour.has_alpha(frame.format) or frame.format.has_palette or self.grey_suffices:
+        if colour.has_alpha(frame.format) or frame.format.has_palette or as_grey:
             converted = converted_now()
         else:
             channels = 1 if colour.is_grey(frame.format) else 3

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd._tensors import is_eager_cpu
 from torch_fsd.operators.convolution import abs_squared, fast_size, laplacian_spectrum, psf_to_otf
 from torch_fsd.restoration.context import NO_CACHE, KernelFilters
 from torch_fsd.restoration.padding import PaddedGrid
@@ -30,6 +31,11 @@ _EPS = 1e-10
 _MIN_DEPTH = 16
 _DEPTH_PER_ITERATION = 5
 _FADE = 20  # pixels over which two opposite borders are joined
+
+# Unknown pixels that are over twice this many pixels apart hardly act on each other.
+_MIN_REACH = 32
+_REACH_PER_KERNEL = 2  # times its longer side
+_MAX_KEPT_SHARE = 0.7  # of a frame; to leave out less saves no time
 
 
 class _Filters(NamedTuple):
@@ -58,7 +64,8 @@ def extrapolate(
         size = z.shape[-2], z.shape[-1]
         outside = F.pad(torch.zeros_like(frame[:1, :1]), padding, value=1.0)
         filters = cache.get(("boundary", size), lambda: _opponent_filters(z, kernel, noise), noise)
-        return _minimise(z, outside, filters, iterations)
+        residual = _filtered(z, filters.misfit) * -outside
+        return z + _minimise(residual, outside, filters, iterations)
 
     depth = max(_MIN_DEPTH, _DEPTH_PER_ITERATION * iterations)
     rows = fast_size(top + bottom + 2 * max(h, depth) + _FADE) - top - bottom
@@ -72,10 +79,40 @@ def extrapolate(
     return torch.cat([short[..., :top, :], middle, short[..., -bottom:, :]], -2)
 
 
-def inpaint(z: Tensor, unknown: Tensor, otf: Tensor, noise: Tensor, iterations: int) -> Tensor:
-    """What to add to the pixels of a padded `(N, C, H, W)` where `unknown` is 1."""
-    filters = _filters(z, otf, _smoothness_weight(noise)[:, None])
-    return _minimise(z, unknown, filters, iterations) - z
+def inpaint(z: Tensor, unknown: Tensor, kernel: Tensor, noise: Tensor, iterations: int) -> Tensor:
+    """What to add to the pixels of a padded `(N, C, H, W)` where `unknown` is 1.
+
+    The known pixels enter only the first residual. So a CPU then leaves out the rows and columns
+    that are far from every unknown pixel. `kernel` is `(N or 1, h, w)`.
+    """
+    weights = _smoothness_weight(noise)[:, None]
+    filters = _filters(z, kernel, weights)
+    residual = _filtered(z, filters.misfit) * -unknown
+    if not is_eager_cpu(z):
+        return _minimise(residual, unknown, filters, iterations)
+    reach = max(_MIN_REACH, _REACH_PER_KERNEL * max(kernel.shape[-2:]))
+    anywhere = unknown.amax((0, 1))
+    rows = _lines_near(anywhere.amax(1), reach)
+    columns = _lines_near(anywhere.amax(0), reach)
+    if len(rows) * len(columns) > _MAX_KEPT_SHARE * anywhere.numel():
+        return _minimise(residual, unknown, filters, iterations)
+    residual, unknown = (one[..., rows[:, None], columns] for one in (residual, unknown))
+    filters = _filters(residual, kernel, weights)
+    change = torch.zeros_like(z)
+    change[..., rows[:, None], columns] = _minimise(residual, unknown, filters, iterations)
+    return change
+
+
+def _lines_near(marks: Tensor, reach: int) -> Tensor:
+    """The indices within `reach` of a mark, and the next nearest up to a quick size for an FFT."""
+    length = len(marks)
+    marked = marks.nonzero()
+    if len(marked) == 0:
+        return torch.arange(length, device=marks.device)
+    offsets = (torch.arange(length, device=marks.device) - marked).abs()
+    distances = torch.minimum(offsets, length - offsets).amin(0)  # the grid wraps around
+    count = min(fast_size(int((distances <= reach).sum())), length)
+    return distances.argsort(stable=True)[:count].sort().values
 
 
 def _without_middle_rows(y: Tensor, rows: int) -> Tensor:
@@ -94,39 +131,46 @@ def _smoothness_weight(noise: Tensor) -> Tensor:
 def _opponent_filters(z: Tensor, kernel: Tensor, noise: Tensor) -> _Filters:
     luma = _smoothness_weight(noise)
     chroma = _CHROMA_LAMBDA_FACTOR * luma
-    otf = psf_to_otf(kernel.to(z.dtype).unsqueeze(-3), (z.shape[-2], z.shape[-1]))
-    return _filters(z, otf, torch.stack([luma, chroma, chroma], 1))
+    return _filters(z, kernel, torch.stack([luma, chroma, chroma], 1))
 
 
-def _filters(z: Tensor, otf: Tensor, weights: Tensor) -> _Filters:
+def _filters(z: Tensor, kernel: Tensor, weights: Tensor) -> _Filters:
     """`weights` is λ, `(N or 1, C or 1)`."""
+    otf = psf_to_otf(kernel.to(z.dtype).unsqueeze(-3), (z.shape[-2], z.shape[-1]))
     penalty = weights[..., None, None] * laplacian_spectrum(z)
     misfit = penalty / (abs_squared(otf) + penalty)
     preconditioner = (misfit + _PRECONDITIONER_FLOOR).reciprocal()
     return _Filters(misfit.to(otf.dtype), preconditioner.to(otf.dtype))
 
 
-def _minimise(z: Tensor, unknown: Tensor, filters: _Filters, iterations: int) -> Tensor:
-    """Preconditioned conjugate gradients over the `unknown` pixels, for each channel alone."""
-    size = z.shape[-2:]
+def _filtered(image: Tensor, response: Tensor) -> Tensor:
+    result: Tensor = torch.fft.irfft2(torch.fft.rfft2(image) * response, image.shape[-2:])
+    return result
+
+
+def _minimise(residual: Tensor, unknown: Tensor, filters: _Filters, iterations: int) -> Tensor:
+    """The change of the `unknown` pixels, by preconditioned conjugate gradients on each channel.
+
+    `residual` is `-M z` on those pixels, and 0 elsewhere.
+    """
 
     def filtered(image: Tensor, response: Tensor) -> Tensor:
-        return torch.fft.irfft2(torch.fft.rfft2(image) * response, size) * unknown
+        return _filtered(image, response) * unknown
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum((-2, -1), keepdim=True)
 
-    residual = -filtered(z, filters.misfit)
+    change = torch.zeros_like(residual)
     direction = filtered(residual, filters.preconditioner)
     rho = dot(residual, direction)
     for k in range(iterations):
         product = filtered(direction, filters.misfit)
         alpha = rho / (dot(direction, product) + _EPS)
-        z = torch.addcmul(z, alpha, direction)
+        change = torch.addcmul(change, alpha, direction)
         if k + 1 < iterations:
             residual = torch.addcmul(residual, alpha, product, value=-1)
             preconditioned = filtered(residual, filters.preconditioner)
             previous_rho = rho
             rho = dot(residual, preconditioned)
             direction = torch.addcmul(preconditioned, rho / (previous_rho + _EPS), direction)
-    return z
+    return change

@@ -51,6 +51,7 @@ class FrameSystem:
 
     def __init__(self, observation: Observation, iterations: int, filters: KernelFilters) -> None:
         frames, kernel, self.noise, self.curve, self.clipped, self.covered = observation
+        self.kernel = kernel
         self.filters = filters
         self.channels = frames.shape[-3]
         self.linear = self.curve.to_linear(frames)
@@ -116,7 +117,7 @@ class FrameSystem:
         if self.outliers is None:
             return
         known = from_opponent(self.padded, self.channels)
-        change = inpaint(known, self.outliers, self.otf, self.noise, iterations)
+        change = inpaint(known, self.outliers, self.kernel, self.noise, iterations)
         if self.clipped is not None:  # a clipped pixel can only rise
             change = change - F.pad(self.clipped, self.grid.padding()) * change.clamp(max=0)
         self.inpainted = to_opponent(change)

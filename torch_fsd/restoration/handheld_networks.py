@@ -96,7 +96,7 @@ class RefinementUNet(nn.Module):
         x: Tensor,
         frame: Tensor,
         step: Tensor,
-        differences: Tensor,
+        differences: list[Tensor],
         maps: Tensor,
         state: StageState | None,
     ) -> tuple[Tensor, StageState]:
@@ -116,12 +116,14 @@ class RefinementUNet(nn.Module):
         right = -W % CELL
         bottom = -H % CELL
         change = x - frame
-        changes = F.pad(torch.cat([change, step, differences], 1), (0, right, 0, bottom))
+        changes = torch.cat([change, step, *differences], 1)
+        if right or bottom:
+            changes = F.pad(changes, (0, right, 0, bottom))
         padded = F.pad(x, (2, right + 2, 2, bottom + 2), mode="replicate")
         fine = zero_mean_conv(padded, self.head).to(dtype)
-        fine = (fine + self.changes(channels_last(changes.to(dtype)))) / _TYPICAL_DIFFERENCE
+        fine = self.changes(channels_last(changes.to(dtype))).add_(fine).div_(_TYPICAL_DIFFERENCE)
         if state is not None:
-            fine = torch.add(fine, state.features, alpha=SKIP_WEIGHT)
+            fine = fine.add_(state.features, alpha=SKIP_WEIGHT)
         maps = channels_last(maps.to(dtype))
         gains = F.interpolate(2 * self.gains(maps).sigmoid(), scale_factor=2, mode="bilinear")
 

@@ -15,8 +15,11 @@ _ALL_SLICES = 1 << 20  # a block size past the width of any kernel
 
 
 class _FirstFilters(NamedTuple):
-    on_frame: Tensor  # S (1 + G (1 - K))
-    on_uncertain: Tensor | None  # S G W, if there is damping
+    """The first two serve all channels."""
+
+    on_frame: Tensor  # 1 + G (1 - K)
+    on_uncertain: Tensor | None  # G W, if there is damping
+    smoothing: Tensor  # S
 
 
 class LinearStage(nn.Module):
@@ -49,23 +52,24 @@ class LinearStage(nn.Module):
             return torch.addcmul(spectrum, G, R) * self._smoothing(system)
 
     def _from_blurred(self, system: FrameSystem, damping: ResidualDamping | None) -> Tensor:
-        """From `X = Y`, the residual is `(1 - K) Y`, and one cached filter does the rest."""
+        """From `X = Y`, the residual is `(1 - K) Y`, and cached filters do the rest."""
+        high_pass = 1 - system.otf
 
         def compute() -> _FirstFilters:
             G = system.layer_response(self.fsd)
-            S = self._smoothing(system)
-            on_uncertain = None if damping is None else G * damping.stopband * S
-            return _FirstFilters((1 + G * (1 - system.otf)) * S, on_uncertain)
+            on_uncertain = None if damping is None else G * damping.stopband
+            return _FirstFilters(1 + G * high_pass, on_uncertain, self._smoothing(system))
 
         Y = torch.fft.rfft2(system.padded)
         filters = system.filters.get(
             (self, system.grid.size, damping is None), compute, system.noise
         )
-        if damping is None or filters.on_uncertain is None:
-            return Y * filters.on_frame
-        residual = torch.fft.irfft2(Y * (1 - system.otf), system.grid.size)
-        uncertain = torch.fft.rfft2(damping.uncertainty * residual)
-        return torch.addcmul(Y * filters.on_frame, filters.on_uncertain, uncertain, value=-1)
+        X = Y * filters.on_frame
+        if damping is not None and filters.on_uncertain is not None:
+            residual = torch.fft.irfft2(Y * high_pass, system.grid.size)
+            uncertain = torch.fft.rfft2(damping.uncertainty * residual)
+            X = X.addcmul_(filters.on_uncertain, uncertain, value=-1)
+        return X.mul_(filters.smoothing)
 
     def _smoothing(self, system: FrameSystem) -> Tensor:
         """`S = 1 / (1 + a L + b L²)`: the prox of a penalty on first and second differences.

@@ -76,7 +76,7 @@ class MultiFrameStage(nn.Module):
                 x = x + step
                 if self.chroma is not None:
                     x = torch.addcmul(x, agreement, self._chroma_step(system, noise))
-            differences = pixel_weight[:, 1:] * system.differences
+            differences = [pixel_weight[:, 1:] * system.differences]
             maps = [
                 system.features,
                 weight[:, :1],
@@ -86,7 +86,7 @@ class MultiFrameStage(nn.Module):
                 residual_level[:, :1],
             ]
             if self.outliers:
-                differences = torch.cat([differences, system.outlier_maps.pixels], 1)
+                differences.append(system.outlier_maps.pixels)
                 maps.append(system.outlier_maps.cells)
         correction, state = self.mender(
             x, system.frame, step, differences, torch.cat(maps, 1), state

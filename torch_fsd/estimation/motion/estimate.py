@@ -152,7 +152,7 @@ def _cell_streaks(flow: WindowFlow, shutter: Tensor) -> Tensor:
     cell_flow = flow.flow[:, NEAREST_NEIGHBOURS]
     shifts = flow.shifts[:, NEAREST_NEIGHBOURS].movedim(-1, 2).flatten(1, 2)
     tile_flow = tiles.to_cells(shifts, cell_flow).view_as(cell_flow)
-    distances = torch.stack([cell_flow, cell_flow - tile_flow], 1).norm(dim=3)
+    distances = torch.hypot(*torch.stack([cell_flow, cell_flow - tile_flow], 1).unbind(3))
     exposed_share = shutter[:, None] / flow.window.times[:, NEAREST_FRAMES].abs()
     # A cell that does not match has moved too, but across a cut the whole frame does not count.
     confidence = flow.confidence[:, NEAREST_NEIGHBOURS].mean((-2, -1), keepdim=True)

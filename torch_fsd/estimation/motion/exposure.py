@@ -20,6 +20,7 @@ from torch_fsd.estimation.motion.windows import Window
 from torch_fsd.estimation.photometry.gamma import other_usual_gamma
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.curves import CAMERA_GAMMA, UNDECIDED_GAMMA, TransferCurve
+from torch_fsd.imaging.opponent import channel_mean
 from torch_fsd.operators.convolution import abs_squared
 
 _MAX_SIZE = (1088, 1920)  # the middle of a larger frame tells as much
@@ -55,7 +56,7 @@ def flow_for_shutter(window: Window) -> WindowFlow:
     sides = zip(window.clips.shape[-2:], _MAX_SIZE, strict=True)
     rows, columns = (slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in sides)
     with full_precision(window.clips.device):
-        middle = window.clips[..., rows, columns].detach().mean(2, keepdim=True)
+        middle = channel_mean(window.clips[..., rows, columns].detach())[:, :, None]
         flow = WindowFlow.coarse(replace(window, clips=middle))
         usual = torch.full_like(window.times[:, 0], USUAL_SHUTTER)
         return flow.refined(flow.trajectories(usual)).with_moving_things()

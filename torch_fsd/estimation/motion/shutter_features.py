@@ -21,6 +21,7 @@ from torch_fsd.estimation.motion.windows import NEAREST_NEIGHBOURS
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.curves import UNDECIDED_GAMMA, TransferCurve
 from torch_fsd.imaging.filters import high_pass
+from torch_fsd.imaging.pyramids import downsample
 from torch_fsd.operators.convolution import abs_squared
 
 MIN_SHUTTER = 0.085  # in frame intervals
@@ -107,12 +108,12 @@ def _masked_powers(lumas: Tensor, indices: Tensor, mask: Tensor) -> Tensor:
 
 
 def _bright_cells(lumas: Tensor) -> Tensor:
-    return F.avg_pool2d((lumas[:, :1] > _BRIGHT).to(lumas.dtype), tiles.CELL, ceil_mode=True)
+    return downsample((lumas[:, :1] > _BRIGHT).to(lumas.dtype), tiles.CELL)
 
 
 def _binned(values: Tensor) -> Tensor:
     """Two by two frequencies, which is about the width of the window's own spectrum."""
-    squares = F.avg_pool2d(values.reshape(-1, 1, 2 * _CUTOFF, _CUTOFF), 2)
+    squares = downsample(values.reshape(-1, 1, 2 * _CUTOFF, _CUTOFF), 2)
     return squares.reshape(*values.shape[:-1], -1)
 
 

@@ -17,8 +17,8 @@ from torch_fsd.imaging import tiles
 
 def otf_factors(paths: Tensor, fy: Tensor, fx: Tensor) -> tuple[Tensor, Tensor]:
     """`(..., len(fy), POINTS)` and `(..., POINTS, len(fx))`, whose matrix product is the OTF."""
-    phase_y = fy[:, None] * paths[..., None, :, 1] * (-2 * torch.pi)
-    phase_x = fx * paths[..., :1] * (-2 * torch.pi)
+    phase_y = (-2 * torch.pi * fy[:, None]) * paths[..., None, :, 1].contiguous()
+    phase_x = (-2 * torch.pi * fx) * paths[..., :1]
     return (
         torch.complex(phase_y.cos(), phase_y.sin()),
         torch.complex(phase_x.cos() / POINTS, phase_x.sin() / POINTS),

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_fsd._tensors import is_eager_cpu
 from torch_fsd.imaging.filters import box_filter
+from torch_fsd.imaging.opponent import channel_mean
 from torch_fsd.imaging.pyramids import downsample, halve
 
 OFFSETS = (0, -2, -1, 1, 2)  # the frames of a window, in their order
@@ -61,7 +62,7 @@ class Window:
         return self.gather(self.clips, slice(k, k + 1))[:, 0]
 
     def lumas(self) -> Tensor:
-        return self.gather(self.clips.detach().mean(2))
+        return self.gather(channel_mean(self.clips.detach()))
 
 
 class SmallLumas(NamedTuple):
@@ -72,7 +73,7 @@ class SmallLumas(NamedTuple):
 
 
 def small_lumas(clips: Tensor) -> SmallLumas:
-    lumas = clips.detach().mean(2)
+    lumas = channel_mean(clips.detach())
     return SmallLumas(downsample(lumas, _THUMBNAIL_FACTOR), halve(lumas))
 
 
@@ -84,7 +85,7 @@ def search_range(frames: range, length: int) -> slice:
 def window_at(clips: Tensor, t: int, times: Tensor | None = None) -> Window:
     """Frame `t` of `(clips, T, C, H, W)`, and the nearest frames that are not repeats."""
     frames = range(t, t + 1)
-    lumas = clips[:, search_range(frames, clips.shape[1])].detach().mean(2)
+    lumas = channel_mean(clips[:, search_range(frames, clips.shape[1])].detach())
     return windows_at(clips, frames, times, downsample(lumas, _THUMBNAIL_FACTOR))
 
 

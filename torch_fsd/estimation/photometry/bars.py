@@ -73,6 +73,9 @@ def _top_bar_height(frames: Tensor) -> int:
     if limit < 2:
         return 0
     colour = _median(frames[:, :, 0], -1)[..., None, None]
+    is_flat = (frames[:, :, :1] - colour).abs().amax(1) <= _FLAT
+    if float(is_flat.float().mean(-1).amax()) < _QUANTILE_BESIDE_TEXT:
+        return 0  # the first line is no bar's, which spares sorting the others
     distances = (frames - colour).abs().amax(1).sort(-1).values.cpu()
 
     def profile(quantile: float) -> Tensor:
