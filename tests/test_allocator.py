@@ -24,15 +24,34 @@ print(page_faults())
 """
 
 
-def faults_inside_and_after(**settings):
+COUNT_FAULTS_IN_A_THREAD = """
+import resource
+from concurrent.futures import ThreadPoolExecutor
+from torch_fsd._allocator import FOR_SPEED, keeping_freed_memory
+
+def page_faults():
+    for _ in range(2):
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        [bytearray(b"x") * 24_000_000 for _ in range(8)]
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+with ThreadPoolExecutor(1) as pool:
+    with keeping_freed_memory(FOR_SPEED):
+        print(pool.submit(page_faults).result())
+    print(pool.submit(page_faults).result())
+"""
+
+
+def faults_inside_and_after(code=COUNT_FAULTS, **settings):
     tuning = ("MALLOC_", "GLIBC_TUNABLES")
     plain = {name: value for name, value in os.environ.items() if not name.startswith(tuning)}
-    output = subprocess.check_output([sys.executable, "-c", COUNT_FAULTS], env=plain | settings)
+    output = subprocess.check_output([sys.executable, "-c", code], env=plain | settings)
     return map(int, output.split())
 
 
-def test_a_freed_block_is_reused_only_during_a_job():
-    inside, after = faults_inside_and_after()
+@pytest.mark.parametrize("code", [COUNT_FAULTS, COUNT_FAULTS_IN_A_THREAD], ids=["main", "thread"])
+def test_a_freed_block_is_reused_only_during_a_job(code):
+    inside, after = faults_inside_and_after(code)
     assert inside < after / 4
 
 

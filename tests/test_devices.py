@@ -143,6 +143,13 @@ def test_chroma_is_enlarged_alike_on_any_device(tmp_path, monkeypatch, name):
     same(ours, colour.to_rgb(frame)[0], 1e-5)
 
 
+@pytest.mark.parametrize("name", ["yuv420p", "yuv444p10le"])
+def test_a_frame_as_grey_is_the_mean_of_its_channels(tmp_path, name):
+    noise = np.random.default_rng(0).integers(0, 255, (1, 19, 23, 3), np.uint8)
+    (frame,) = decode(write_video(tmp_path / "in.mkv", noise, "ffv1", name))
+    same(colour.to_rgb(frame, as_grey=True)[0], colour.to_rgb(frame)[0].mean(0)[None], 1e-6)
+
+
 def test_copies_are_pinned_and_wait_only_for_their_own_stream(monkeypatch):
     log = []
 

@@ -29,6 +29,27 @@ def test_tiles_merge_into_the_frame_that_they_were_cut_from(size):
     same(tiles.filtered(image, lambda spectra, rows: spectra), image, 1e-5)
 
 
+@pytest.mark.parametrize("band_entries", [1, 2000, 1 << 20])
+@torch.no_grad()
+def test_each_tile_is_filtered_as_numpy_filters_it_alone(monkeypatch, band_entries):
+    monkeypatch.setattr(tiles, "_BAND_ENTRIES", band_entries)
+    random = np.random.default_rng(0)
+    image = random.random((37, 14))
+    gains = np.fft.rfft2(random.random((6, 3, 16, 16)))
+    along_axis = np.sin((np.arange(16) + 0.5) * np.pi / 16)
+    taper = np.outer(along_axis, along_axis)
+    padded = np.pad(image, [(8, 11), (8, 10)])
+    expected = np.zeros_like(padded)
+    for i, j in np.ndindex(6, 3):
+        place = np.s_[8 * i : 8 * i + 16, 8 * j : 8 * j + 16]
+        expected[place] += taper * np.fft.irfft2(gains[i, j] * np.fft.rfft2(taper * padded[place]))
+    transposed = torch.tensor(gains).mT
+    result = tiles.filtered(
+        torch.tensor(image)[None, None], lambda X, rows: X * transposed[rows], stride=8
+    )
+    same(result[0, 0], torch.tensor(expected[8:45, 8:22]), 1e-9)
+
+
 @pytest.mark.parametrize("size", [(4, 6), (5, 7)])
 def test_the_quick_transform_has_the_right_gradients(size):
     image = torch.rand(2, *size, dtype=torch.float64, requires_grad=True)

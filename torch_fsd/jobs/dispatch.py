@@ -125,7 +125,7 @@ class Dispatcher:
             start = wanted.stop
 
     def _forget_before(self, number: int) -> None:
-        self.assignments[:-1] = [one for one in self.assignments[:-1] if one.frames.stop > number]
+        self.assignments = [one for one in self.assignments if one.frames.stop > number]
 
     def _assignment_at(self, number: int) -> _Assignment:
         for assignment in self.assignments:

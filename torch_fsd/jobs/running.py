@@ -13,6 +13,7 @@ from torch_fsd.jobs import messages, resuming, streaming, threads
 from torch_fsd.jobs.job import DEFAULT_FPS, Job
 from torch_fsd.jobs.ranks import SINGLE_PROCESS
 from torch_fsd.media import images
+from torch_fsd.media.encoding import is_large
 from torch_fsd.media.pictures import Stack
 from torch_fsd.media.pipes import PipeSink
 from torch_fsd.media.sinks import PictureSink, Sink, StackSink, warn_all
@@ -198,7 +199,8 @@ def _stream(
 
     reader, writer = threads.io_threads(stack, job.device)
     frames = threads.chain_and_release(head, decoded)
-    frames = threads.uploaded(frames, job.device, lambda: is_skipping)
+    spares_memory = job.device.type == "cpu" and is_large(job.source.size)
+    frames = threads.uploaded(frames, job.device, lambda: is_skipping or spares_memory)
     results = streaming.process_chunks(
         streaming.read_ahead(frames, reader, job.chunk - 1),
         process,

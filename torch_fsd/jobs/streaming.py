@@ -58,7 +58,8 @@ class FrameBuffer:
 
     def stacked(self, window: list[Frame], capacity: int) -> Tensor:
         """The frames' pixels become views of the result, which a later call overwrites."""
-        shape = max(frame.pixels.shape for frame in window)  # grey frames may be among colour ones
+        channels = max(frame.channels for frame in window)  # grey frames may be among colour ones
+        shape = torch.Size([channels, *window[0].pixels.shape[1:]])
         if self.block is None or self.block.shape[1:] != shape or len(self.block) < len(window):
             like = window[0].pixels
             length = max(capacity, min(_SLIDING_ENTRIES // shape.numel(), 2 * capacity))

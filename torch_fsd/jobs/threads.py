@@ -70,10 +70,10 @@ def chain_and_release(head: list[Frame], rest: Iterator[Frame]) -> Iterator[Fram
 
 
 def uploaded(
-    frames: Iterator[Frame], device: torch.device, is_skipping: Callable[[], bool]
+    frames: Iterator[Frame], device: torch.device, can_wait: Callable[[], bool]
 ) -> Iterator[Frame]:
-    """Each goes to `device` if there is room. While frames are skipped, lazy ones stay lazy."""
+    """Each goes to `device` if there is room. While `can_wait()`, lazy ones stay unconverted."""
     for frame in frames:
-        if not (isinstance(frame, LazyFrame) and is_skipping()):
+        if not (isinstance(frame, LazyFrame) and can_wait()):
             frame.pixels = on_device_or_cpu(functools.partial(upload, frame.pixels), device)
         yield frame

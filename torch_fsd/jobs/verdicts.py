@@ -100,14 +100,15 @@ def estimate_blur(
 ) -> Verdict:
     """Motion or a changing focus if there is either, and otherwise one kernel or none."""
     may_move = options.search in ("auto", "handheld")
-    sample = _read_sample(stretch, cursor, analysis, options.max_pixels, with_windows=may_move)
-    if is_large(analysis.size):
-        release_freed_memory()
-    frames = sample.frames
+    _make_room(analysis)
+    frames, windows, factor = _read_sample(stretch, cursor, analysis, options.max_pixels, may_move)
+    _make_room(analysis)
     if not may_move:
         return Verdict(analysis.kernel(frames, options.kernel, options.gamma), frames)
-    exposure = analysis.exposure(sample.windows, options.shutter, options.gamma)
-    exposure = replace(exposure, streak=exposure.streak * sample.factor)
+    exposure = analysis.exposure(windows, options.shutter, options.gamma)
+    del windows
+    _make_room(analysis)
+    exposure = replace(exposure, streak=exposure.streak * factor)
     focus = stretch.focus[stretch.own]
     if options.asks_for_motion or _motion_matters(exposure, focus):
         return Verdict(_handheld(stretch, exposure, frames, options.max_pixels), frames)
@@ -130,6 +131,12 @@ def estimate_blur(
             advice="--kernel handheld restores it all the same",
         )
     return Verdict(estimate, frames)
+
+
+def _make_room(analysis: ClipAnalysis) -> None:
+    """A large job peaks here, and each step's blocks are of sizes that the next cannot reuse."""
+    if is_large(analysis.size):
+        release_freed_memory()
 
 
 def _motion_matters(exposure: ExposureEstimate, focus: Tensor) -> bool:
@@ -179,7 +186,8 @@ def _read_sample(
             if t == run[-1]:
                 windows.append(_window_of([grey[k] for k in run], centre - run.start, analysis))
         grey = {k: one for k, one in grey.items() if k > t - 2 * RADIUS}
-    return _Sample(torch.stack(torch.broadcast_tensors(*colour)), windows, factor)
+    frames = colour[0][None] if len(colour) == 1 else torch.stack(torch.broadcast_tensors(*colour))
+    return _Sample(frames, windows, factor)
 
 
 def _window_of(frames: list[Frame], centre: int, analysis: ClipAnalysis) -> Window:

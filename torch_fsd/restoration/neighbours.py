@@ -105,6 +105,7 @@ class Neighbours(nn.Module):
             exposure_changes = exposure_changes + part.exposure_change * part.weight
             weights = weights + part.weight
             samples = samples + part.samples
+            del part  # before the next is made, since it is larger than a frame
         maps = torch.cat([weights, exposure_changes], 2).flatten(0, 1)
         maps = upsample(maps, CELL, own).unflatten(0, (N, -1))
         merged = torch.addcdiv(own, differences - maps[:, :, 1:], maps[:, :, :1])
