@@ -4,7 +4,7 @@ seed_everything: 0
 model:
   restorer:
     class_path: torch_fsd.HandheldDeblurrer
-    init_args: {stages: 2, iterations: 12, width: 24, passes: 1, outliers: true}
+    init_args: {stages: 2, iterations: 12, width: 24, passes: 2, outliers: true}
   start: handheld-quality
   lr: 0.003
 data:
