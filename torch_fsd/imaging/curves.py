@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fsd._tensors import prefers_fewer_launches
+
 CAMERA_GAMMA = 2.2  # close to sRGB and to what video cameras apply
 UNDECIDED_GAMMA = 1.6  # midway between none and a camera's, so that an estimate favours neither
 MIN_GAMMA = 0.2
@@ -93,6 +95,8 @@ def checked_gamma(gamma: float | str) -> float | str:
 
 
 def _pow(base: Tensor, exponent: float | Tensor) -> Tensor:
+    if prefers_fewer_launches(base):
+        return base**exponent
     return (base.log() * (exponent / math.log(2))).exp2_()  # on a CPU, pow takes thrice as long
 
 

@@ -54,6 +54,8 @@ def dilate(image: Tensor, radius: int) -> Tensor:
     """The largest value within `radius` rows and columns of each pixel."""
     side = 2 * radius + 1
     if prefers_fewer_launches(image):
+        if radius == 1:  # too small for two passes to pay
+            return F.max_pool2d(image, side, 1, radius)
         rows = F.max_pool2d(image, (side, 1), 1, (radius, 0))
         return F.max_pool2d(rows, (1, side), 1, (0, radius))
     # Doubling the span of each maximum beats max_pool2d with stride 1 on a CPU.

@@ -64,8 +64,7 @@ def extrapolate(
         size = z.shape[-2], z.shape[-1]
         outside = F.pad(torch.zeros_like(frame[:1, :1]), padding, value=1.0)
         filters = cache.get(("boundary", size), lambda: _opponent_filters(z, kernel, noise), noise)
-        residual = _filtered(z, filters.misfit) * -outside
-        return z + _minimise(residual, outside, filters, iterations)
+        return _minimise(z, _filtered(z, filters.misfit) * outside, outside, filters, iterations)
 
     depth = max(_MIN_DEPTH, _DEPTH_PER_ITERATION * iterations)
     rows = fast_size(top + bottom + 2 * max(h, depth) + _FADE) - top - bottom
@@ -82,25 +81,33 @@ def extrapolate(
 def inpaint(z: Tensor, unknown: Tensor, kernel: Tensor, noise: Tensor, iterations: int) -> Tensor:
     """What to add to the pixels of a padded `(N, C, H, W)` where `unknown` is 1.
 
-    The known pixels enter only the first residual. So a CPU then leaves out the rows and columns
+    The known pixels enter only the first gradient. So a CPU then leaves out the rows and columns
     that are far from every unknown pixel. `kernel` is `(N or 1, h, w)`.
     """
     weights = _smoothness_weight(noise)[:, None]
     filters = _filters(z, kernel, weights)
-    residual = _filtered(z, filters.misfit) * -unknown
-    if not is_eager_cpu(z):
-        return _minimise(residual, unknown, filters, iterations)
+    gradient = _filtered(z, filters.misfit) * unknown
+    change = torch.zeros_like(z)
+    lines = _lines_to_solve(unknown, kernel)
+    if lines is None:
+        return _minimise(change, gradient, unknown, filters, iterations)
+    gradient = gradient[(..., *lines)]
+    filters = _filters(gradient, kernel, weights)
+    start = torch.zeros_like(gradient)
+    change[(..., *lines)] = _minimise(start, gradient, unknown[(..., *lines)], filters, iterations)
+    return change
+
+
+def _lines_to_solve(unknown: Tensor, kernel: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The indices `(rows, 1)` and `(columns,)`; or None for the whole grid."""
+    if not is_eager_cpu(unknown):
+        return None
     reach = max(_MIN_REACH, _REACH_PER_KERNEL * max(kernel.shape[-2:]))
     anywhere = unknown.amax((0, 1))
     rows = _lines_near(anywhere.amax(1), reach)
     columns = _lines_near(anywhere.amax(0), reach)
-    if len(rows) * len(columns) > _MAX_KEPT_SHARE * anywhere.numel():
-        return _minimise(residual, unknown, filters, iterations)
-    residual, unknown = (one[..., rows[:, None], columns] for one in (residual, unknown))
-    filters = _filters(residual, kernel, weights)
-    change = torch.zeros_like(z)
-    change[..., rows[:, None], columns] = _minimise(residual, unknown, filters, iterations)
-    return change
+    is_smaller = len(rows) * len(columns) <= _MAX_KEPT_SHARE * anywhere.numel()
+    return (rows[:, None], columns) if is_smaller else None
 
 
 def _lines_near(marks: Tensor, reach: int) -> Tensor:
@@ -148,29 +155,28 @@ def _filtered(image: Tensor, response: Tensor) -> Tensor:
     return result
 
 
-def _minimise(residual: Tensor, unknown: Tensor, filters: _Filters, iterations: int) -> Tensor:
-    """The change of the `unknown` pixels, by preconditioned conjugate gradients on each channel.
+def _minimise(
+    start: Tensor, gradient: Tensor, unknown: Tensor, filters: _Filters, iterations: int
+) -> Tensor:
+    """`start` plus the change of the `unknown` pixels, by preconditioned conjugate gradients.
 
-    `residual` is `-M z` on those pixels, and 0 elsewhere.
+    `gradient` is `M z` on those pixels, and 0 elsewhere. Each channel is solved alone.
     """
-
-    def filtered(image: Tensor, response: Tensor) -> Tensor:
-        return _filtered(image, response) * unknown
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum((-2, -1), keepdim=True)
 
-    change = torch.zeros_like(residual)
-    direction = filtered(residual, filters.preconditioner)
-    rho = dot(residual, direction)
+    result = start
+    direction = _filtered(gradient, filters.preconditioner) * unknown
+    rho = dot(gradient, direction)
     for k in range(iterations):
-        product = filtered(direction, filters.misfit)
+        product = _filtered(direction, filters.misfit) * unknown
         alpha = rho / (dot(direction, product) + _EPS)
-        change = torch.addcmul(change, alpha, direction)
+        result = torch.addcmul(result, alpha, direction, value=-1)
         if k + 1 < iterations:
-            residual = torch.addcmul(residual, alpha, product, value=-1)
-            preconditioned = filtered(residual, filters.preconditioner)
+            gradient = torch.addcmul(gradient, alpha, product, value=-1)
+            preconditioned = _filtered(gradient, filters.preconditioner) * unknown
             previous_rho = rho
-            rho = dot(residual, preconditioned)
+            rho = dot(gradient, preconditioned)
             direction = torch.addcmul(preconditioned, rho / (previous_rho + _EPS), direction)
-    return change
+    return result

@@ -58,6 +58,8 @@ class NoiseCurve(nn.Module):
 
     def at(self, knots: KnotWeights) -> Tensor:
         learned = (knots.weights * self.table).sum(-2)
+        if self.slope == self.offset == 0:
+            return self.lr_multiplier * learned
         return learned.mul(self.lr_multiplier).add(knots.log_noise, alpha=self.slope) + self.offset
 
 

@@ -45,7 +45,7 @@ _DARK_MEDIAN = 0.25  # in a brighter picture, what is clipped is more likely sky
 def is_clipped(frames: Tensor) -> Tensor:
     """For each channel of each pixel of `(..., C, H, W)`, whether it is only a lower bound."""
     peak = frames.amax((-3, -2, -1), keepdim=True)
-    return frames >= torch.where(peak < _NEVER_CLIPPED, torch.full_like(peak, _WHITE), torch.inf)
+    return frames >= torch.full_like(peak, torch.inf).masked_fill(peak < _NEVER_CLIPPED, _WHITE)
 
 
 def clipped_mask(frames: Tensor) -> Tensor | None:
