@@ -170,7 +170,6 @@ def test_stored_models_give_what_they_gave(name):
 def _motion_as_stored(monkeypatch):
     """The estimate of the motion is no part of a model, and has improved since these were saved."""
     monkeypatch.setattr("torch_fsd.estimation.motion.trajectories._TRUST_IN_ORDER", 1.0)
-    monkeypatch.setattr("torch_fsd.estimation.motion.refinement._CUTOFFS", (8, 8, 12, 12, 16, 16))
 
 
 @pytest.mark.usefixtures("_motion_as_stored")
