@@ -1,6 +1,7 @@
 """What a job does in other threads, and what it skips, changes none of its frames."""
 
 import contextlib
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,8 +15,10 @@ import torch_fsd as fsd
 from torch_fsd.jobs import judging, shots, workers
 from torch_fsd.jobs.dispatch import Dispatcher
 from torch_fsd.jobs.kernel_restorer import KernelRestorer
+from torch_fsd.jobs.streaming import process_chunks
 from torch_fsd.jobs.threads import io_threads
 from torch_fsd.media import colour
+from torch_fsd.media.frames import LazyFrame
 
 
 @pytest.fixture
@@ -142,3 +145,31 @@ def test_skipping_between_restored_shots_changes_no_frame(tmp_path, monkeypatch,
     same(result, fsd.read_video(tmp_path / "processed"), 0)
     changed = (result - fsd.read_video(source).clamp(0, 1)).abs().amax((1, 2, 3)) > 1 / 255
     assert changed.tolist() == [True] * 5 + [False] * 14 + [True] * 5 + [False] * 3
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_frames_keep_their_pixels_whichever_chunks_are_skipped(seed):
+    random = np.random.default_rng(seed)
+    radius, size = random.integers(1, 4, 2).tolist()
+    clip = torch.rand(60, 1, 2, 2, generator=torch.Generator().manual_seed(seed))
+    expected = clip.clone()
+
+    def process(chunk):
+        same(chunk.video, clip[chunk.first :][: len(chunk.video)], 0)
+        expected[chunk.first :][chunk.wanted] *= -1
+        return -chunk.video[chunk.wanted]
+
+    results = process_chunks(
+        (LazyFrame.deferring(frame.clone, 1) for frame in clip),
+        process,
+        lead=0,
+        count=None,
+        radius=radius,
+        sizes=itertools.repeat(size),
+        clock=lambda window: torch.arange(len(window)),
+        beside=None,
+        skip=lambda numbers: random.random() < 0.5,
+    )
+    frames = list(results)  # as if the encoder were far behind
+    same(torch.stack([frame.pixels for frame in frames]), expected, 0)
+    assert [frame.is_unchanged for frame in frames] == (expected > 0)[:, 0, 0, 0].tolist()
