@@ -16,7 +16,7 @@ Network = TypeVar("Network", bound=nn.Module)
 
 def fitted(kind: type[Network], name: str, like: Tensor) -> Network:
     """The network with the weights `name`, on the device and in the dtype of `like`."""
-    if is_eager_cpu(like) and type(like) is Tensor:  # building takes as long as judging a frame
+    if is_eager_cpu(like) and type(like) is Tensor:  # the scan of a clip asks for every frame
         return _kept(kind, name, like.dtype)  # type: ignore[arg-type]
     return _built(kind, name, like)
 

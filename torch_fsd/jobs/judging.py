@@ -27,7 +27,10 @@ class StretchJudge:
         self.pending: Future[JudgedStretch] | None = None
 
     def stretch_at(self, number: int) -> JudgedStretch:
-        """The numbers must rise from call to call. After `begin`, the next must be its own."""
+        """The stretch of that frame.
+
+        The numbers must rise from call to call. After `begin(n)`, the next must be `n`.
+        """
         pending, self.pending = self.pending, None
         return self._judge(number) if pending is None else pending.result()
 

@@ -106,8 +106,8 @@ class RefinementUNet(nn.Module):
             x: The estimate, `(N, 3, H, W)`.
             frame: The blurred frame, likewise.
             step: What FSD just added to the luma, `(N, 1, H, W)`.
-            differences: The weighted neighbours less the frame, `(N, 4, H, W)`, and then any
-                `OutlierMaps.pixels`.
+            differences: One tensor, the weighted neighbours less the frame, `(N, 4, H, W)`; or
+                that and `OutlierMaps.pixels`.
             maps: `(N, 11, h, w)`, for each cell, and then any `OutlierMaps.cells`.
             state: From the stage before.
         """

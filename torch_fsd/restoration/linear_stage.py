@@ -53,12 +53,12 @@ class LinearStage(nn.Module):
 
     def _from_blurred(self, system: FrameSystem, damping: ResidualDamping | None) -> Tensor:
         """From `X = Y`, the residual is `(1 - K) Y`, and cached filters do the rest."""
-        high_pass = 1 - system.otf
+        residual_gain = 1 - system.otf
 
         def compute() -> _FirstFilters:
             G = system.layer_response(self.fsd)
             on_uncertain = None if damping is None else G * damping.stopband
-            return _FirstFilters(1 + G * high_pass, on_uncertain, self._smoothing(system))
+            return _FirstFilters(1 + G * residual_gain, on_uncertain, self._smoothing(system))
 
         Y = torch.fft.rfft2(system.padded)
         filters = system.filters.get(
@@ -66,7 +66,7 @@ class LinearStage(nn.Module):
         )
         X = Y * filters.on_frame
         if damping is not None and filters.on_uncertain is not None:
-            residual = torch.fft.irfft2(Y * high_pass, system.grid.size)
+            residual = torch.fft.irfft2(Y * residual_gain, system.grid.size)
             uncertain = torch.fft.rfft2(damping.uncertainty * residual)
             X = X.addcmul_(filters.on_uncertain, uncertain, value=-1)
         return X.mul_(filters.smoothing)

@@ -32,6 +32,7 @@ def otfs(paths: Tensor, focus: Tensor | None = None, factor: int = 1) -> Tensor:
     """
     fy, fx = tiles.frequencies(paths, tiles.SIDE // factor)
     vertical, horizontal = otf_factors(paths / factor, fy, fx)
+    # Those spectra have fx before fy. A disk is round, so swapping its axes transposes it.
     motion = horizontal.mT @ vertical.mT
     return motion if focus is None else motion * disk_otf(focus / factor, fx, fy)[:, :, None, None]
 
