@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 BENCHMARKS := layer learned_steps chebyshev motion_blur restoration real_footage handheld pipeline baseline solvers auto_step memory scaling
 
 # The tests that lean on other packages.
-OUTWARD := tests/media tests/cli tests/lightning tests/test_deepinv.py
+OUTWARD := tests/media tests/data tests/jobs tests/cli tests/lightning tests/test_deepinv.py
 OLDEST ?= 3.11
 NEWEST ?= $(shell $(PYTHON) .ci/newest_python.py)
 

@@ -17,7 +17,7 @@ from common import best_times, cases_parser, table, verdict
 from peers import psnr
 
 import torch_fsd as fsd
-from torch_fsd.data.footage import photograph
+from torch_fsd.data.simulate.footage import photograph
 from torch_fsd.estimation.motion.estimate import estimate_motion
 from torch_fsd.estimation.motion.exposure import estimate_exposure
 from torch_fsd.estimation.motion.trajectory_blur import otfs
@@ -25,7 +25,7 @@ from torch_fsd.estimation.motion.windows import window_at
 from torch_fsd.estimation.sampling import frames_for_motion
 from torch_fsd.imaging import tiles
 from torch_fsd.media.frames import Frame
-from torch_fsd.media.images import write_image
+from torch_fsd.media.still.images import write_image
 from torch_fsd.operators.convolution import abs_squared, laplacian_spectrum
 
 GAINS = {"video-reds-alley": 2.0, "video-gopro-car": 3.0}

@@ -8,7 +8,7 @@ from common import parser, table, verdict
 
 import torch_fsd as fsd
 from torch_fsd.cli import main as command
-from torch_fsd.data.built_in import held_out
+from torch_fsd.data.simulate.built_in import held_out
 
 RECIPE = Path(__file__).parents[1] / "training" / "steps.yaml"
 

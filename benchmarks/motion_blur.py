@@ -21,10 +21,10 @@ from peers import psnr
 
 import torch_fsd as fsd
 from torch_fsd.cli import main as command
-from torch_fsd.data import camera
-from torch_fsd.data.batches import FlowBatch
-from torch_fsd.data.footage import photograph
-from torch_fsd.data.handheld_camera import HandheldCamera, RandomMotion
+from torch_fsd.data.samples.batches import FlowBatch
+from torch_fsd.data.simulate import camera
+from torch_fsd.data.simulate.footage import photograph
+from torch_fsd.data.simulate.handheld_camera import HandheldCamera, RandomMotion
 from torch_fsd.estimation.motion import tracking
 from torch_fsd.estimation.motion.patch_search import search_window
 from torch_fsd.estimation.motion.windows import window_at

@@ -15,8 +15,8 @@ from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fsd as fsd
-from torch_fsd.media import encoding
 from torch_fsd.media.frames import Frame
+from torch_fsd.media.video import formats
 
 SIZE = (720, 1280)
 KERNEL = "disk:4"
@@ -48,7 +48,7 @@ def write_clip(path, scenes, frames, fit):
 
 
 def transcode(source, output):
-    plan = encoding.choose(".mp4", None, None, Frame(torch.empty(3, *SIZE)), None)
+    plan = formats.choose(".mp4", None, None, Frame(torch.empty(3, *SIZE)), None)
     with av.open(source) as reader, av.open(output, "w") as writer:
         stream = writer.add_stream(plan.encoder, 25, plan.options, height=SIZE[0], width=SIZE[1])
         stream.thread_type = reader.streams.video[0].thread_type = "AUTO"

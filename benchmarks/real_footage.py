@@ -21,7 +21,7 @@ from peers import psnr, tuned_wiener
 
 import torch_fsd as fsd
 from torch_fsd.media.frames import Frame
-from torch_fsd.media.images import write_image
+from torch_fsd.media.still.images import write_image
 from torch_fsd.operators.convolution import convolve_valid, crop_valid
 
 # For each group: the mean PSNR, and the least gain or the least PSNR of any case.

@@ -13,7 +13,7 @@ from peers import psnr, tuned_wiener
 from skimage import restoration
 
 import torch_fsd as fsd
-from torch_fsd.data.camera import h264
+from torch_fsd.data.simulate.camera import h264
 
 NOISES = (0.003, 0.02)
 WIENER = "Wiener, tuned on the truth"

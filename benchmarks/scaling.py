@@ -12,10 +12,10 @@ import torch
 from common import best_times, in_fresh_process, parser, table, verdict
 
 import torch_fsd as fsd
-from torch_fsd.data.footage import photograph
-from torch_fsd.jobs.shots import MARGIN, STRETCH
+from torch_fsd.data.simulate.footage import photograph
+from torch_fsd.estimation.clip.shots import MARGIN, STRETCH
 from torch_fsd.media.frames import Frame
-from torch_fsd.media.images import write_image
+from torch_fsd.media.still.images import write_image
 
 # Blur, model, the frames that are restored, and their size. No job is told its blur. A long clip
 # peaks where a new stretch is judged while the encoder is open, so the large jobs cross that place.

@@ -17,12 +17,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_fsd as fsd
 from torch_fsd import _devices
 from torch_fsd.cli import main
-from torch_fsd.jobs import analysis
-from torch_fsd.jobs.fallback import OutOfMemoryFallback
-from torch_fsd.jobs.streaming import Chunk, process_chunks
-from torch_fsd.media import colour
+from torch_fsd.jobs.analysis import clip
+from torch_fsd.jobs.memory import OutOfMemoryFallback
+from torch_fsd.jobs.stream.chunks import Chunk, process_chunks
 from torch_fsd.media.frames import Frame
 from torch_fsd.media.reading import open_source
+from torch_fsd.media.video import colour
 
 aten = torch.ops.aten
 PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.addmm_}
@@ -205,7 +205,7 @@ def test_the_operators_that_other_devices_use_give_the_same(monkeypatch):
         return steady(video[:2], kernel), moving(clips, shutters, frames=slice(1, 3))
 
     expected = both()
-    for module in ("imaging.filters", "restoration.handheld"):
+    for module in ("imaging.filters", "restoration.handheld.model"):
         monkeypatch.setattr(f"torch_fsd.{module}.prefers_fewer_launches", lambda _: True)
     for ours, theirs in zip(both(), expected, strict=True):
         assert psnr(ours, theirs) > 60
@@ -257,14 +257,14 @@ def test_running_out_of_memory_shrinks_the_batch_and_then_the_tile(
 def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatch, step):
     source = write_video(tmp_path / "in.mp4", scene(2, (96, 96)))
     fsd.deblur_file(source, tmp_path / "plain.mkv", model="fast")
-    real, failures = getattr(analysis, step), [torch.OutOfMemoryError] * 2
+    real, failures = getattr(clip, step), [torch.OutOfMemoryError] * 2
 
     def cramped(*arguments):
         if failures:
             raise failures.pop()
         return real(*arguments)
 
-    monkeypatch.setattr(analysis, step, cramped)
+    monkeypatch.setattr(clip, step, cramped)
     with pytest.raises(torch.OutOfMemoryError):  # the CPU has nothing to give way to
         fsd.deblur_file(source, tmp_path / "out.mkv", model="fast", device="cpu")
     monkeypatch.setattr("torch_fsd._devices.CPU", torch.device("cpu", 0))

@@ -33,6 +33,14 @@ def test_imports_point_down_the_layout():
                 assert LAYERS.index(name.split(".")[1]) <= own, f"{path} imports {name}"
 
 
+def test_no_folder_has_over_20_modules_and_the_tests_mirror_the_package():
+    for marker in ROOT.rglob("__init__.py"):
+        assert len(list(marker.parent.glob("*.py"))) <= 20, marker.parent
+    tests = Path(__file__).parent
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert {folder for folder in folders if not (ROOT / folder).is_dir()} == {Path("emulated")}
+
+
 def test_no_modules_import_each_other():
     paths = {
         ".".join(p.relative_to(ROOT.parent).with_suffix("").parts): p for p in ROOT.rglob("*.py")
@@ -80,7 +88,9 @@ def test_the_architecture_follows_a_frame_by_names_that_exist():
 
 
 def test_every_released_import_path_works():
-    for line in (Path(__file__).parent / "stored/imports-0.1.txt").read_text().splitlines():
+    lists = sorted(Path(__file__).parent.glob("stored/imports-*.txt"))
+    assert len(lists) == 2
+    for line in "".join(file.read_text() for file in lists).splitlines():
         path, *names = line.split()
         module = importlib.import_module(path)
         assert [name for name in names if not hasattr(module, name)] == [], path

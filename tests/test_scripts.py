@@ -10,7 +10,7 @@ import pytest
 from safetensors.torch import load_file
 from samples import as_bytes, leaves, write_frames
 
-from torch_fsd.data.layouts import find_splits
+from torch_fsd.data.layouts.splits import find_splits
 
 ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.slow

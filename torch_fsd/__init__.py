@@ -19,12 +19,12 @@ if TYPE_CHECKING:
         tubal_rank,
     )
     from torch_fsd.algebra.product import bcirc, fold, teye, tprod, ttranspose, unfold
-    from torch_fsd.data.footage import demo_footage
+    from torch_fsd.data.simulate.footage import demo_footage
     from torch_fsd.estimation.kernel.scales import estimate_kernel
     from torch_fsd.estimation.photometry.noise import estimate_noise
-    from torch_fsd.jobs.blurring import blur_file
-    from torch_fsd.jobs.deblurring import deblur_file
-    from torch_fsd.media.kernel_files import load_kernel
+    from torch_fsd.jobs.blur import blur_file
+    from torch_fsd.jobs.deblur import deblur_file, deblur_frames
+    from torch_fsd.media.kernels.files import load_kernel
     from torch_fsd.media.reading import read_video
     from torch_fsd.nn import rules, schedules
     from torch_fsd.nn.frozen import freeze
@@ -39,8 +39,9 @@ if TYPE_CHECKING:
     from torch_fsd.operators.motion import MotionBlur
     from torch_fsd.operators.protocol import Operator
     from torch_fsd.operators.varying import VaryingBlur
-    from torch_fsd.restoration.deblurrer import Deblurrer
-    from torch_fsd.restoration.handheld import HandheldDeblurrer
+    from torch_fsd.restoration.contract import Needs
+    from torch_fsd.restoration.handheld.model import HandheldDeblurrer
+    from torch_fsd.restoration.kernel.model import Deblurrer
     from torch_fsd.solvers.solution import ConvergenceWarning, DivergenceError, Solution
     from torch_fsd.solvers.solve import normalize_rows, solve
 
@@ -58,6 +59,7 @@ __all__ = [
     "ImplicitSolve",
     "Masked",
     "MotionBlur",
+    "Needs",
     "OnDisk",
     "Operator",
     "Solution",
@@ -67,6 +69,7 @@ __all__ = [
     "blur_file",
     "check_adjoint",
     "deblur_file",
+    "deblur_frames",
     "demo_footage",
     "estimate_kernel",
     "estimate_noise",
@@ -101,9 +104,10 @@ _HOMES = {
     "algebra.linalg": "nuclear_norm nuclear_prox spectral_norm tinv tlstsq tpinv tqr tsvd "
     "tubal_rank",
     "algebra.product": "bcirc fold teye tprod ttranspose unfold",
-    "jobs.blurring": "blur_file",
-    "jobs.deblurring": "deblur_file",
-    "media.kernel_files": "load_kernel",
+    "jobs.blur": "blur_file",
+    "jobs.deblur": "deblur_file deblur_frames",
+    "restoration.contract": "Needs",
+    "media.kernels.files": "load_kernel",
     "media.reading": "read_video",
     "nn.frozen": "freeze",
     "nn.implicit": "ImplicitSolve",
@@ -119,9 +123,9 @@ _HOMES = {
     "operators.disk": "OnDisk",
     "operators.kernels": "kernels",
     "operators.varying": "VaryingBlur",
-    "restoration.deblurrer": "Deblurrer",
-    "restoration.handheld": "HandheldDeblurrer",
-    "data.footage": "demo_footage",
+    "restoration.kernel.model": "Deblurrer",
+    "restoration.handheld.model": "HandheldDeblurrer",
+    "data.simulate.footage": "demo_footage",
     "estimation.kernel.scales": "estimate_kernel",
     "estimation.photometry.noise": "estimate_noise",
     "solvers.solution": "ConvergenceWarning DivergenceError Solution",

@@ -119,6 +119,23 @@ def on_device_or_cpu(compute: Callable[[torch.device], Value], device: torch.dev
     return compute(CPU)
 
 
+class CpuFallback:
+    """Runs estimators on `device` until its memory runs out, and from then on on the CPU."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+
+    def __call__(self, compute: Callable[[torch.device], Value]) -> Value:
+        def compute_on(device: torch.device) -> Value:
+            if device != self.device:
+                message = f"memory ran out on {self.device}, so the blur is looked for on the CPU"
+                warnings.warn(message, stacklevel=2)
+                self.device = device
+            return compute(device)
+
+        return on_device_or_cpu(compute_on, self.device)
+
+
 def concatenated(tensors: Sequence[Tensor], dim: int = 0) -> Tensor:
     """`torch.cat`; on the CPU if any of them is there, or if their device has no room."""
     device = CPU if any(tensor.is_cpu for tensor in tensors) else tensors[0].device

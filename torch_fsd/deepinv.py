@@ -18,9 +18,9 @@ from torch_fsd.operators import blur
 from torch_fsd.operators.dense import as_operator
 from torch_fsd.operators.protocol import Operator
 from torch_fsd.operators.varying import VaryingBlur
-from torch_fsd.restoration.boundary import extrapolate
-from torch_fsd.restoration.deblurrer import Deblurrer
-from torch_fsd.restoration.padding import PaddedGrid
+from torch_fsd.restoration.kernel.boundary import extrapolate
+from torch_fsd.restoration.kernel.model import Deblurrer
+from torch_fsd.restoration.kernel.padding import PaddedGrid
 
 __all__ = ["DeblurReconstructor", "TProductPhysics"]
 # For extrapolating the rim that no pixel of y is centred on.

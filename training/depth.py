@@ -19,8 +19,8 @@ from matplotlib.figure import Figure
 from torchvision.transforms import v2
 
 import torch_fsd as fsd
-from torch_fsd.data.built_in import DIVIDE, held_out
-from torch_fsd.data.footage import photograph
+from torch_fsd.data.simulate.built_in import DIVIDE, held_out
+from torch_fsd.data.simulate.footage import photograph
 
 SCALES = [1.2**k for k in range(-3, 13)]
 BETAS = (0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9)

@@ -13,7 +13,7 @@ import torch
 from torch.nn import functional as F
 
 import torch_fsd as fsd
-from torch_fsd.data.random_kernels import padded, random_kernel, uniform
+from torch_fsd.data.simulate.random_kernels import padded, random_kernel, uniform
 from torch_fsd.estimation.kernel.shake import estimate_shake, polish_shake
 from torch_fsd.estimation.photometry.outliers import inlier_mask
 from torch_fsd.operators.convolution import convolve_valid, psf_to_otf

@@ -11,9 +11,9 @@ from torch.nn import functional as F
 from torchvision.transforms import v2
 
 import torch_fsd as fsd
-from torch_fsd.data import camera
-from torch_fsd.data.random_kernels import distorted, padded
-from torch_fsd.estimation import sharpness
+from torch_fsd.data.simulate import camera
+from torch_fsd.data.simulate.random_kernels import distorted, padded
+from torch_fsd.estimation.clip import sharpness
 from torch_fsd.estimation.motion.exposure import flow_for_shutter
 from torch_fsd.estimation.motion.shutter_features import MIN_SHUTTER, shutter_features
 from torch_fsd.estimation.motion.windows import window_at

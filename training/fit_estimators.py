@@ -19,7 +19,7 @@ from torch.nn import functional as F
 from tqdm import tqdm
 
 from torch_fsd._files import atomic
-from torch_fsd.estimation import sharpness
+from torch_fsd.estimation.clip import sharpness
 from torch_fsd.estimation.motion import shutter
 from torch_fsd.estimation.motion.shutter_features import shutter_grid
 from torch_fsd.estimation.networks import peak_value, soft_labels

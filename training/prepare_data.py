@@ -19,7 +19,7 @@ import torch
 from PIL import Image, ImageDraw
 from torchvision.transforms.v2 import functional as tf
 
-from torch_fsd.data.footage import film
+from torch_fsd.data.simulate.footage import film
 
 FRAMES, SIDE = 5, 192
 # Clips from each photograph; the richer ones give more.

@@ -27,8 +27,8 @@ from torch.nn import functional as F
 from torchvision.transforms.v2 import functional as tf
 
 from torch_fsd._files import atomic
-from torch_fsd.data import camera
-from torch_fsd.data.handheld_camera import HandheldCamera, RandomMotion
+from torch_fsd.data.simulate import camera
+from torch_fsd.data.simulate.handheld_camera import HandheldCamera, RandomMotion
 from torch_fsd.imaging.curves import TransferCurve
 from torch_fsd.imaging.scaling import reduced
 

@@ -12,7 +12,7 @@ from samples import decode, scene, write_frames, write_video
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
-from torch_fsd.media.writing import VideoSink
+from torch_fsd.media.video.writer import VideoSink
 
 COMMAND = [sys.executable, "-m", "torch_fsd"]
 
@@ -107,7 +107,7 @@ def test_bad_input_gets_one_line_and_touches_nothing(files, capfd, words, cause)
 
 
 def test_a_picture_past_the_size_limit(files, capsys, monkeypatch):
-    monkeypatch.setattr("torch_fsd.media.images.MAX_PIXELS", 1000)
+    monkeypatch.setattr("torch_fsd.media.still.images.MAX_PIXELS", 1000)
     for source in ("frames", "in.mp4"):
         assert main(["deblur", source, "o.mp4", "--kernel", "disk:2"]) == 1
         assert "past the limit" in capsys.readouterr().err

@@ -6,7 +6,7 @@ from reference import film, psnr, same, shoot
 from samples import scene, write_frames, write_video
 
 import torch_fsd as fsd
-from torch_fsd.data.layouts import find_splits
+from torch_fsd.data.layouts.splits import find_splits
 from torch_fsd.estimation.kernel.pairs import fit_kernels
 from torch_fsd.lightning import DeblurData
 

@@ -10,9 +10,9 @@ from samples import as_bytes, defocused, handheld, write_frames
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
-from torch_fsd.data.handheld_samples import AlignedSamples
-from torch_fsd.data.layouts import find_splits
-from torch_fsd.data.pairs import PairReader
+from torch_fsd.data.layouts.splits import find_splits
+from torch_fsd.data.samples.handheld import AlignedSamples
+from torch_fsd.data.samples.pairs import PairReader
 from torch_fsd.estimation.motion.trajectory_blur import otfs
 from torch_fsd.imaging import tiles
 from torch_fsd.lightning import DeblurData, DeblurModule
@@ -31,7 +31,7 @@ def root(tmp_path, monkeypatch):
 
 
 def test_mirrored_crops_keep_their_paths_and_memory_is_bounded(root, monkeypatch):
-    monkeypatch.setattr("torch_fsd.data.handheld_samples._MIN_POOL", 2)
+    monkeypatch.setattr("torch_fsd.data.samples.handheld._MIN_POOL", 2)
     options = {"crop": 100, "shrink": 1, "passes": 1, "batch_size": 1, "batches": 24, "keys": (0,)}
     samples = AlignedSamples(find_splits(root, 0)["train"], memory=1, **options)
     for sample in samples:

@@ -83,7 +83,7 @@ def test_a_wide_system_and_a_blur_converge():
 
 def test_an_unstable_automatic_step_is_cut_back(monkeypatch):
     A, B, X = system()
-    monkeypatch.setattr("torch_fsd.solvers.running.choose_step", lambda *_: (A.new_tensor(0.5), 0))
+    monkeypatch.setattr("torch_fsd.solvers.driver.choose_step", lambda *_: (A.new_tensor(0.5), 0))
     run = fsd.solve(A, B)
     assert run.step < 0.05
     same(run.x, X, 1e-4)

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 
-def accepted(method: Callable[..., Any], **keywords: Any) -> dict[str, Any]:
+def accepted(method: Callable[..., Any], *keywords: str) -> tuple[str, ...]:
     """Those of `keywords` that `method` takes."""
     parameters = inspect.signature(method).parameters
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return keywords
-    return {name: value for name, value in keywords.items() if name in parameters}
+    return tuple(name for name in keywords if name in parameters)

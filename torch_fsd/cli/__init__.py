@@ -7,6 +7,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from torch_fsd.cli.arguments import build_parser
@@ -31,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _run(vars(args), words[1:])
+            _run(vars(args), rest)
     except KeyboardInterrupt as error:
         print(_line("torch-fsd: interrupted", error), file=sys.stderr)
         return _INTERRUPTED
@@ -66,7 +67,8 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
     if command in ("train", "evaluate"):
         from torch_fsd.cli.training import run_trainer
 
-        run_trainer(command, ["--help" if word == "--help-all" else word for word in words])
+        configs = [word for config in args.pop("config") for word in ("--config", config)]
+        run_trainer(command, [*configs, *words, *["--help"] * args.pop("help_all")], args)
     elif command == "demo":
         from torch_fsd.cli.demo import FILES, run_demo
 
@@ -76,8 +78,8 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
             print(f"{row:28} {psnr:9.2f} {ssim:6.3f}")
         print(f"wrote {', '.join(FILES)} to {args['output']}")
     else:
-        from torch_fsd.jobs.blurring import blur_file
-        from torch_fsd.jobs.deblurring import deblur_file
+        from torch_fsd.jobs.blur import blur_file
+        from torch_fsd.jobs.deblur import deblur_file
         from torch_fsd.jobs.messages import say
         from torch_fsd.jobs.ranks import join_ranks
 
@@ -86,12 +88,23 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
         quiet = args.pop("quiet")
         with join_ranks((command, args | {"device": None})) as ranks:
             quiet = quiet or not ranks.is_first
-            run: Callable[..., int] = deblur_file if command == "deblur" else blur_file
+            run: Callable[..., int] = blur_file
+            if command == "deblur":
+                run = deblur_file
+                args["model"] = _model(args["model"], args.pop("config"))
             count = run(**args, progress=not quiet, ranks=ranks)
         if not quiet:
             is_piped = args["output"] == "-"
             name = "standard output" if is_piped else args["output"]
             say(f"wrote {count} frame{'s' * (count != 1)} to {name}", to_stderr=is_piped)
+
+
+def _model(name: str | None, recipe: Path | None) -> Any:
+    if recipe is None:
+        return name or "quality"
+    from torch_fsd.cli.recipes import model_of
+
+    return model_of(recipe, name)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -37,6 +37,7 @@ A run that was stopped resumes from its last checkpoint when started again.
   torch-fsd evaluate --data.root GOPRO_Large
   torch-fsd evaluate --model fast --data.root my_videos
   torch-fsd evaluate --config training/steps.yaml --model runs/steps/last.ckpt
+  torch-fsd evaluate --data.root GOPRO_Large --outputs their_results --csv theirs.csv
 """,
 }
 _SUMMARIES = {
@@ -44,7 +45,7 @@ _SUMMARIES = {
     "deblur": "restore a video, a picture or a whole folder",
     "blur": "blur and add noise, to make test footage",
     "train": "train a model, from a YAML recipe with overrides",
-    "evaluate": "score a model on a dataset",
+    "evaluate": "score a model, or another method's results, on a dataset",
 }
 
 
@@ -69,7 +70,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torch-fsd {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in _SUMMARIES.items():
-        kernels = {"deblur": _KERNELS + _FOUND + "\n", "blur": _KERNELS + _FILMED + "\n"}
+        found = _KERNELS + _FOUND + "\n"
+        kernels = {"deblur": found, "evaluate": found, "blur": _KERNELS + _FILMED + "\n"}
         epilog = kernels.get(name, "") + _EXAMPLES.get(name, "")
         command = commands.add_parser(
             name, help=summary, description=summary, epilog=epilog, **style
@@ -82,11 +84,19 @@ def build_parser() -> argparse.ArgumentParser:
         elif name.endswith("blur"):
             _add_job_options(command, name)
         else:
-            command.add_argument(
-                "--config", metavar="YAML", help="a recipe; --a.b VALUE overrides it"
-            )
-            command.add_argument("--help-all", action="store_true", help="list every setting")
+            _add_recipe_options(command, name)
     return parser
+
+
+def _add_recipe_options(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument
+    help_ = "a recipe; --a.b VALUE overrides it"
+    add("--config", "-c", action="append", default=[], metavar="YAML", help=help_)
+    add("--help-all", action="store_true", help="list every setting")
+    if name == "evaluate":
+        add("--outputs", metavar="FOLDER", help="score another method's results, not a model")
+        add("--csv", metavar="FILE", help="for each clip's scores (scores.csv in the run's folder)")
+        _add_blur_options(command.add_argument_group("the blur, as for deblur"), kernel=None)
 
 
 def _add_job_options(command: argparse.ArgumentParser, name: str) -> None:
@@ -99,7 +109,12 @@ def _add_job_options(command: argparse.ArgumentParser, name: str) -> None:
     add("--overwrite", action="store_true", help="replace an existing output")
     add("--quiet", action="store_true", help="print only warnings and errors")
     if name == "deblur":
-        _add_restoring_options(command.add_argument_group("the blur, estimated unless given"))
+        add("--model", help="quality, fast or a file (quality)")
+        add("--config", type=Path, metavar="YAML", help="the recipe that names your model's class")
+        group = command.add_argument_group("the blur, estimated unless given")
+        _add_blur_options(group, kernel="auto")
+        help_ = "write it as .npy, .txt, .csv, .png or .tif"
+        group.add_argument("--save-kernel", metavar="FILE", help=help_)
     else:
         _add_blurring_options(command.add_argument_group("the blur"))
 
@@ -122,9 +137,8 @@ _NOISE = "the noise's standard deviation; white is 1"
 _SHUTTER = "the exposure, as a share of the frame time"
 
 
-def _add_restoring_options(group: Any) -> None:
+def _add_blur_options(group: Any, kernel: str | None) -> None:
     add = group.add_argument
-    add("--model", default="quality", help="quality, fast or a file (quality)")
     add(
         "--strength",
         type=float,
@@ -132,11 +146,10 @@ def _add_restoring_options(group: Any) -> None:
         metavar="SHARE",
         help="how much to remove, 0 to 1 (1)",
     )
-    add("--kernel", default="auto", metavar="SPEC", help="see below (auto)")
+    add("--kernel", default=kernel, metavar="SPEC", help="see below (auto)")
     add("--shutter", type=float, metavar="SHARE", help=_SHUTTER)
     add("--gamma", default="auto", metavar="G", help=_GAMMA)
     add("--noise", type=float, metavar="SIGMA", help=_NOISE)
-    add("--save-kernel", metavar="FILE", help="write it as .npy, .txt, .csv, .png or .tif")
 
 
 def _add_blurring_options(group: Any) -> None:

@@ -9,23 +9,24 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_fsd._files import atomic
-from torch_fsd.data.built_in import held_out
-from torch_fsd.data.camera import quantise
-from torch_fsd.data.footage import photograph
-from torch_fsd.data.handheld_camera import HandheldCamera, RandomMotion
+from torch_fsd.data.simulate.built_in import held_out
+from torch_fsd.data.simulate.camera import quantise
+from torch_fsd.data.simulate.footage import photograph
+from torch_fsd.data.simulate.handheld_camera import HandheldCamera, RandomMotion
 from torch_fsd.imaging.curves import CAMERA_GAMMA, TransferCurve
 from torch_fsd.lightning.data import DeblurData
-from torch_fsd.lightning.module import DeblurModule, quality
+from torch_fsd.lightning.module import DeblurModule
 from torch_fsd.lightning.reporting import plot_steps
 from torch_fsd.lightning.runs import silence_lightning
+from torch_fsd.lightning.scores import quality
 from torch_fsd.media.frames import Frame
-from torch_fsd.media.kernel_files import load_kernel
-from torch_fsd.media.writing import VideoSink
+from torch_fsd.media.kernels.files import load_kernel
+from torch_fsd.media.video.writer import VideoSink
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
 from torch_fsd.operators.convolution import convolve_valid, crop_valid
-from torch_fsd.restoration.deblurrer import LayerDeblurrer
-from torch_fsd.restoration.handheld import HandheldDeblurrer
+from torch_fsd.restoration.handheld.model import HandheldDeblurrer
+from torch_fsd.restoration.kernel.model import LayerDeblurrer
 
 KERNEL = "gaussian:1.6"
 NOISE = 0.002

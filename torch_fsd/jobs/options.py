@@ -1,17 +1,31 @@
-"""The arguments that `deblur_file` and `blur_file` share, and their checks."""
+"""The one record of a job's options, and the checks on them."""
 
 import os
-from typing import TypedDict
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self, TypedDict
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_fsd._tensors import check_tensor
-from torch_fsd.jobs.job import PathLike
-from torch_fsd.jobs.selection import Time
-from torch_fsd.media.kernel_files import kernel_warnings, load_kernel, normalised
+from torch_fsd._tensors import check_count, check_tensor
+from torch_fsd.estimation.clip.scales import FAST_MAX_PIXELS
+from torch_fsd.estimation.clip.verdicts import BlurOptions
+from torch_fsd.estimation.kernel.families import FAMILIES
+from torch_fsd.estimation.motion.shutter import check_shutter
+from torch_fsd.imaging.curves import checked_gamma
+from torch_fsd.jobs.ranks import SINGLE_PROCESS, Ranks
+from torch_fsd.jobs.restore.models import Models
+from torch_fsd.jobs.stream.chunks import Process, unchanged
+from torch_fsd.jobs.stream.ranges import Time, checked_times
+from torch_fsd.media.kernels.files import WRITABLE, kernel_warnings, load_kernel, normalised
 from torch_fsd.media.sinks import warn_all
 from torch_fsd.media.sources import Source
+from torch_fsd.restoration.contract import name_of
+
+PathLike = str | os.PathLike[str]
+DEFAULT_FPS = 25
+_SEARCHES = ("auto", "handheld", *FAMILIES)
 
 
 class Options(TypedDict, total=False):
@@ -28,6 +42,117 @@ class Options(TypedDict, total=False):
     device: torch.device | str | None
     overwrite: bool
     progress: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobOptions:
+    """`Options`, checked as far as they can be without the source.
+
+    Here and in each record that this holds, a field with `compare=False` does not change the
+    frames. All others make up the identity by which an unfinished job is recognised.
+
+    Attributes:
+        ranks: The processes that share the job.
+        inputs: The files that the options name, which must not be overwritten.
+    """
+
+    frames: slice | None = None
+    start: Time | None = None
+    end: Time | None = None
+    compare: bool = False
+    codec: str | None = None
+    crf: int | None = None
+    fps: float | None = None
+    chunk: int | None = field(default=None, compare=False)
+    device: torch.device | str | None = field(default=None, compare=False)
+    overwrite: bool = field(default=False, compare=False)
+    progress: bool = field(default=False, compare=False)
+    ranks: Ranks = field(default=SINGLE_PROCESS, compare=False)
+    inputs: tuple[Path, ...] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        checked_times(self.frames, self.start, self.end)
+        if self.chunk is not None:
+            check_count("chunk", self.chunk)
+        if self.fps is not None and not 0.001 <= self.fps <= 1000:
+            raise ValueError(f"fps must be from 0.001 to 1000, not {self.fps}")
+
+    def for_one_process(self) -> Self:
+        return replace(self, ranks=SINGLE_PROCESS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeblurOptions(JobOptions):
+    """With those of `deblur_file` and `deblur_frames` alone."""
+
+    blur: BlurOptions
+    models: Models
+    strength: float
+    draw_kernels: bool
+    kernel_file: Path | None = field(compare=False)
+
+    def left(self, draw: Process) -> Process | None:
+        """What gives the left half of a comparison, if there is to be one."""
+        return draw if self.draw_kernels else unchanged if self.compare else None
+
+
+def deblur_options(
+    kernel: PathLike | Tensor = "auto",
+    noise: float | None = None,
+    model: PathLike | nn.Module | Models = "quality",
+    gamma: float | str = "auto",
+    shutter: float | None = None,
+    save_kernel: PathLike | None = None,
+    draw_kernels: bool = False,
+    strength: float = 1.0,
+    **options: Any,
+) -> DeblurOptions:
+    """The arguments of `deblur_file`, checked, and with its models loaded."""
+    if not 0 <= strength <= 1:
+        raise ValueError(f"strength must be from 0 to 1, not {strength}")
+    kernel_file = None if save_kernel is None else Path(save_kernel)
+    if kernel_file is not None and kernel_file.suffix.lower() not in WRITABLE:
+        raise ValueError(f"cannot save a kernel as {kernel_file.name}: use {', '.join(WRITABLE)}")
+    blur = _checked_blur(kernel, noise, gamma, shutter)
+    models = model if isinstance(model, Models) else Models.of(model)
+    if models.shipped == "fast":
+        blur = replace(blur, max_pixels=FAST_MAX_PIXELS)
+    if not models.asks_for_blur:
+        reason = f"{name_of(models.for_kernel)} does not ask for the blur"
+        if draw_kernels or kernel_file is not None:
+            raise ValueError(f"{reason}, so there is no kernel to draw or save")
+        if blur.search != "auto" or blur != BlurOptions():
+            warn_all([f"{reason}, so kernel, shutter, gamma and noise are not used"])
+    return DeblurOptions(
+        blur=blur,
+        models=models,
+        strength=strength,
+        draw_kernels=draw_kernels,
+        kernel_file=kernel_file,
+        inputs=files_among(kernel, model),
+        **options,
+    )
+
+
+def _checked_blur(
+    kernel: PathLike | Tensor, noise: float | None, gamma: float | str, shutter: float | None
+) -> BlurOptions:
+    check_noise(noise or 0.0)
+    stated_gamma = None if str(gamma).lower() == "auto" else checked_gamma(gamma)
+    keyword = kernel_keyword(kernel)
+    checked = keyword if keyword in _SEARCHES else checked_kernel(kernel)
+    if shutter is not None:
+        if keyword not in ("auto", "handheld"):
+            raise ValueError(
+                "shutter is for blur that is found from motion: leave out it or kernel"
+            )
+        check_shutter(shutter)
+    return BlurOptions(checked, noise, stated_gamma, shutter)
+
+
+def files_among(*arguments: object) -> tuple[Path, ...]:
+    named = [name for name in arguments if isinstance(name, str | os.PathLike)]
+    return tuple(Path(name) for name in named if os.path.isfile(name))  # noqa: PTH113
 
 
 def check_noise(noise: float) -> None:

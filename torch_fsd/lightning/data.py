@@ -1,31 +1,38 @@
 """The data module."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 import pytorch_lightning as pl
-from torch.utils.data import DataLoader, Dataset
+from torch import nn
+from torch.utils.data import DataLoader
 
 from torch_fsd._tensors import check_count
-from torch_fsd.data.built_in import built_in
-from torch_fsd.data.degrade import Degradation
-from torch_fsd.data.flow_samples import FlowDegradation, FlowFrames, RandomFlowFrames
-from torch_fsd.data.handheld_samples import AlignedSamples, WholeFrames
-from torch_fsd.data.layouts import Clip, find_splits
-from torch_fsd.data.samples import Degrader, EvaluationSamples, TrainingSamples
+from torch_fsd.data.layouts.splits import Clip, find_splits
+from torch_fsd.data.samples.flow import FlowDegradation, FlowFrames, RandomFlowFrames
+from torch_fsd.data.samples.handheld import AlignedSamples, WholeFrames
+from torch_fsd.data.samples.kernel import Degrader, EvaluationSamples, TrainingSamples
+from torch_fsd.data.simulate.built_in import built_in
+from torch_fsd.data.simulate.degrade import Degradation
 from torch_fsd.estimation.kernel.families import FAMILIES
-from torch_fsd.restoration.handheld import HandheldDeblurrer
+from torch_fsd.lightning.loading import EpochLoader, Samples, leave_signals_to_parent
+from torch_fsd.restoration import bare_layer
+from torch_fsd.restoration.contract import Needs, needs_of
 
 _EVAL_WINDOWS = 4
-_Samples = TrainingSamples | AlignedSamples | RandomFlowFrames
 
 
 class DeblurData(pl.LightningDataModule):
     """Windows cut from a video dataset: blurred on the fly, or in the pairs that it has.
 
-    A `HandheldDeblurrer` needs pairs. For it the blur settings and `frames` have no effect.
+    A batch is a dictionary. Its `"blurred"` and `"sharp"` are `(N, T, 3, H, W)` in [0, 1]. Clips
+    that were blurred here also have their `"kernel"`, `(N, h, w)`, and their `"noise"`, `(N,)`.
+    With `moments`, they have a `"flow"` instead.
+
+    A `HandheldDeblurrer` needs pairs, and gets batches of its own. For it the blur settings
+    and `frames` have no effect.
 
     Args:
         root: A folder of videos or of frame folders, or GoPro, DVD, REDS or BSD. Without one,
@@ -40,14 +47,14 @@ class DeblurData(pl.LightningDataModule):
         cuts: The share of training windows with a scene cut in them.
         pairs: Use a dataset's blurred frames if it has them. Otherwise blur its sharp ones.
         gamma: For GoPro, take `blur_gamma` in place of `blur`.
-        frames: Frames in a window.
+        frames: Frames in a window. A model of your own gets at least those that its `Needs` ask.
         crop: The side of a training sample; for a hand-held model, rounded up to a multiple of 64.
         shrink: Divide frame sides by this, which makes lossy video sharp enough to be truth.
         batch_size: Training samples in a batch, for each process.
         batches: Batches in an epoch.
         val_fraction: The share of clips held out when the dataset has no validation split.
         eval_windows: Windows scored in each clip; `None` centres one on every frame. By
-            default 4, and every frame when a hand-held model is tested.
+            default 4; but every frame of pairs in `evaluate`, or when a hand-held model is tested.
         eval_crop: The side of a scored window; `None` takes whole frames.
         workers: Loader processes.
         seed: Sets every crop, blur and noise. Those of training follow `seed_everything` too.
@@ -61,7 +68,7 @@ class DeblurData(pl.LightningDataModule):
         sharp: The name of the folders that hold the truth, such as `clean` or `*_HQ`, where it is
             not a usual one. Only these are then taken for sharp.
         blurred: The same for their blurred twins.
-        moments: Train an `UnrolledFSD` on a `MotionBlur` of this many moments, in place of kernels.
+        moments: Train on a `MotionBlur` of this many moments, in place of kernels.
             Sharp clips are blurred along a smooth random flow, with streaks of up to `max_kernel`
             pixels. For pairs, the flow and the shutter are measured on the blurred frames.
     """
@@ -124,6 +131,7 @@ class DeblurData(pl.LightningDataModule):
             self._degrade = FlowDegradation(moments, max_kernel, levels)
         self.moments = moments
         folder = built_in() if root is None else Path(root)
+        self._folder = folder
         found = find_splits(folder, val_fraction, gamma, sharp, blurred)
         self._splits: dict[str, list[Clip]] = found
         self._summary = "" if root is None else found.summary
@@ -153,63 +161,92 @@ class DeblurData(pl.LightningDataModule):
                 f"{self.root} has no training clips, only ones for validation or tests"
             )
         trainer = self.trainer
-        handheld = self._handheld()
+        model = self._model()
+        needs = self._needs_of(model)
+        keeps_windows = hasattr(model, "restore_aligned")
         shared: dict[str, Any] = {"crop": self.crop, "shrink": self.shrink, "batches": self.batches}
         shared["keys"] = self.seed, 0 if trainer is None else trainer.global_rank
         if run := int(os.environ.get("PL_GLOBAL_SEED", 0)):
             shared["keys"] += (run,)
         shared["batch_size"] = self.batch_size
         clips = self._splits["train"]
-        samples: _Samples
-        if handheld:
+        samples: Samples
+        if keeps_windows:
             memory = self.memory * 1e9
-            samples = AlignedSamples(clips, passes=handheld.passes, memory=memory, **shared)
+            samples = AlignedSamples(clips, passes=model.passes, memory=memory, **shared)
         elif self.moments and clips[0].blurred:
-            frames = FlowFrames(
-                clips, moments=self.moments, crop=self.crop, shrink=self.shrink, per_clip=None
+            frames = self._flow_frames(
+                clips, needs, crop=self.crop, shrink=self.shrink, per_clip=None
             )
             samples = RandomFlowFrames(frames, self.batch_size, self.batches, shared["keys"])
         else:
             # A kernel that is being learned would be averaged with its own mirror images.
             orient = trainer is None or getattr(trainer.lightning_module, "kernel", None) is None
+            length = max(self.frames, _window_for(needs))
             samples = TrainingSamples(
-                clips, self._degrade, frames=self.frames, cuts=self.cuts, orient=orient, **shared
+                clips, self._degrade, frames=length, cuts=self.cuts, orient=orient, **shared
             )
-        keep = handheld is not None and self.workers > 0  # or each epoch would measure afresh
-        loader = _EpochLoader(
-            samples, self.batch_size, num_workers=self.workers, persistent_workers=keep
+        loader = EpochLoader(
+            samples,
+            self.batch_size,
+            num_workers=self.workers,
+            worker_init_fn=leave_signals_to_parent,
+            persistent_workers=keeps_windows
+            and self.workers > 0,  # or each epoch would measure afresh
         )
         loader.trainer = trainer
         return loader
 
     def val_dataloader(self) -> DataLoader[dict[str, Any]] | list[Any]:
-        return self._evaluation(self._splits["val"], _EVAL_WINDOWS) if self._splits["val"] else []
+        clips = self._splits["val"]
+        return self._scored_loader(clips, _EVAL_WINDOWS) if clips else []
 
     def test_dataloader(self) -> DataLoader[dict[str, Any]]:
         """The test split; failing that the validation split, and failing that all there is."""
-        clips = self._splits["test"] or self._splits["val"] or self._splits["train"]
-        return self._evaluation(clips, None if self._handheld() else _EVAL_WINDOWS)
+        is_handheld = self._needs_of(self._model()).blur == "shutter"
+        return self._scored_loader(self._test_clips(), None if is_handheld else _EVAL_WINDOWS)
 
     predict_dataloader = test_dataloader
 
-    def _evaluation(self, clips: list[Clip], usual: int | None) -> DataLoader[dict[str, Any]]:
-        shared: dict[str, Any] = {"crop": self.eval_crop, "shrink": self.shrink}
-        shared["per_clip"] = usual if self.eval_windows == "auto" else self.eval_windows
-        samples: Dataset[dict[str, Any]]
-        if self._handheld():
-            samples = WholeFrames(clips, **shared)
-        elif self.moments and clips[0].blurred:
-            samples = FlowFrames(clips, moments=self.moments, **shared)
-        else:
-            samples = EvaluationSamples(
-                clips, self._degrade, frames=self.frames, seed=self.seed, **shared
-            )
-        return DataLoader(samples, batch_size=1, num_workers=self.workers)
+    def _test_clips(self) -> list[Clip]:
+        return self._splits["test"] or self._splits["val"] or self._splits["train"]
 
-    def _handheld(self) -> HandheldDeblurrer | None:
-        model = getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
-        if not isinstance(model, HandheldDeblurrer):
-            return None
+    def _per_clip(self, usual: int | None = _EVAL_WINDOWS) -> int | None:
+        return usual if self.eval_windows == "auto" else self.eval_windows
+
+    def _scored_loader(self, clips: list[Clip], usual: int | None) -> DataLoader[dict[str, Any]]:
+        samples = self._scored_samples(clips, self._model(), self._per_clip(usual))
+        return DataLoader(samples, num_workers=self.workers, worker_init_fn=leave_signals_to_parent)
+
+    def _scored_samples(
+        self, clips: list[Clip], model: nn.Module, per_clip: int | None
+    ) -> WholeFrames | FlowFrames | EvaluationSamples:
+        shared: dict[str, Any] = {
+            "crop": self.eval_crop,
+            "shrink": self.shrink,
+            "per_clip": per_clip,
+        }
+        needs = self._needs_of(model)
+        if needs.blur == "shutter":
+            return WholeFrames(clips, **shared)
+        if self.moments and clips[0].blurred:
+            return self._flow_frames(clips, needs, **shared)
+        length = max(self.frames, _window_for(needs))
+        return EvaluationSamples(clips, self._degrade, frames=length, seed=self.seed, **shared)
+
+    def _flow_frames(self, clips: list[Clip], needs: Needs, **options: Any) -> FlowFrames:
+        assert self.moments is not None
+        return FlowFrames(clips, moments=self.moments, frames=_window_for(needs), **options)
+
+    def _model(self) -> Any:
+        """The one that is being trained or scored, if any."""
+        return getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
+
+    def _needs_of(self, model: nn.Module) -> Needs:
+        """Checked against this dataset."""
+        needs = needs_of(bare_layer.for_kernel(model))
+        if needs.blur != "shutter":
+            return needs
         if self.moments:
             raise ValueError(
                 "moments is for an UnrolledFSD, and a hand-held model has its own blur"
@@ -219,18 +256,9 @@ class DeblurData(pl.LightningDataModule):
                 "a hand-held model needs pairs of blurred and sharp clips: give data.root a "
                 "dataset such as GoPro, or simulate one with training/prepare_handheld.py"
             )
-        return model
+        return needs
 
 
-class _EpochLoader(DataLoader[dict[str, Any]]):
-    """Seeds each epoch by the step count, so that a resumed run sees new samples."""
-
-    dataset: _Samples
-    trainer: pl.Trainer | None = None
-
-    def __len__(self) -> int:
-        return self.dataset.batches
-
-    def __iter__(self) -> Iterator[dict[str, Any]]:  # type: ignore[override]
-        self.dataset.step = self.trainer.global_step if self.trainer else self.dataset.step + 1
-        return super().__iter__()
+def _window_for(needs: Needs) -> int:
+    """The fewest frames that a model can train on. A `Deblurrer` takes as many as there are."""
+    return 1 if needs.blur == "kernel" else 2 * needs.radius + (needs.warm_up or 0) + 1

@@ -1,83 +1,107 @@
 """The LightningModule."""
 
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from torchmetrics import CatMetric
-from torchmetrics.functional.image import (
-    peak_signal_noise_ratio,
-    structural_similarity_index_measure,
-)
 
 from torch_fsd._compat.imports import old_names
 from torch_fsd._tensors import full_precision
-from torch_fsd.data.batches import AlignedBatch, FlowBatch, KernelBatch, VideoBatch
+from torch_fsd.data.samples.batches import AlignedBatch, FlowBatch, KernelBatch, VideoBatch
 from torch_fsd.estimation.kernel.pairs import fit_kernels
-from torch_fsd.lightning import reporting, restoring
-from torch_fsd.lightning.optimizer import MuonAdam
+from torch_fsd.lightning import reporting, restoring, scores
+from torch_fsd.lightning.optimizer import MuonAdam, total_steps, warm_up_and_decay
 from torch_fsd.lightning.restoring import Record, Scored
 from torch_fsd.nn import files
-from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.convolution import convolve_valid, crop_valid
-from torch_fsd.restoration import model_files
-from torch_fsd.restoration.deblurrer import KINDS, Deblurrer, LayerDeblurrer
-from torch_fsd.restoration.handheld import HandheldDeblurrer, load_any
+from torch_fsd.restoration import bare_layer
+from torch_fsd.restoration.base import SHIPPED, shipped_name
+from torch_fsd.restoration.contract import Needs, name_of, needs_of, uncompiled
+from torch_fsd.restoration.registry import load_any, load_weights
 
 __getattr__ = old_names(__name__)
 
-BatchDict = dict[str, Any]  # as loaders carry the records of `data/batches.py`
-_METRICS = ("psnr", "ssim", "input_psnr", "input_ssim")
-# Shares of the run.
-_WARM_UP = 0.02
-_DECAY = 0.6
+BatchDict = dict[str, Any]  # as loaders carry the records of `data/samples/batches.py`
+Loss = Callable[[Tensor, Tensor], Tensor]
+MakeOptimizer = Callable[[Iterable[Any]], Optimizer]
+MakeScheduler = Callable[[Optimizer], LRScheduler]
+_DEFAULT_LR = 3e-3
 _KERNEL_LOSS_FLOOR = 1e-7  # a squared error under that of rounding to 8 bits
 _KERNEL_LR_MULTIPLIER = 20  # a kernel's logits must travel far further than steps do
-_MAX_PSNR = 100  # for a frame that is exact
+
+
+class _Choices(NamedTuple):
+    """A tuple hides a loss's own weights from the optimiser and from checkpoints."""
+
+    loss: Loss | None
+    optimizer: MakeOptimizer | None
+    scheduler: MakeScheduler | None
 
 
 class DeblurModule(pl.LightningModule):
-    """Trains or scores either deblurrer, or a bare `UnrolledFSD`, on batches from `DeblurData`.
+    """Trains any model of video, or a bare `UnrolledFSD`, on batches from `DeblurData`.
 
-    The loss is the log of each sample's squared error, so it follows mean PSNR. Convolution filters
-    train with Muon, and the steps and all else with Adam. Calling the module calls its model. It
-    belongs to `pytorch_lightning`, whose Trainer is not `lightning`'s.
+    Calling the module calls its model. It belongs to `pytorch_lightning`, whose Trainer is not
+    `lightning`'s.
 
     Args:
-        restorer: The model or its file, or `"quality"`, `"fast"`, `"handheld-quality"` or
-            `"handheld-fast"`.
-        lr: The peak learning rate. It warms up briefly, and falls to 0 over the last 60%.
+        restorer: Any module that maps `(N, T, C, H, W)` to the same: see `Needs`. Or a model's
+            file, or `"quality"`, `"fast"`, `"handheld-quality"` or `"handheld-fast"`.
+        lr: The peak learning rate of the default optimiser.
         learn_kernel: Learn one kernel for the whole dataset with the steps, as `.kernel()`.
-            Otherwise paired data gets a kernel fitted to each window.
+            Otherwise a model that asks for a kernel gets one fitted to each pair of windows.
         kernel_size: The odd side of a learned or fitted kernel.
-        start: A model whose weights `restorer` starts from. It has the same stages, but may be
-            narrower or lack `outliers`.
+        start: A model file or checkpoint whose weights `restorer` starts from. For one of our
+            models it has the same stages, but may be narrower or lack `outliers`.
+        loss: `loss(restored, sharp)` gives one number. By default it is the mean log of each
+            sample's squared error, which follows mean PSNR.
+        optimizer: `optimizer(parameters)` makes it. By default convolution filters train with
+            Muon, and the steps and all else with Adam.
+        scheduler: `scheduler(optimizer)` makes it, and it advances at each step. A
+            `ReduceLROnPlateau` follows `val/psnr` at each epoch. By default the rate warms up over
+            the first 2% of the run, and falls to 0 over the last 60%.
     """
 
     def __init__(
         self,
-        restorer: Deblurrer | HandheldDeblurrer | UnrolledFSD | str = "quality",
-        lr: float = 3e-3,
+        restorer: nn.Module | str = "quality",
+        lr: float = _DEFAULT_LR,
         learn_kernel: bool = False,
         kernel_size: int = 21,
         start: str | None = None,
+        loss: Loss | None = None,
+        optimizer: MakeOptimizer | None = None,
+        scheduler: MakeScheduler | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters({"lr": float(lr), "kernel_size": int(kernel_size)}, logger=False)
         if kernel_size < 1 or kernel_size % 2 == 0:
             raise ValueError(f"kernel_size must be odd and positive, not {kernel_size}")
-        model = load_any(restorer).train() if isinstance(restorer, str) else restorer
-        if learn_kernel and isinstance(model, HandheldDeblurrer):
-            raise ValueError("a hand-held model has no single kernel: leave out learn_kernel")
-        self.model: Any = model.layer if isinstance(model, LayerDeblurrer) else model
-        self._shipped = isinstance(restorer, str) and restorer.lower() in model_files.SHIPPED
+        model = restorer if isinstance(restorer, nn.Module) else _loaded(restorer)
+        self.model: Any = bare_layer.unwrapped(model)
+        if learn_kernel and self._needs().blur in (None, "shutter"):
+            raise ValueError(f"{name_of(model)} takes no single kernel: leave out learn_kernel")
+        self._shipped = shipped_name(restorer) in SHIPPED
         if start is not None:
-            _copy_weights(start, self.model)
+            load_weights(start, self.model)
+        self._choices = _Choices(loss, optimizer, scheduler)
+        for name, choice in self._choices._asdict().items():
+            if choice is not None and not callable(choice):
+                raise TypeError(f"{name} must be a callable, not a {type(choice).__name__}")
+        if optimizer is not None and lr != _DEFAULT_LR:
+            warnings.warn("lr is for the default optimiser: give yours its own", stacklevel=2)
         self.lr = lr
         self.kernel_size = kernel_size
         self.kernel = _LearnedKernel(kernel_size) if learn_kernel else None
         self._scores = CatMetric(nan_strategy="disable")
+        self._moments: int | None = None  # of the flows that it trained on
+        self._peak_rates: list[list[float | None]] = []  # for each optimiser and group
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         result: Tensor = self.model(*args, **kwargs)
@@ -87,7 +111,7 @@ class DeblurModule(pl.LightningModule):
         """The frames that `test` would score. Given a `kernel`, the batch needs no `sharp`."""
         if "sharp" not in batch:
             has_blur = "kernel" in batch or "moments" in batch
-            if not (has_blur or self.kernel or isinstance(self.model, HandheldDeblurrer)):
+            if not (has_blur or self.kernel or self._needs().blur in (None, "shutter")):
                 raise ValueError("a batch to predict needs a kernel beside its blurred frames")
             batch = batch | {"sharp": batch["blurred"]}
         return self._restore(self._record(batch)).restored
@@ -96,19 +120,24 @@ class DeblurModule(pl.LightningModule):
         record = self._record(batch)
         scored = self._restore(record)
         errors = (scored.restored - scored.sharp).square().flatten(1).mean(1)
-        loss = (errors + record.floor).log().mean()
+        if self._choices.loss is None:
+            loss = (errors + record.floor).log().mean()
+        else:
+            loss = _checked_loss(self._choices.loss(scored.restored, scored.sharp))
         if self.kernel is not None and isinstance(record, KernelBatch):
             with full_precision(self.device):
                 kernel = self.kernel()
                 misfit = convolve_valid(record.sharp, kernel) - crop_valid(record.blurred, kernel)
             loss = loss + (misfit.square().mean() + _KERNEL_LOSS_FLOOR).log()
         if not loss.isfinite():
+            self._check_finite(scored.restored)
             raise FloatingPointError(
                 f"the loss is not finite at step {self.global_step}: lower lr or the starting step"
             )
         # A batch may leave some weights idle, such as the neighbours'. DDP takes that for a bug.
         if self.trainer.world_size > 1:
             loss = loss + 0 * sum(p.sum() for p in self.parameters() if p.requires_grad)
+        self.log("train/loss", loss.detach())
         self.log("train/psnr", -10 * errors.detach().log10().mean(), prog_bar=True)
         return loss
 
@@ -119,12 +148,10 @@ class DeblurModule(pl.LightningModule):
         restored, sharp, blurred = (
             frames.float().flatten(0, 1) for frames in self._restore(record)
         )
-        restored = restored.clamp(0, 1)
-        if isinstance(self.model, HandheldDeblurrer):  # as papers score it, from 8-bit files
-            restored = (restored * 255).round() / 255
-        with full_precision(self.device):
-            row = [record.index[0], *quality(restored, sharp), *quality(blurred, sharp)]
-        self._scores.update(torch.stack([value.float() for value in row])[None])
+        self._check_finite(restored)
+        restored = scores.as_stored(restored)
+        row = torch.cat([record.index[:1].float(), scores.metrics(restored, sharp, blurred)])
+        self._scores.update(row[None])
         if index == 0 and self.trainer.is_global_zero and not self.trainer.sanity_checking:
             reporting.log_progress(
                 self, restoring.example_operator(record), blurred[0], restored[0], sharp[0]
@@ -146,38 +173,60 @@ class DeblurModule(pl.LightningModule):
             )
 
     def configure_optimizers(self) -> Any:
-        total = self.trainer.estimated_stepping_batches
-        if not 0 < total < float("inf"):
-            raise ValueError("the learning rate needs an end: set trainer.max_steps or max_epochs")
-        optimizer = MuonAdam((p for p in self.parameters() if p.requires_grad), self.lr)
+        _, make_optimizer, make_scheduler = self._choices
+        parameters = [p for p in self.parameters() if p.requires_grad]
+        optimizer = make_optimizer(parameters) if make_optimizer else MuonAdam(parameters, self.lr)
+        schedule: dict[str, Any] = {"interval": "step"}
+        if make_scheduler is None:
+            schedule["scheduler"] = warm_up_and_decay(optimizer, total_steps(self.trainer))
+        else:
+            schedule["scheduler"] = make_scheduler(optimizer)
+        if isinstance(schedule["scheduler"], ReduceLROnPlateau):
+            if schedule["scheduler"].mode != "max":
+                raise ValueError('ReduceLROnPlateau follows val/psnr, so give it mode="max"')
+            schedule |= {"interval": "epoch", "monitor": "val/psnr"}
+        return {"optimizer": optimizer, "lr_scheduler": schedule}
 
-        def share_of_peak(step: int) -> float:
-            warm_up = (step + 1) / (_WARM_UP * total + 1)
-            decay = (1 - step / total) / _DECAY
-            return max(0.0, min(warm_up, 1, decay))
+    def on_fit_start(self) -> None:
+        if isinstance(self._choices.loss, nn.Module):
+            self._choices.loss.to(self.device)
+        self._peak_rates = [
+            [group.get("initial_lr") for group in optimizer.param_groups]
+            for optimizer in self.trainer.optimizers
+        ]
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share_of_peak)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+    def on_train_start(self) -> None:
+        """A resumed run takes today's peak rates, at the point that its schedule had reached."""
+        for optimizer, peaks in zip(self.trainer.optimizers, self._peak_rates, strict=False):
+            for group, peak in zip(optimizer.param_groups, peaks, strict=True):
+                if peak is not None and group.get("initial_lr") not in (None, 0, peak):
+                    group.update(lr=group["lr"] * peak / group["initial_lr"], initial_lr=peak)
+        for config in self.trainer.lr_scheduler_configs:
+            if hasattr(schedule := config.scheduler, "base_lrs"):
+                schedule.base_lrs = [
+                    group["initial_lr"] for group in schedule.optimizer.param_groups
+                ]
 
     def on_train_end(self) -> None:
         if self.trainer.is_global_zero and self.loggers:
             reporting.export(self)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[files.KEY] = model_files.describe(self.model)
+        checkpoint[files.KEY] = self._header()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         header = checkpoint.get(files.KEY, {})
         files.check_version(header, "the checkpoint")
         if self._trainer is None:  # load_from_checkpoint, which knows nothing else of the model
             self._rebuild(header, checkpoint["state_dict"])
-        # A resumed run takes this module's rate, at the point that its schedule had reached.
-        states = checkpoint.get("optimizer_states", ()), checkpoint.get("lr_schedulers", ())
-        for optimizer, schedule in zip(*states, strict=False):
-            for group in optimizer["param_groups"]:
-                share = group["lr"] / (group["initial_lr"] or 1)
-                group.update(lr=share * self.lr, initial_lr=self.lr)
-            schedule["base_lrs"] = [self.lr] * len(schedule["base_lrs"])
+        self._moments = header.get("moments")
+
+    def _header(self) -> dict[str, Any]:
+        moments = {} if self._moments is None else {"moments": self._moments}
+        return files.header_of(uncompiled(self.model)) | moments
+
+    def _needs(self) -> Needs:
+        return needs_of(bare_layer.for_kernel(self.model))
 
     def _rebuild(self, header: dict[str, Any], state: dict[str, Tensor]) -> None:
         if "kernel.logits" in state:
@@ -187,18 +236,22 @@ class DeblurModule(pl.LightningModule):
             return
         if header["kind"] is None:
             raise ValueError("the checkpoint's model has parts of your own: pass it as restorer")
-        kinds = {**KINDS, "HandheldDeblurrer": HandheldDeblurrer}
-        self.model = files.build(kinds, header["kind"], header["config"])
+        self.model = files.build(header["kind"], header["config"])
 
     def _record(self, batch: BatchDict) -> Record:
         """The one place that reads a batch's keys to tell its kind."""
-        if isinstance(self.model, HandheldDeblurrer):
+        if self._needs().blur == "shutter":
             kind = AlignedBatch if "evidence" in batch else VideoBatch
             return kind.from_dict(batch)
         if "moments" not in batch:
             return KernelBatch.from_dict(batch)
-        if not isinstance(self.model, UnrolledFSD) or self.kernel is not None:
-            raise ValueError("moments is for a plain UnrolledFSD, without learn_kernel")
+        self._moments = restoring.shared_value(batch["moments"])
+        takes_kernel = needs_of(bare_layer.for_flow(self.model, self._moments)).blur == "kernel"
+        if takes_kernel or self.kernel is not None:
+            raise ValueError(
+                "moments is for a plain UnrolledFSD or a model that takes an operator, without "
+                "learn_kernel"
+            )
         return FlowBatch.from_dict(batch)
 
     def _restore(self, batch: Record) -> Scored:
@@ -206,14 +259,28 @@ class DeblurModule(pl.LightningModule):
             return restoring.restore_aligned(self.model, batch)
         if isinstance(batch, VideoBatch):
             return restoring.restore_video(self.model, batch)
+        needs = self._needs()
+        if (
+            needs.blur != "kernel"
+            and not (needs.radius or needs.warm_up)
+            and batch.blurred.shape[1] > 1
+        ):
+            warnings.warn(
+                f"{name_of(self.model)} declares no radius, so deblur will give it one frame at a "
+                "time: if it uses its neighbours, set its needs to fsd.Needs(radius=...)",
+                stacklevel=1,
+            )
         if isinstance(batch, FlowBatch):
-            return restoring.restore_along_flow(self.model, batch)
-        kernel = self._kernel_for(batch)
-        if not isinstance(self.model, UnrolledFSD):
-            return restoring.restore_padded(self.model, batch, kernel, self.training)
-        if batch.circular is not None and restoring.shared_value(batch.circular):
-            return restoring.restore_circular(self.model, batch, kernel)
-        return restoring.restore_padded(LayerDeblurrer(self.model), batch, kernel, self.training)
+            return restoring.restore_along_flow(self.model, batch, self.training)
+        kernel = None if needs.blur is None else self._kernel_for(batch)
+        return restoring.restore_with_kernel(self.model, batch, kernel, self.training)
+
+    def _check_finite(self, restored: Tensor) -> None:
+        if not restored.isfinite().all():
+            raise FloatingPointError(
+                f"{name_of(self.model)} returned NaN or infinity at step {self.global_step}, so "
+                "the loss is not finite: lower lr or the starting step"
+            )
 
     def _kernel_for(self, batch: KernelBatch) -> Tensor:
         """`(N or 1, h, w)`: the learned one, the batch's own, or one fitted to each pair."""
@@ -228,29 +295,25 @@ class DeblurModule(pl.LightningModule):
 
     def _log_scores(self, stage: str) -> None:
         # DDP pads the ranks with repeats, so each window is counted once by its index.
-        rows = {
-            int(row[0]): row[1:] for row in self._scores.compute().reshape(-1, 1 + len(_METRICS))
-        }
+        table = self._scores.compute().reshape(-1, 1 + len(scores.METRICS))
+        rows = {int(row[0]): row[1:] for row in table}
         self._scores.reset()
         means = torch.stack([rows[index] for index in sorted(rows)]).mean(0)
-        for name, mean in zip(_METRICS, means, strict=True):
+        for name, mean in zip(scores.METRICS, means, strict=True):
             self.log(f"{stage}/{name}", mean, prog_bar=name == "psnr", sync_dist=True)
 
 
-def _copy_weights(source: str, model: nn.Module) -> None:
-    stored = load_any(source)
-    try:
-        model.load_state_dict(getattr(stored, "layer", stored).state_dict())
-    except RuntimeError:
-        raise ValueError(f"cannot start from {source}: it is wider, or has other stages") from None
+def _loaded(name: str) -> nn.Module:
+    if callable(name):
+        raise TypeError(f"restorer must be an instance of nn.Module, not {name!r}")
+    return load_any(name).train()
 
 
-def quality(frames: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean PSNR and SSIM over `(T, C, H, W)` frames, with a peak of 1."""
-    psnr = peak_signal_noise_ratio(frames, truth, data_range=1.0, dim=(1, 2, 3), reduction="none")
-    ssim = structural_similarity_index_measure(frames, truth, data_range=1.0)
-    assert isinstance(ssim, Tensor)
-    return psnr.clamp(max=_MAX_PSNR).mean(), ssim
+def _checked_loss(loss: object) -> Tensor:
+    if not isinstance(loss, Tensor) or loss.numel() != 1:
+        returned = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+        raise ValueError(f"loss must return a tensor with one number, not {returned}")
+    return loss.reshape(())
 
 
 class _LearnedKernel(nn.Module):

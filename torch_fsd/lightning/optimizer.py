@@ -1,10 +1,13 @@
-"""Adam for steps and small parameters, Muon for the filters of a network."""
+"""The default optimiser, with Adam for steps and Muon for filters; and the default schedule."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import pytorch_lightning as pl
 import torch
 from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR
 
 _ADAM_BETAS = (0.9, 0.99)  # a short memory of the variance suits runs of a few thousand steps
 _MOMENTUM = 0.9
@@ -12,6 +15,30 @@ _WEIGHT_DECAY = 0.05
 # Muon's quintic Newton-Schulz iteration, X ← a X + (b G + c G²) X with G = X Xᵀ (Jordan et al.).
 _NEWTON_SCHULZ_ABC = (3.4445, -4.775, 2.0315)
 _NEWTON_SCHULZ_STEPS = 5
+# Shares of the run.
+_WARM_UP = 0.02
+_DECAY = 0.6
+
+
+def total_steps(trainer: pl.Trainer) -> float:
+    total = trainer.estimated_stepping_batches
+    if 0 < total < math.inf:
+        return total
+    if (trainer.max_epochs or 0) > 0 and trainer.num_training_batches == math.inf:
+        raise ValueError(
+            "the schedule needs the number of steps, and the loader has no length: set the "
+            "Trainer's max_steps or limit_train_batches"
+        )
+    raise ValueError("the run needs an end: set the Trainer's max_steps or max_epochs")
+
+
+def warm_up_and_decay(optimizer: torch.optim.Optimizer, total: float) -> LambdaLR:
+    def share_of_peak(step: int) -> float:
+        warm_up = (step + 1) / (_WARM_UP * total + 1)
+        decay = (1 - step / total) / _DECAY
+        return max(0.0, min(warm_up, 1, decay))
+
+    return LambdaLR(optimizer, share_of_peak)
 
 
 class MuonAdam(torch.optim.Adam):

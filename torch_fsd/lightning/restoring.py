@@ -1,19 +1,20 @@
 """Running a model on each kind of batch, for the frames that are scored."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_fsd.data.batches import AlignedBatch, FlowBatch, KernelBatch, VideoBatch
+from torch_fsd.data.samples.batches import AlignedBatch, FlowBatch, KernelBatch, VideoBatch
 from torch_fsd.estimation.motion.estimate import AlignedWindow
-from torch_fsd.imaging.curves import CAMERA_GAMMA, TransferCurve
-from torch_fsd.nn.unrolled import UnrolledFSD
+from torch_fsd.imaging.curves import CAMERA_GAMMA
 from torch_fsd.operators.blur import Blur
 from torch_fsd.operators.motion import MotionBlur
 from torch_fsd.operators.protocol import Operator
-from torch_fsd.restoration.deblurrer import Deblurrer
-from torch_fsd.restoration.handheld import HandheldDeblurrer, run_stages
+from torch_fsd.restoration import bare_layer
+from torch_fsd.restoration.calling import Inputs, call_model
+from torch_fsd.restoration.contract import name_of, needs_of
 
 Record = KernelBatch | FlowBatch | VideoBatch | AlignedBatch
 
@@ -26,56 +27,104 @@ class Scored(NamedTuple):
     blurred: Tensor
 
 
-def restore_aligned(model: HandheldDeblurrer, batch: AlignedBatch) -> Scored:
+def restore_aligned(model: Any, batch: AlignedBatch) -> Scored:
     window = AlignedWindow(*batch.evidence)  # a loader may have made a plain list of it
-    restored = run_stages(model, window)[:, None]
+    restored = model.restore_aligned(window)[:, None]
     # A clipped truth is a lower bound too.
     restored = torch.where(batch.sharp >= 1, restored.clamp(max=1), restored)
     return Scored(restored, batch.sharp, window.frames[:, :1])
 
 
-def restore_video(model: HandheldDeblurrer, batch: VideoBatch) -> Scored:
+def restore_video(model: nn.Module, batch: VideoBatch) -> Scored:
     centre = batch.blurred.shape[1] // 2 if batch.centre is None else shared_value(batch.centre)
-    scored = slice(centre, centre + 1)
-    gamma = CAMERA_GAMMA if batch.gamma is None else batch.gamma
-    focus = {} if batch.focus is None else {"focus": batch.focus}
-    restored = model(batch.blurred, batch.shutter, gamma=gamma, frames=scored, **focus)
-    sharp = batch.sharp if batch.sharp.shape[1] == 1 else batch.sharp[:, scored]
-    return Scored(restored, sharp, batch.blurred[:, scored])
+    inputs = Inputs(
+        frames=slice(centre, centre + 1),
+        shutter=batch.shutter,
+        gamma=CAMERA_GAMMA if batch.gamma is None else batch.gamma,
+        focus=batch.focus,
+    )
+    return _restore(model, batch, inputs)
 
 
-def restore_circular(layer: UnrolledFSD, batch: KernelBatch, kernel: Tensor) -> Scored:
-    """Every frame and colour is a lateral slice of one system."""
-    B = batch.blurred.flatten(1, 2).transpose(1, 2)
-    X = layer(Blur(kernel, batch.blurred.shape[-2:]), B)
-    return Scored(X.transpose(1, 2).reshape(batch.blurred.shape), batch.sharp, batch.blurred)
+def restore_along_flow(model: nn.Module, batch: FlowBatch, training: bool) -> Scored:
+    moments = shared_value(batch.moments)
+    model = bare_layer.for_flow(model, moments)
+    needs = needs_of(model)
+    if needs.blur == "operator" and needs.moments != moments:
+        raise ValueError(
+            f"the data has {moments} moments, but the Needs of {name_of(model)} have "
+            f"{needs.moments}, with which it would then be run: make them agree"
+        )
+    inputs = Inputs(
+        frames=scored_frames(model, batch.blurred.shape[1], training),
+        flow=batch.flow if batch.flow.ndim == 5 else batch.flow[:, None],
+        gamma=1.0 if batch.gamma is None else batch.gamma,
+    )
+    return _restore(model, batch, inputs)
 
 
-def restore_along_flow(layer: UnrolledFSD, batch: FlowBatch) -> Scored:
-    """In linear intensity, starting from the blurred frames."""
-    curve = TransferCurve.for_batch(1.0 if batch.gamma is None else batch.gamma)
-    B = curve.to_linear(batch.blurred.flatten(1, 2).transpose(1, 2))
-    X = curve.to_encoded(layer(MotionBlur(batch.flow, shared_value(batch.moments)), B, x0=B))
-    return Scored(X.transpose(1, 2).reshape(batch.blurred.shape), batch.sharp, batch.blurred)
+def restore_with_kernel(
+    model: nn.Module, batch: KernelBatch, kernel: Tensor | None, training: bool
+) -> Scored:
+    is_circular = batch.circular is not None and bool(shared_value(batch.circular))
+    model = bare_layer.for_kernel(model, is_circular)
+    inputs = Inputs(
+        frames=scored_frames(model, batch.blurred.shape[1], training),
+        kernel=None if kernel is None else kernel[:, None],
+        is_circular=is_circular,
+        noise=None if batch.noise is None else batch.noise[:, None],
+        gamma=1.0 if batch.gamma is None else batch.gamma[:, None],
+    )
+    return _restore(model, batch, inputs)
+
+
+def scored_frames(model: nn.Module, length: int, training: bool) -> slice:
+    """The one frame of a window of which the model knows most; in training, all that it can use."""
+    needs = needs_of(model)
+    if needs.warm_up is not None:
+        last = max(length - 1 - needs.radius, 0)
+        return slice(0 if training else last, last + 1)
+    if needs.radius == 0 and (training or needs.blur != "kernel"):
+        return slice(0, length)
+    return slice(length // 2, length // 2 + 1)
+
+
+def _restore(
+    model: nn.Module, batch: KernelBatch | FlowBatch | VideoBatch, inputs: Inputs
+) -> Scored:
+    if needs_of(model).warm_up is None:
+        restored = call_model(model, batch.blurred, inputs)[0]
+    else:
+        restored = _frame_by_frame(model, batch.blurred, inputs)
+    sharp = batch.sharp if batch.sharp.shape[1] == 1 else batch.sharp[:, inputs.frames]
+    return Scored(restored, sharp, batch.blurred[:, inputs.frames])
+
+
+def _frame_by_frame(model: nn.Module, video: Tensor, inputs: Inputs) -> Tensor:
+    """For a model with a state, which starts at the first frame. Gradients flow through it."""
+    radius = needs_of(model).radius
+    results = []
+    state = None
+    for t in range(inputs.frames.stop):
+        near = slice(max(t - radius, 0), t + radius + 1)
+        flow, focus = (
+            values if values is None or values.shape[1] == 1 else values[:, near]
+            for values in (inputs.flow, inputs.focus)
+        )
+        wanted = slice(t - near.start, t - near.start + 1)
+        step = replace(inputs, frames=wanted, state=state, flow=flow, focus=focus)
+        restored, state = call_model(model, video[:, near], step)
+        results.append(restored)
+    return torch.cat(results[inputs.frames], 1)
 
 
 def example_operator(batch: Record) -> Operator | None:
     """The first sample's blur, if the batch gives one."""
     if isinstance(batch, FlowBatch):
-        return MotionBlur(batch.flow[0], shared_value(batch.moments))
+        return MotionBlur(batch.flow.flatten(0, -4)[0], shared_value(batch.moments))
     if isinstance(batch, KernelBatch) and batch.kernel is not None:
         return Blur(batch.kernel[0], batch.kernel.shape[-2:])
     return None
-
-
-def restore_padded(model: Deblurrer, batch: KernelBatch, kernel: Tensor, training: bool) -> Scored:
-    """Only the middle frame is scored, unless a model that uses no neighbours is training."""
-    middle = batch.blurred.shape[1] // 2
-    scored = slice(None) if training and not model.radius else slice(middle, middle + 1)
-    noise = None if batch.noise is None else batch.noise[:, None]
-    gamma = 1.0 if batch.gamma is None else batch.gamma[:, None]
-    restored = model(batch.blurred, kernel[:, None], noise, gamma=gamma, frames=scored)
-    return Scored(restored, batch.sharp[:, scored], batch.blurred[:, scored])
 
 
 def shared_value(values: Tensor | int) -> int:

@@ -1,7 +1,10 @@
 """A training run that survives being killed."""
 
 import logging
+import signal
 import warnings
+import zipfile
+from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
@@ -14,9 +17,10 @@ from torch_fsd._compat.checkpoints import began_from_format_1_model
 from torch_fsd._compat.imports import old_names
 from torch_fsd.lightning import reporting
 from torch_fsd.lightning.folders import list_matching, local_copy, writing_to
+from torch_fsd.lightning.stopping import StopBetweenSteps
 from torch_fsd.nn import files
-from torch_fsd.restoration import model_files
-from torch_fsd.restoration.deblurrer import Deblurrer
+from torch_fsd.restoration.contract import uncompiled
+from torch_fsd.restoration.registry import load_any
 
 __getattr__ = old_names(__name__)
 
@@ -28,6 +32,7 @@ _IRRELEVANT_WARNINGS = (
     ".*smaller than the logging interval",
     ".*Total length of `list` across ranks is zero",
     ".*it is recommended to use `Trainer.devices=1",  # the padding of ranks is undone when scoring
+    ".*resuming from a checkpoint that ended before the epoch",  # the loader skips what is done
     ".*`IterableDataset` has `__len__` defined",  # workers split an epoch between them
 )
 
@@ -58,17 +63,6 @@ class _Settings(pl.Callback):
         checkpoint[_SETTINGS] = self.settings
 
 
-class _SaveOnSigterm(pl.Callback):
-    """Lightning stops all ranks between two steps, so the state is whole."""
-
-    def __init__(self, folder: str) -> None:
-        self.folder = folder
-
-    def on_exception(self, trainer: Any, module: Any, exception: BaseException) -> None:
-        if isinstance(exception, SIGTERMException):
-            trainer.save_checkpoint(f"{self.folder}/last.ckpt", weights_only=False)
-
-
 def starting_point(folder: str, resume: bool | str) -> str | None:
     """The checkpoint to go on from. SLURM's requeue leaves one that is newer than last.ckpt."""
     if isinstance(resume, str) or not resume:
@@ -94,7 +88,10 @@ def fit(
     resume: bool | str,
     settings: dict[str, str] | None = None,
 ) -> None:
-    """Fit, with `last.ckpt` written after each epoch and read back if it is there."""
+    """Fit, with `last.ckpt` written after each epoch and read back if it is there.
+
+    After a signal it is written too, and `SIGTERMException` or `KeyboardInterrupt` is raised.
+    """
     folder = str(trainer.default_root_dir)
     settings = settings or {}
     if trainer.max_steps == -1 and trainer.max_epochs is None:
@@ -104,9 +101,11 @@ def fit(
             if getattr(module, "_shipped", False) and path.is_file():
                 header, _ = files.read(path)
                 if began_from_format_1_model(header, module.model):
-                    module.model = Deblurrer.pretrained(path).train()
-            model_files.check_resumable(path, module.model)
+                    module.model = load_any(path).train()
+            check_resumable(path, module.model)
             _announce(trainer, start, torch.load(path, "cpu", weights_only=True), settings)
+    stopper = StopBetweenSteps(f"{folder}/last.ckpt" if trainer.checkpoint_callbacks else None)
+    trainer.callbacks.insert(0, stopper)
     if trainer.checkpoint_callbacks:
         # Lightning's own default has no folder yet; one that the recipe set up is kept.
         unused = [
@@ -116,18 +115,53 @@ def fit(
             folder, "last", save_on_train_epoch_end=True, enable_version_counter=False
         )
         kept = [c for c in trainer.callbacks if c not in unused]
-        trainer.callbacks = [*kept, _Settings(settings), _SaveOnSigterm(folder), ours]
+        trainer.callbacks = [*kept, _Settings(settings), ours]
         trainer.strategy.checkpoint_io = _AtomicCheckpoints()
-    trainer.fit(module, datamodule=data, ckpt_path=start, weights_only=True)
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=start, weights_only=True)
+    except SIGTERMException as error:
+        stop = KeyboardInterrupt() if stopper.received == signal.SIGINT else error
+        if stopper.checkpoint is not None:
+            stop.add_note(
+                f"step {trainer.global_step} is kept in {stopper.checkpoint}, and the same command "
+                "goes on from there"
+            )
+        raise stop from None
     if trainer.is_global_zero:
         reporting.export(module)
+
+
+def check_resumable(path: Path, model: torch.nn.Module) -> None:
+    if not path.is_file():
+        raise FileNotFoundError(f"checkpoint {path} does not exist")
+    header, weights = files.read(path)
+    files.check_version(header, path)
+    if not zipfile.is_zipfile(path):
+        raise ValueError(f"{path} has no optimiser state to resume: start from it with --model")
+    model = uncompiled(model)
+    config = files.header_of(model).get("config")
+    if header.get("config") != config or (config is None and not _fit_into(weights, model)):
+        raise ValueError(
+            f"{path} is from a run with another model: set trainer.default_root_dir to a new "
+            "folder, or resume to false to replace that run"
+        )
+
+
+def _fit_into(weights: dict[str, torch.Tensor], model: torch.nn.Module) -> bool:
+    """Tried, and not compared, since a model may migrate older weights as it loads them."""
+    try:
+        model.load_state_dict(weights)
+    except RuntimeError:
+        return False
+    return True
 
 
 def _announce(trainer: Any, start: str, stored: dict[str, Any], settings: dict[str, str]) -> None:
     before = stored.get(_SETTINGS, {})
     changed = ", ".join(key for key, value in settings.items() if before.get(key, value) != value)
-    finished = 0 <= trainer.max_steps <= stored["global_step"] or (
-        0 < (trainer.max_epochs or 0) <= stored["epoch"] + 1
+    epochs = stored["loops"]["fit_loop"]["epoch_progress"]["total"]["processed"]
+    finished = (
+        0 <= trainer.max_steps <= stored["global_step"] or 0 < (trainer.max_epochs or 0) <= epochs
     )
     if finished and changed:
         raise ValueError(

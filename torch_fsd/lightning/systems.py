@@ -1,6 +1,7 @@
 """Learning a layer's steps on any family of systems."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_fsd._tensors import compute_dtype
+from torch_fsd.lightning.optimizer import total_steps
 from torch_fsd.nn import files
-from torch_fsd.nn.unrolled import LAYER_KINDS, UnrolledFSD, layer_header, truncated
+from torch_fsd.nn.unrolled import UnrolledFSD, truncated
 from torch_fsd.operators.convolution import abs_squared
 from torch_fsd.operators.dense import as_operator
 from torch_fsd.operators.protocol import Operator
@@ -59,6 +61,7 @@ class SystemModule(pl.LightningModule):
         self.model = layer  # under the name that `DeblurModule`'s checkpoints have for it
         self.grow = grow
         self.lr = lr
+        self._trained_depth: int | None = None  # in the latest step
 
     @property
     def layer(self) -> UnrolledFSD:
@@ -71,7 +74,9 @@ class SystemModule(pl.LightningModule):
         return result
 
     def training_step(self, batch: Sequence[Any], index: int) -> Tensor:
-        depth = self._depth()
+        if index == 0:
+            self._warn_of_idle_parameters(_unpacked(batch)[0])
+        depth = self._trained_depth = self._depth()
         errors = _squared_errors(truncated(self.layer, depth), batch)
         loss = (errors + torch.finfo(errors.dtype).tiny).log().mean()
         if not loss.isfinite():
@@ -98,9 +103,7 @@ class SystemModule(pl.LightningModule):
         parameters = [p for p in self.layer.parameters() if p.requires_grad]
         if not parameters:
             raise ValueError('the layer has nothing to learn: leave out learn="none"')
-        total = self.trainer.estimated_stepping_batches
-        if not 0 < total < math.inf:
-            raise ValueError("the run needs an end: set the Trainer's max_steps or max_epochs")
+        total = total_steps(self.trainer)
         optimizer = torch.optim.Adam(parameters, self.lr, _ADAM_BETAS)
 
         def share_of_peak(step: int) -> float:
@@ -109,8 +112,18 @@ class SystemModule(pl.LightningModule):
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share_of_peak)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def on_train_end(self) -> None:
+        depth = self._trained_depth
+        if depth is not None and depth < self.layer.iterations:
+            warnings.warn(
+                f"training ended while the layer was growing, so only {depth} of its "
+                f"{self.layer.iterations} iterations were trained: let the run reach "
+                f"{_GROWTH_SHARE:.0%} of its steps, as with min_steps, or pass grow=False",
+                stacklevel=1,
+            )
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[files.KEY] = layer_header(self.layer)
+        checkpoint[files.KEY] = files.header_of(self.layer)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         header = checkpoint.get(files.KEY, {})
@@ -119,9 +132,20 @@ class SystemModule(pl.LightningModule):
             return
         if header["kind"] is None:
             raise ValueError("the checkpoint's layer has parts of your own: pass it as layer")
-        layer = files.build(LAYER_KINDS, header["kind"], header["config"])
-        assert isinstance(layer, UnrolledFSD)
+        layer = files.build(header["kind"], header["config"])
+        if not isinstance(layer, UnrolledFSD):
+            raise ValueError(f"the checkpoint holds a {header['kind']}, not an UnrolledFSD")
         self.model = layer
+
+    def _warn_of_idle_parameters(self, A: Operator) -> None:
+        groups = (group for one in self.trainer.optimizers for group in one.param_groups)
+        trained = {parameter for group in groups for parameter in group["params"]}
+        if idle := [k for k, p in A.named_parameters() if p.requires_grad and p not in trained]:
+            warnings.warn(
+                f"SystemModule trains only the layer, so the operator's parameter {idle[0]} stays "
+                "as it is: add it to the optimiser in a subclass's configure_optimizers",
+                stacklevel=1,
+            )
 
     def _depth(self) -> int:
         """It follows from the step alone, so a resumed run goes on where it was."""

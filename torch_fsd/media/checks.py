@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
-from torch_fsd.media.clocks import Clock
-from torch_fsd.media.containers import open_container
+from torch_fsd.media.video.clocks import Clock
+from torch_fsd.media.video.containers import open_container
 
 # Seconds. An encoder's lead-in and its last, padded packet come to less, even at 8 kHz.
 _TOLERANCE = 0.4

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torch_fsd._compat.imports import old_names
-from torch_fsd.media import images
-from torch_fsd.media.pictures import Pictures, Stack, is_stack
-from torch_fsd.media.pipes import PIPE, PipedVideo
 from torch_fsd.media.sources import Source
-from torch_fsd.media.video import Video
+from torch_fsd.media.still import images
+from torch_fsd.media.still.sources import Pictures, Stack, is_stack
+from torch_fsd.media.video.pipes import PIPE, PipedVideo
+from torch_fsd.media.video.reader import Video
 
 __getattr__ = old_names(__name__)
 

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 
 from torch_fsd._files import move_into_place
-from torch_fsd.media import images, tiff
 from torch_fsd.media.checks import check_frame_count
 from torch_fsd.media.frames import Frame, with_pixels
-from torch_fsd.media.pictures import Stack
+from torch_fsd.media.still import images, tiff
+from torch_fsd.media.still.sources import Stack
 
 
 class Sink(ABC):

@@ -73,6 +73,11 @@ class Source(ABC):
     def release(self, before: int) -> None:  # noqa: B027
         """Promise that no frame before that number will be read."""
 
+    def time_of(self, frame: Frame, number: int) -> float:
+        """When the frame with that number was taken, in mean frame intervals."""
+        return float(number)
+
     def times(self, frames: list[Frame]) -> Tensor:
-        """When each of these consecutive frames was taken, in mean frame times from the first."""
-        return torch.arange(len(frames), dtype=torch.float32, device="cpu")
+        """`time_of` each of these consecutive frames, counted from the first."""
+        times = [self.time_of(frame, number) for number, frame in enumerate(frames)]
+        return torch.tensor([time - times[0] for time in times], dtype=torch.float32, device="cpu")

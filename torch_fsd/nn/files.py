@@ -3,9 +3,9 @@
 import json
 import os
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torch_fsd._files import atomic
 
-Kinds = Mapping[str, Callable[..., nn.Module]]
+Config = dict[str, Any]
 # Version 2 adds the HandheldDeblurrer; `outliers` to a Deblurrer; and `damp`, `rules` and the exact
 # unit to a layer. Version 3 adds `outliers` to a HandheldDeblurrer, and `checkpoint` and
 # `safe_until` to a layer.
@@ -33,13 +33,38 @@ _LIMITS = {
 MAX_STEPS = 1_000_000  # of a bare layer, where each is only a number
 
 
-def header_of(kind: str | None, config: dict[str, Any] | None) -> dict[str, Any]:
-    """Without a `config`, rebuilding the model takes the user's code, and its `kind` is None."""
-    if config is None:
+class _Kind(NamedTuple):
+    cls: type[nn.Module]
+    config_of: Callable[[Any], Config | None]
+    build: Callable[..., nn.Module]
+
+
+_KINDS: dict[str, _Kind] = {}
+
+
+def register(
+    cls: type[nn.Module],
+    config_of: Callable[[Any], Config | None],
+    build: Callable[..., nn.Module] | None = None,
+) -> None:
+    """Let files rebuild models of exactly this class. Its name is their `kind`.
+
+    Args:
+        cls: The class.
+        config_of: Gives a model's arguments as plain data, or None if it has parts of the user's.
+        build: Takes those as keywords; by default the class itself does.
+    """
+    _KINDS[cls.__name__] = _Kind(cls, config_of, build or cls)
+
+
+def header_of(model: nn.Module) -> dict[str, Any]:
+    """Its `kind` is None where rebuilding the model takes the user's code."""
+    configs = [kind.config_of(model) for kind in _KINDS.values() if kind.cls is type(model)]
+    if not configs or configs[0] is None:
         return {"format_version": FORMAT_VERSION, "kind": None}
     # A NumPy scalar is neither JSON nor safe to unpickle.
-    plain = {k: value.item() if hasattr(value, "item") else value for k, value in config.items()}
-    return {"format_version": FORMAT_VERSION, "kind": kind, "config": plain}
+    plain = {k: v.item() if hasattr(v, "item") else v for k, v in configs[0].items()}
+    return {"format_version": FORMAT_VERSION, "kind": type(model).__name__, "config": plain}
 
 
 def check_version(header: dict[str, Any], source: object, newest: int = FORMAT_VERSION) -> None:
@@ -53,10 +78,19 @@ def check_version(header: dict[str, Any], source: object, newest: int = FORMAT_V
         )
 
 
-def write(model: nn.Module, header: dict[str, Any], path: str | os.PathLike[str]) -> None:
+def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
+    """As `write`, for a file that must open without the user's code."""
+    header = header_of(model)
     if header["kind"] is None:
         raise ValueError("a model with parts of your own cannot be rebuilt: save its state_dict")
-    weights = {name: value.cpu().contiguous() for name, value in model.state_dict().items()}
+    write(model, header, path)
+
+
+def write(model: nn.Module, header: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    # Copies, since safetensors refuses weights that are tied.
+    weights = {
+        name: value.to("cpu", copy=True).contiguous() for name, value in model.state_dict().items()
+    }
     with atomic(Path(path)) as temporary:
         temporary.write_bytes(safetensors.torch.save(weights, {KEY: json.dumps(header)}))
 
@@ -68,7 +102,11 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             with path.open("rb") as file:
                 stored = torch.load(file, map_location="cpu", weights_only=True)
             state = stored["state_dict"].items()
-            weights = {k.removeprefix("model."): v for k, v in state if k.startswith("model.")}
+            weights = {
+                name.removeprefix("model.").removeprefix("_orig_mod."): value  # of torch.compile
+                for name, value in state
+                if name.startswith("model.")
+            }
             return dict(stored[KEY]), weights
         with safetensors.safe_open(path, "pt") as opened:
             names = opened.keys()
@@ -84,34 +122,45 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         ) from None
 
 
-def load(path: Path, kinds: Kinds, as_stored: bool = False) -> Any:
-    """Build the model in a file. With `as_stored` its weights keep their dtypes."""
+def checked(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """As `read`, for a file that is neither too new nor damaged."""
     header, weights = read(path)
     check_version(header, path)
+    if not all(value.is_meta or value.isfinite().all() for value in weights.values()):
+        raise ValueError(f"{path} is a damaged model: some of its weights are not finite")
+    return header, weights
+
+
+def load(path: Path, kinds: Collection[str] | None = None, as_stored: bool = False) -> Any:
+    """Build the model in a file, if it is of those `kinds`.
+
+    With `as_stored` its weights keep their dtypes.
+    """
+    header, weights = checked(path)
     if (kind := header.get("kind")) is None:
         raise ValueError(
-            f"{path} holds a model with custom parts, which only its own code can load"
+            f"{path} holds a model with custom parts, which only its own code can load: name its "
+            "class in a recipe and add --config RECIPE, or load the file into an instance"
         )
-    needs = {"Deblurrer": "needs a kernel", "HandheldDeblurrer": "takes no kernel"}
-    needs["UnrolledFSD"] = "is a bare layer"
-    if str(kind) in needs and kind not in kinds:
-        raise ValueError(f"{path} holds a model that {needs[kind]}: load it with {kind}.pretrained")
+    if kinds is not None and str(kind) not in kinds:
+        raise ValueError(f"{path} holds another kind of model: load it with {kind}.pretrained")
     try:
-        model = build(kinds, kind, header["config"])
+        model = build(kind, header["config"])
         if as_stored:
             weights = {k: v.to(torch.get_default_device(), copy=True) for k, v in weights.items()}
         model.load_state_dict(weights, assign=as_stored)
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
-        raise ValueError(
-            f"{path} is a damaged model: {' '.join(str(error).split())[:200]}"
-        ) from None
-    if not all(value.is_meta or value.isfinite().all() for value in weights.values()):
-        raise ValueError(f"{path} is a damaged model: some of its weights are not finite")
+        raise ValueError(f"{path} is a damaged model: {summarised(error)}") from None
     return model
 
 
-def build(kinds: Kinds, kind: str, config: dict[str, Any]) -> nn.Module:
-    if kind not in kinds:
+def summarised(error: Exception) -> str:
+    """On one line, since `load_state_dict` lists every key."""
+    return " ".join(str(error).split())[:200]
+
+
+def build(kind: str, config: Config) -> nn.Module:
+    if kind not in _KINDS:
         raise ValueError(f"unknown kind {kind!r}")
     limits = _LIMITS | (
         {"iterations": MAX_STEPS, "safe_until": MAX_STEPS} if kind == "UnrolledFSD" else {}
@@ -120,4 +169,4 @@ def build(kinds: Kinds, kind: str, config: dict[str, Any]) -> nn.Module:
         if (config.get(key) or 0) > limit:
             raise ValueError(f"{key} is {config[key]}, past the limit of {limit}")
     with torch.random.fork_rng(devices=[]):  # loading should not move the caller's random stream
-        return kinds[kind](**config)
+        return _KINDS[kind].build(**config)

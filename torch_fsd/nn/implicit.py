@@ -11,9 +11,9 @@ from torch_fsd.nn.implicit_gradient import with_gradient
 from torch_fsd.nn.pseudo_inverse import PseudoInverse
 from torch_fsd.operators.dense import as_operator
 from torch_fsd.operators.protocol import Operator, flatten_tubes, product
+from torch_fsd.solvers.driver import run
 from torch_fsd.solvers.operands import checked_operands, damp_for_call
 from torch_fsd.solvers.options import Options, check_method
-from torch_fsd.solvers.running import run
 
 
 class ImplicitSolve(nn.Module):

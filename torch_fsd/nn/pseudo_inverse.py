@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torch_fsd.operators.derived import Transposed
 from torch_fsd.operators.protocol import Operator, flat_shape, flatten_tubes, rough_norm
+from torch_fsd.solvers.driver import run, solve_normal_equations
 from torch_fsd.solvers.operands import Operands
 from torch_fsd.solvers.options import Options
-from torch_fsd.solvers.running import run, solve_normal_equations
 from torch_fsd.solvers.solution import ConvergenceWarning, Solution
 from torch_fsd.solvers.system import System
 

@@ -23,10 +23,10 @@ from torch_fsd._tensors import (
     safe_divisor,
 )
 from torch_fsd.nn import config, files, initial
+from torch_fsd.nn.evaluation import run_plan
 from torch_fsd.nn.iteration import Iteration, LayerHook, as_module, is_linear
 from torch_fsd.nn.plan import Plan
 from torch_fsd.nn.rules import Feedback, Momentum
-from torch_fsd.nn.running import run_plan
 from torch_fsd.nn.steps import ParameterSteps, Steps, repeated
 from torch_fsd.operators.dense import as_operator
 from torch_fsd.operators.protocol import (
@@ -235,14 +235,14 @@ class UnrolledFSD(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to one safetensors file. With code of your own, save its `state_dict`."""
-        files.write(self, layer_header(self), path)
+        files.save(self, path)
 
     @staticmethod
     def pretrained(path: str | os.PathLike[str]) -> "UnrolledFSD":
         """Load a file from `save`, or a layer's checkpoint from `torch-fsd train`."""
         if not Path(path).is_file():
             raise FileNotFoundError(f"layer {path} is not a file")
-        layer: UnrolledFSD = files.load(Path(path), LAYER_KINDS, as_stored=True)
+        layer: UnrolledFSD = files.load(Path(path), ["UnrolledFSD"], as_stored=True)
         initial.remember_present(layer)
         return layer
 
@@ -361,14 +361,9 @@ def truncated(layer: UnrolledFSD, depth: int) -> UnrolledFSD:
     return view
 
 
-def layer_header(layer: UnrolledFSD) -> dict[str, Any]:
-    own = config.config_of(layer) if type(layer) is UnrolledFSD else None
-    return files.header_of("UnrolledFSD", own)
-
-
 def _from_config(safe_until: int | None = None, **stored: Any) -> UnrolledFSD:
     layer = UnrolledFSD(**config.arguments(stored))
     return layer if safe_until is None else layer.resized(safe_until, safe=True)
 
 
-LAYER_KINDS: files.Kinds = {"UnrolledFSD": _from_config}
+files.register(UnrolledFSD, config.config_of, _from_config)

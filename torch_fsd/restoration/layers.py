@@ -33,12 +33,6 @@ class ZeroConv(nn.Conv2d):
             nn.init.zeros_(parameter)
 
 
-def reset_parts(model: nn.Module) -> None:
-    for part in model.modules():
-        if part is not model and hasattr(part, "reset_parameters"):
-            part.reset_parameters()  # type: ignore[operator]
-
-
 def zero_mean_conv(image: Tensor, conv: nn.Conv2d) -> Tensor:
     """`conv` with each filter's mean removed, so that it ignores the image's brightness.
 

@@ -10,9 +10,9 @@ from torch_fsd._compat.imports import old_names
 from torch_fsd._tensors import check_tensor, safe_divisor
 from torch_fsd.operators.dense import Dense, as_operator
 from torch_fsd.operators.protocol import Operator, check_operand
+from torch_fsd.solvers.driver import Callback, run
 from torch_fsd.solvers.operands import checked_operands, damp_for_call
 from torch_fsd.solvers.options import Options
-from torch_fsd.solvers.running import Callback, run
 from torch_fsd.solvers.solution import ConvergenceWarning, Solution
 from torch_fsd.solvers.system import System
 

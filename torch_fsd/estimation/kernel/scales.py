@@ -12,6 +12,12 @@ from torch import Tensor
 
 from torch_fsd._tensors import compute_dtype
 from torch_fsd.estimation.arguments import check_video
+from torch_fsd.estimation.clip.sharpness import (
+    SHARP_PIXELS,
+    Sharpness,
+    estimate_sharpness,
+    radius_grid,
+)
 from torch_fsd.estimation.kernel.blind import MIN_SIDE, KernelEstimate, estimate_blind
 from torch_fsd.estimation.kernel.families import FAMILIES
 from torch_fsd.estimation.kernel.shake import kernel_extent
@@ -19,7 +25,6 @@ from torch_fsd.estimation.networks import peak_value
 from torch_fsd.estimation.photometry.bars import find_picture
 from torch_fsd.estimation.photometry.outliers import is_dark, is_drawn
 from torch_fsd.estimation.sampling import frames_for_kernel
-from torch_fsd.estimation.sharpness import SHARP_PIXELS, Sharpness, estimate_sharpness, radius_grid
 from torch_fsd.imaging.curves import checked_gamma
 from torch_fsd.imaging.scaling import factor_for, reduced
 

@@ -16,8 +16,9 @@ from torch_fsd.estimation.motion.refinement import fit_correction, tile_spectra
 from torch_fsd.estimation.motion.shutter import USUAL_SHUTTER, estimate_shutter, top_speed
 from torch_fsd.estimation.motion.trajectory_blur import low_frequency_otfs, streak_lengths
 from torch_fsd.estimation.motion.window_flow import WindowFlow
-from torch_fsd.estimation.motion.windows import Window
+from torch_fsd.estimation.motion.windows import Window, window_at
 from torch_fsd.estimation.photometry.gamma import other_usual_gamma
+from torch_fsd.estimation.sampling import frames_for_motion
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.curves import CAMERA_GAMMA, UNDECIDED_GAMMA, TransferCurve
 from torch_fsd.imaging.opponent import channel_mean
@@ -95,6 +96,18 @@ def estimate_exposure(
                 chosen_gamma = other
     streak = shutter * float(top_speed(flows))
     return ExposureEstimate(shutter, chosen_gamma, blurred, streak, probability)
+
+
+@torch.no_grad()
+def shutters_of_shots(clips: Tensor, times: Tensor | None) -> Tensor:
+    """`(N,)` for `(N, T, C, H, W)`, with 0 for a shot that its motion has not blurred.
+
+    Unlike `estimate_exposure`, it reads no value, and so never waits for the device.
+    """
+    with full_precision(clips.device):
+        windows = (window_at(clips, t, times) for t in frames_for_motion(clips.shape[1]))
+        estimate = estimate_shutter([flow_for_shutter(window) for window in windows])
+    return estimate.shutter * estimate.blurred
 
 
 def _misfit_saved(

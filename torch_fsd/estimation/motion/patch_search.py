@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd._tensors import safe_divisor
+from torch_fsd._tensors import full_precision, safe_divisor
 from torch_fsd.estimation.motion import lucas_kanade, tracking
 from torch_fsd.estimation.motion.windows import (
     NEAREST_FRAMES,
@@ -26,9 +26,10 @@ from torch_fsd.estimation.motion.windows import (
     OUTER_FRAMES,
     OUTER_NEIGHBOURS,
     Window,
+    window_at,
 )
 from torch_fsd.imaging.filters import box_filter, dilate, high_pass
-from torch_fsd.imaging.pyramids import downsample, halve
+from torch_fsd.imaging.pyramids import downsample, halve, upsample
 from torch_fsd.imaging.tiles import CELL
 from torch_fsd.imaging.warping import warp
 
@@ -62,6 +63,13 @@ def estimate_velocity(window: Window) -> Tensor:
     present = window.present[:, NEAREST_FRAMES]
     weight = present / window.times[:, NEAREST_FRAMES] / safe_divisor(present.sum(1, keepdim=True))
     return (flow * weight[..., None, None, None]).sum(1)
+
+
+def velocity_at(clip: Tensor, t: int, times: Tensor | None = None) -> Tensor:
+    """`estimate_velocity` for frame `t` of `(T, C, H, W)`, at each pixel: `(2, H, W)`."""
+    with full_precision(clip.device):
+        window = window_at(clip[None], t, None if times is None else times[None])
+        return upsample(estimate_velocity(window), CELL, clip)[0]
 
 
 def search_window(window: Window, half: Tensor, smooth: Tensor) -> Tensor:

@@ -1,0 +1,75 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from reference import film
+from samples import captioned, defocused, handheld, leaves
+from torch.nn import functional as F
+
+import torch_fsd as fsd
+from torch_fsd.data.simulate.camera import h264, hevc
+from torch_fsd.data.simulate.footage import photograph
+from torch_fsd.estimation.clip import cuts
+from torch_fsd.estimation.clip.focus import focus_radii
+from torch_fsd.estimation.clip.sharpness import estimate_sharpness
+
+
+def judged(frames):
+    return estimate_sharpness(frames.mean(1, keepdim=True))
+
+
+HUNTING = torch.tensor([0, 0, 2, 3.3, 4.5, 5, 4.5, 3.3, 2, 0])  # each frame's radius
+
+
+def focus_errors(codec, crf):
+    frames = defocused(fsd.demo_footage(len(HUNTING), (240, 320)), HUNTING.tolist())
+    return (focus_radii(judged(codec(frames, crf)).focus) - HUNTING).abs()
+
+
+@pytest.mark.parametrize("codec", [h264, hevc])
+def test_a_hunting_focus_is_followed(codec):
+    assert focus_errors(codec, 18).max() <= 0.5
+    away_from_the_jumps = [0, 3, 4, 5, 6, 7]
+    assert focus_errors(codec, 28)[away_from_the_jumps].max() <= 1
+
+
+@pytest.mark.xfail(strict=True, reason="beside a jump, H.264 errs by 1.2 pixels and HEVC by 2")
+def test_a_jump_of_the_focus_is_followed_under_strong_compression():
+    assert max(focus_errors(codec, 28).max() for codec in (h264, hevc)) <= 1
+
+
+def test_a_streak_is_no_defocus_and_a_soft_background_is_no_blur():
+    scene = photograph()[None]
+    streaked = judged(film(scene, fsd.kernels.motion(12, 30))[1])
+    assert streaked.streaked > 0.9
+    assert not focus_radii(streaked.focus).any()
+    portrait = defocused(scene, [5])
+    portrait[..., 80:300, 180:380] = scene[..., 80:300, 180:380]
+    assert judged(portrait).sharp > 0.5
+
+
+@pytest.mark.parametrize("size", [(1, 1), (40, 300), (65, 97)])
+def test_any_frame_gets_probabilities(size):
+    found = judged(torch.stack([torch.zeros(3, *size), torch.rand(3, *size)]))
+    assert found.focus.sum(1).tolist() == pytest.approx([1, 1])
+
+
+def shots(frames):
+    small = [cuts.thumbnail(frame.mean(0)[None, None]) for frame in frames]
+    return cuts.shots_of([cuts.transition(*pair) for pair in itertools.pairwise(small)])
+
+
+def test_cuts_are_found_under_a_caption_and_a_shake_or_a_fade_is_none():
+    shaken = handheld(size=(192, 320))[1]
+    edit = torch.cat([shaken, fsd.demo_footage(1, (192, 320)), shaken.flip(-1, -2)[:3]])
+    expected = [range(5), range(5, 6), range(6, 9)]
+    assert shots(edit) == shots(captioned(edit)) == expected
+    assert shots(shaken * torch.linspace(1, 0, 5)[:, None, None, None]) == [range(5)]
+
+
+def test_the_cameras_speed_is_a_share_of_the_frame():
+    scene = F.interpolate(leaves((200, 300), 6), scale_factor=4).mean(1, keepdim=True)
+    pair = scene[..., :720, :960], scene[..., 60:780, 84:1044]
+    speed = cuts.transition(*map(cuts.thumbnail, pair)).speed
+    assert 960 * speed == pytest.approx(np.hypot(60, 84), abs=6)

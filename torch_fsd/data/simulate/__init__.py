@@ -1,0 +1,1 @@
+"""A simulated camera, which makes blurred footage from sharp."""

@@ -1,0 +1,1 @@
+"""A clip's shots, and the verdict on which blur each stretch of a shot has."""

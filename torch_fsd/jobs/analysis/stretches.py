@@ -1,0 +1,63 @@
+"""The verdict on each stretch of a clip, as a job reaches it or a little before."""
+
+import functools
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+from torch_fsd._devices import select_device
+from torch_fsd.estimation.clip.shots import Picture, ShotFinder, Stretch
+from torch_fsd.estimation.clip.verdicts import BlurEstimator, Verdict
+from torch_fsd.jobs.analysis.clip import ClipAnalysis
+from torch_fsd.media.cursor import Cursor
+
+
+class AnalysedStretch(NamedTuple):
+    stretch: Stretch
+    verdict: Verdict
+    is_last: bool  # of the clip
+
+
+class StretchAnalysis:
+    """It reads the clip with two decoders of its own: one finds the stretches, one samples them."""
+
+    def __init__(self, clip: ClipAnalysis, estimator: BlurEstimator) -> None:
+        self.clip = clip
+        self.estimator = estimator
+        self.scanning = Cursor(clip.source)
+        self.sampling = Cursor(clip.source)
+        self.finder = ShotFinder(functools.partial(_read, clip, self.scanning), clip.size)
+        self.pending: Future[AnalysedStretch] | None = None
+
+    def stretch_at(self, number: int) -> AnalysedStretch:
+        """The stretch of that frame.
+
+        The numbers must rise from call to call. After `begin(n)`, the next must be `n`.
+        """
+        pending, self.pending = self.pending, None
+        return self._analyse(number) if pending is None else pending.result()
+
+    def begin(self, number: int) -> None:
+        """Start on that frame's stretch in another thread. `stretch_at` raises what that raises."""
+        pool = ThreadPoolExecutor(1, initializer=select_device, initargs=(self.clip.source.device,))
+        self.pending = pool.submit(self._analyse, number)
+        pool.shutdown(wait=False)  # if the thread stayed, its OpenMP workers would slow all others
+
+    def close(self) -> None:
+        if self.pending is not None:
+            self.pending.exception()  # waits, since that thread is using the decoders
+        self.scanning.close()
+        self.sampling.close()
+
+    def _analyse(self, number: int) -> AnalysedStretch:
+        stretch = self.finder.stretch_at(number)
+        verdict = self.estimator.verdict(
+            stretch, functools.partial(_read, self.clip, self.sampling)
+        )
+        return AnalysedStretch(stretch, verdict, self.finder.is_end(stretch.frames.stop))
+
+
+def _read(clip: ClipAnalysis, cursor: Cursor, number: int, grey: bool) -> Picture | None:
+    frame = cursor.read(number, grey)
+    if frame is None:
+        return None
+    return Picture(clip.picture_of(frame), clip.source.time_of(frame, number))

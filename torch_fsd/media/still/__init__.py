@@ -1,0 +1,1 @@
+"""Still pictures: single files, folders of frames and TIFF stacks."""

@@ -1,0 +1,1 @@
+"""`Deblurrer`, the model for frames that share one kernel, and its parts."""
