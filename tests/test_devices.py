@@ -17,8 +17,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_fsd as fsd
 from torch_fsd import _devices
 from torch_fsd.cli import main
+from torch_fsd.estimation.clip import verdicts
 from torch_fsd.jobs.analysis import clip
-from torch_fsd.jobs.memory import OutOfMemoryFallback
+from torch_fsd.jobs.memory import OutOfMemoryFallback, memory_plan
 from torch_fsd.jobs.stream.chunks import Chunk, process_chunks
 from torch_fsd.media.frames import Frame
 from torch_fsd.media.reading import open_source
@@ -257,14 +258,15 @@ def test_running_out_of_memory_shrinks_the_batch_and_then_the_tile(
 def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatch, step):
     source = write_video(tmp_path / "in.mp4", scene(2, (96, 96)))
     fsd.deblur_file(source, tmp_path / "plain.mkv", model="fast")
-    real, failures = getattr(clip, step), [torch.OutOfMemoryError] * 2
+    module = clip if step == "find_picture" else verdicts
+    real, failures = getattr(module, step), [torch.OutOfMemoryError] * 2
 
     def cramped(*arguments):
         if failures:
             raise failures.pop()
         return real(*arguments)
 
-    monkeypatch.setattr(clip, step, cramped)
+    monkeypatch.setattr(module, step, cramped)
     with pytest.raises(torch.OutOfMemoryError):  # the CPU has nothing to give way to
         fsd.deblur_file(source, tmp_path / "out.mkv", model="fast", device="cpu")
     monkeypatch.setattr("torch_fsd._devices.CPU", torch.device("cpu", 0))
@@ -277,7 +279,7 @@ def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatc
 def test_large_frames_get_smaller_tiles(size, smaller):
     asked = []
     chunk = Chunk(torch.zeros(1, 1, *size), slice(0, 1), torch.zeros(1))
-    OutOfMemoryFallback(torch.device("cpu"))(
+    OutOfMemoryFallback(torch.device("cpu"), memory_plan(size), can_tile=True)(
         lambda part: asked.append(part.tile) or part.video, chunk
     )
     assert ((asked[0] or 1280) < 1280) == smaller

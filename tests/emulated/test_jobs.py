@@ -7,6 +7,7 @@ from pathlib import Path
 
 import emulated_cuda
 import numpy as np
+import own_models
 import pytest
 import tifffile
 import torch
@@ -102,6 +103,26 @@ def test_the_callers_current_card_is_taken_and_left_current(machine):
     assert machine.opened == {1}
     fsd.deblur_file("frames", "other.mp4", "disk:2", model="fast", device="cuda:0")
     assert torch.cuda.current_device() == 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model": own_models.Residual()},
+        {"model": own_models.Recurrent()},
+        {"model": own_models.Solver(), "shutter": 0.8},
+        {"model": "fast", "kernel": "disk:2"},
+    ],
+)
+def test_frames_on_a_card_are_restored_there_and_stay_there(machine, options):
+    clip = handheld(size=(96, 128))[1][:3]
+    expected = torch.stack(list(fsd.deblur_frames(clip, device="cpu", **options)))
+    results = list(fsd.deblur_frames(iter(clip.to("cuda:1")), **options))
+    assert {frame.device for frame in results} == {torch.device("cuda:1")}
+    assert machine.opened == {1}
+    assert agree(torch.stack(results).cpu(), expected)
+    (back,) = fsd.deblur_frames(as_bytes(clip), device="cuda:1", end=0.01, **options)
+    assert agree(torch.from_numpy(back).permute(2, 0, 1) / 255, expected[0])
 
 
 def test_a_card_that_is_too_old_gives_way_to_the_cpu(run, on_cpu, machine, capsys):

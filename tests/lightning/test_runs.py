@@ -1,5 +1,9 @@
+import os
 import shutil
 import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import fsspec
@@ -158,6 +162,83 @@ def test_sigterm_leaves_a_checkpoint_a_message_and_its_status(tmp_path, monkeypa
     assert "step 3 is kept in runs/train/last.ckpt" in capsys.readouterr().err
     assert main([*SHORT_RUN, "--trainer.max_steps=6"]) == 0
     assert steps == list(range(6))
+
+
+@pytest.mark.parametrize(
+    ("number", "last_step", "more"),
+    [
+        (signal.SIGTERM, 4, ""),
+        (signal.SIGTERM, 3, ""),  # the end of an epoch
+        (signal.SIGINT, 1, ""),
+        (signal.SIGTERM, 4, "--trainer.accumulate_grad_batches 2"),
+    ],
+)
+def test_a_stopped_run_ends_with_the_weights_of_an_unbroken_one(
+    monkeypatch, number, last_step, more
+):
+    words = "--model own_models.Residual --model.restorer.dropout 0.5 --trainer.logger false "
+    words += f"--data.batches 3 --trainer.max_steps 8 {more}"
+    assert train(f"{words} --trainer.default_root_dir unbroken") == 0
+    real, calls = DeblurModule.training_step, []
+
+    def step(self, batch, index):
+        calls.append(index)
+        if len(calls) == last_step:
+            signal.raise_signal(number)
+        return real(self, batch, index)
+
+    monkeypatch.setattr(DeblurModule, "training_step", step)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert train(words) == 128 + number
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert 0 < stored()["global_step"] <= last_step
+    assert train(words) == 0
+    ours, unbroken = (Path(name, "model.safetensors").read_bytes() for name in ("run", "unbroken"))
+    assert ours == unbroken
+
+
+def test_a_run_that_was_stopped_in_its_last_epoch_takes_a_new_rate(monkeypatch):
+    words = "--trainer.max_steps -1 --trainer.max_epochs 1 --data.batches 4"
+    with monkeypatch.context() as patch:
+        patch.setattr(DeblurModule, "on_after_backward", lambda _: signal.raise_signal(15))
+        assert train(words) == 143
+    assert train(f"{words} --model.lr 0.1") == 0
+    assert stored()["global_step"] == 4
+    assert train(f"{words} --model.lr 0.2") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(signal, "sigwaitinfo"), reason="needs POSIX process groups")
+@pytest.mark.parametrize("send", ["killpg", "kill"])
+def test_sigterm_ends_two_ranks_and_their_workers(send):
+    words = "train --config r.yaml --trainer.devices 2 --data.workers 1 --trainer.max_steps 99999"
+    command = [sys.executable, "-m", "torch_fsd", *words.split(), "--data.batches=20"]
+    with subprocess.Popen(command, start_new_session=True) as run:
+        try:
+            while run.poll() is None and not Path("run/last.ckpt").exists():
+                time.sleep(0.05)
+            time.sleep(0.3)
+            getattr(os, send)(run.pid, signal.SIGTERM)
+            assert run.wait(120) == 143
+        finally:
+            if run.poll() is None:
+                os.killpg(run.pid, signal.SIGKILL)
+    assert stored()["global_step"] > 20
+
+
+def test_options_win_over_the_recipe_in_any_order():
+    assert main(["train", "--trainer.default_root_dir", "mine", "--config", "r.yaml"]) == 0
+    assert Path("mine/last.ckpt").exists() and not Path("run").exists()
+
+
+def test_a_named_model_does_not_take_the_weights_that_the_recipe_starts_from():
+    fsd.UnrolledFSD(3, 0.25).save("mine.safetensors")
+    Path("r.yaml").write_text(RECIPE.replace("model:", "model:\n  start: quality"), "utf-8")
+    assert train("--model mine.safetensors --model.lr 1e-9") == 0
+    layer = fsd.UnrolledFSD.pretrained("run/model.safetensors")
+    assert layer.step_sizes(torch.ones(1, 1, 1)).tolist() == pytest.approx([0.25] * 3)
 
 
 def test_several_devices_are_a_choice(tmp_path, monkeypatch):

@@ -113,3 +113,32 @@ def test_a_layer_that_cannot_learn_is_refused():
         SystemModule(fsd.ImplicitSolve())
     with pytest.raises(ValueError, match="nothing to learn"):
         trainer(2).fit(SystemModule(fsd.UnrolledFSD(3, learn="none")), DataLoader(systems()))
+
+
+def test_a_run_that_ends_while_the_layer_grows_says_so():
+    class Stop(pl.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            trainer.should_stop = True
+
+    with pytest.warns(UserWarning, match="only 1 of its 6 iterations were trained"):
+        trainer(99, callbacks=Stop()).fit(
+            SystemModule(fsd.UnrolledFSD(6)), DataLoader(systems(), 8)
+        )
+
+
+def test_an_operators_own_parameter_is_said_to_stay():
+    A, X = torch.randn(6, 3, 4), torch.randn(3, 2, 4)
+    batch = fsd.Dense(A, transform=torch.nn.Parameter(torch.eye(4))), fsd.tprod(A, X), X
+    with pytest.warns(UserWarning, match="the operator's parameter transform stays"):
+        trainer(2).fit(SystemModule(fsd.UnrolledFSD(2)), DataLoader([batch], batch_size=None))
+
+
+def test_a_loader_without_a_length_needs_a_number_of_steps():
+    class Stream(torch.utils.data.IterableDataset):
+        def __iter__(self):
+            return iter(systems())
+
+    module = SystemModule(fsd.UnrolledFSD(2))
+    with pytest.raises(ValueError, match="the loader has no length"):
+        trainer(-1, max_epochs=2).fit(module, DataLoader(Stream(), 8))
+    trainer(-1, max_epochs=2, limit_train_batches=2).fit(module, DataLoader(Stream(), 8))

@@ -28,7 +28,7 @@ from torch_fsd.restoration.registry import load_any, load_weights
 __getattr__ = old_names(__name__)
 
 BatchDict = dict[str, Any]  # as loaders carry the records of `data/samples/batches.py`
-Loss = Callable[[Tensor, Tensor], Tensor]
+Loss = nn.Module | Callable[[Tensor, Tensor], Tensor]  # a recipe's parser needs both
 MakeOptimizer = Callable[[Iterable[Any]], Optimizer]
 MakeScheduler = Callable[[Optimizer], LRScheduler]
 _DEFAULT_LR = 3e-3

@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 import torch
@@ -13,6 +11,7 @@ from torch_fsd.data.simulate.footage import photograph
 from torch_fsd.estimation.clip import cuts
 from torch_fsd.estimation.clip.focus import focus_radii
 from torch_fsd.estimation.clip.sharpness import estimate_sharpness
+from torch_fsd.estimation.clip.shots import Picture, ShotFinder
 
 
 def judged(frames):
@@ -56,8 +55,11 @@ def test_any_frame_gets_probabilities(size):
 
 
 def shots(frames):
-    small = [cuts.thumbnail(frame.mean(0)[None, None]) for frame in frames]
-    return cuts.shots_of([cuts.transition(*pair) for pair in itertools.pairwise(small)])
+    def read(number, grey):
+        return Picture(frames[number], number) if number < len(frames) else None
+
+    finder = ShotFinder(read, frames.shape[-2:])
+    return list(dict.fromkeys(finder.stretch_at(t).frames for t in range(len(frames))))
 
 
 def test_cuts_are_found_under_a_caption_and_a_shake_or_a_fade_is_none():

@@ -11,14 +11,11 @@ from torch.nn import functional as F
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
-from torch_fsd.estimation.clip import shots
+from torch_fsd.estimation.clip import shots, verdicts
 from torch_fsd.estimation.motion.exposure import ExposureEstimate
 from torch_fsd.imaging.scaling import enlarged, reduced
-from torch_fsd.jobs.analysis.clip import ClipAnalysis
 from torch_fsd.jobs.restore.reducing import ReducedFrames
 from torch_fsd.jobs.stream.chunks import Chunk
-from torch_fsd.media.cursor import Cursor
-from torch_fsd.media.reading import open_source
 
 
 @pytest.fixture(autouse=True)
@@ -84,30 +81,30 @@ def test_a_shutter_that_changes_within_a_shot_is_followed(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_stretches_tile_the_clip_and_do_not_depend_on_where_a_job_starts(
-    tmp_path, monkeypatch, seed
-):
+def test_stretches_tile_the_clip_and_do_not_depend_on_where_a_job_starts(monkeypatch, seed):
     monkeypatch.setattr(shots, "STRETCH", 12)
     monkeypatch.setattr(shots, "MARGIN", 4)
     random = np.random.default_rng(seed)
     lengths = random.permutation([1, 3, 8, 14, 40])
     pictures = random.integers(0, 255, (len(lengths), 48, 48, 3), np.uint8)
-    source = open_source(write_frames(tmp_path / "in", pictures.repeat(lengths, 0)))
-    analysis = ClipAnalysis(source, torch.device("cpu"))
+    clip = torch.from_numpy(pictures.repeat(lengths, 0)).permute(0, 3, 1, 2) / 255
+
+    def read(number, grey):
+        return shots.Picture(clip[number], number) if number < len(clip) else None
 
     def stretches(start):
-        finder = shots.ShotFinder(analysis, Cursor(source))
-        while start < source.length:
+        finder = shots.ShotFinder(read, (48, 48))
+        while start < len(clip):
             stretch = finder.stretch_at(start)
             yield stretch.frames, stretch.shot
             start = stretch.frames.stop
 
     whole = list(stretches(0))
-    assert [t for frames, _ in whole for t in frames] == list(range(source.length))
+    assert [t for frames, _ in whole for t in frames] == list(range(len(clip)))
     starts = [frames.start for frames, shot in whole if frames.start == shot.start]
     assert starts == [0, *np.cumsum(lengths)[:-1]]
     assert max(len(frames) for frames, _ in whole) < 12 + 2 * 4
-    for start in random.integers(1, source.length, 4).tolist():
+    for start in random.integers(1, len(clip), 4).tolist():
         assert list(stretches(start)) == [one for one in whole if one[0].stop > start]
 
 
@@ -152,7 +149,7 @@ def test_a_slight_streak_does_not_decide_the_verdict(
     tmp_path, monkeypatch, capsys, shutter, streak, radius, kind
 ):
     exposure = ExposureEstimate(shutter, 2.2, blurred=True, streak=streak, probability=1.0)
-    monkeypatch.setattr(ClipAnalysis, "exposure", lambda *_: exposure)
+    monkeypatch.setattr(verdicts, "estimate_exposure", lambda *_: exposure)
     write_frames(tmp_path / "in", as_bytes(defocused(handheld()[0][:2], [radius] * 2)))
     deblur("in out --frames 0")
     printed = capsys.readouterr()
@@ -171,7 +168,7 @@ def test_fast_solves_an_hd_frame_at_half_its_size_and_its_weights_alone_do_not(
 
     monkeypatch.setattr(fsd.HandheldDeblurrer, "forward", forward)
     exposure = ExposureEstimate(0.5, 2.2, blurred=True, streak=5.0, probability=1.0)
-    monkeypatch.setattr(ClipAnalysis, "exposure", lambda *_: exposure)
+    monkeypatch.setattr(verdicts, "estimate_exposure", lambda *_: exposure)
     frame = F.interpolate(handheld()[0][:1], (720, 1280))
     write_frames(tmp_path / "in", as_bytes(frame.expand(2, -1, -1, -1)))
     for model in ("fast", fsd.HandheldDeblurrer.pretrained("fast")):

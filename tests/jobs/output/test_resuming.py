@@ -94,7 +94,7 @@ def test_a_change_starts_afresh(tmp_path, monkeypatch, capsys, solved, change):
     elif change == "lost segment":
         next(tmp_path.rglob("*.packets")).unlink()
     elif change == "release":
-        monkeypatch.setattr("torch_fsd.jobs.output.resuming.__version__", "9.0.0")
+        monkeypatch.setattr("torch_fsd.jobs.output.identity.__version__", "9.0.0")
     assert main(words + ["--noise", "0.02"] * (change == "option")) == 0
     assert "starting afresh" in capsys.readouterr().out
     assert len(solved) == len(decode("a.mp4")) == 30

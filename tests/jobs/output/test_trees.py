@@ -62,7 +62,8 @@ def test_each_item_is_what_its_own_job_gives(capsys, monkeypatch):
     assert main(["deblur", "in", "out", *OPTIONS]) == 0
     printed = capsys.readouterr()
     assert "wrote 17 frames" in printed.out and "day 2/old.ts: found" in printed.out
-    assert (len(loads), printed.err.count("working on"), printed.err.count("17/17")) == (1, 1, 1)
+    assert loads == ["fast", "handheld-fast"]  # each once, for all items
+    assert (printed.err.count("working on"), printed.err.count("17/17")) == (1, 1)
     assert len(listing("out")) == 8
     for name in GOOD:
         output = Path(name.replace(".ts", ".mkv"))

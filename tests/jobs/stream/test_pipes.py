@@ -12,7 +12,7 @@ from samples import as_bytes, decode, handheld, scene
 
 from torch_fsd.cli import main
 from torch_fsd.estimation.clip import shots
-from torch_fsd.jobs import deblur as deblurring
+from torch_fsd.jobs.restore import deblurring
 from torch_fsd.media.video import pipes
 
 

@@ -13,7 +13,7 @@ from samples import as_bytes, handheld, pixels, write_frames, write_video
 
 import torch_fsd as fsd
 from torch_fsd.estimation.clip import shots
-from torch_fsd.jobs.analysis import stretches
+from torch_fsd.estimation.clip.verdicts import BlurEstimator
 from torch_fsd.jobs.restore import workers
 from torch_fsd.jobs.restore.dispatch import Dispatcher
 from torch_fsd.jobs.restore.kernel import KernelRestorer
@@ -48,14 +48,14 @@ def blurred(tmp_path, monkeypatch, cores):
 
 def test_two_workers_share_the_cores_and_give_the_frames_of_one(tmp_path, monkeypatch, blurred):
     seen = set()
-    restore = KernelRestorer._restore_frames
+    restore = KernelRestorer._restore
 
     def watched(self, chunk, factor):
         seen.add((threading.get_ident(), torch.get_num_threads(), torch.is_grad_enabled()))
         return restore(self, chunk, factor)
 
     fsd.deblur_file(blurred, tmp_path / "one", "disk:2", model="fast", chunk=1)
-    monkeypatch.setattr(KernelRestorer, "_restore_frames", watched)
+    monkeypatch.setattr(KernelRestorer, "_restore", watched)
     before = threading.active_count()
     fsd.deblur_file(blurred, tmp_path / "two", "disk:2", model="fast", chunk=4)
     same(fsd.read_video(tmp_path / "two"), fsd.read_video(tmp_path / "one"), 1.01 / 255)
@@ -64,14 +64,14 @@ def test_two_workers_share_the_cores_and_give_the_frames_of_one(tmp_path, monkey
 
 
 def test_a_worker_that_runs_out_of_memory_leaves_the_frames_to_one(tmp_path, monkeypatch, blurred):
-    restore = KernelRestorer._restore_frames
+    restore = KernelRestorer._restore
 
     def cramped(self, chunk, factor):
         if threading.current_thread() is not threading.main_thread():
             raise MemoryError
         return restore(self, chunk, factor)
 
-    monkeypatch.setattr(KernelRestorer, "_restore_frames", cramped)
+    monkeypatch.setattr(KernelRestorer, "_restore", cramped)
     assert fsd.deblur_file(blurred, tmp_path / "out", "disk:2", model="fast") == 7
 
 
@@ -88,14 +88,14 @@ def sharp(tmp_path, monkeypatch):
 def judged(monkeypatch):
     """The first frame of each stretch that is judged, and whether that was in the background."""
     log = []
-    estimate = stretches.estimate_blur
+    estimate = BlurEstimator.verdict
 
-    def watched(stretch, *rest):
+    def watched(self, stretch, *rest):
         is_main = threading.current_thread() is threading.main_thread()
         log.append((stretch.frames.start, not is_main))
-        return estimate(stretch, *rest)
+        return estimate(self, stretch, *rest)
 
-    monkeypatch.setattr(stretches, "estimate_blur", watched)
+    monkeypatch.setattr(BlurEstimator, "verdict", watched)
     return log
 
 
@@ -121,14 +121,14 @@ def test_a_preview_judges_no_stretch_past_its_end(tmp_path, sharp, judged):
 
 
 def test_an_error_in_the_background_fails_the_job(tmp_path, monkeypatch, sharp):
-    estimate = stretches.estimate_blur
+    estimate = BlurEstimator.verdict
 
-    def failing(stretch, *rest):
+    def failing(self, stretch, *rest):
         if stretch.frames.start:
             raise ValueError("a bad stretch")
-        return estimate(stretch, *rest)
+        return estimate(self, stretch, *rest)
 
-    monkeypatch.setattr(stretches, "estimate_blur", failing)
+    monkeypatch.setattr(BlurEstimator, "verdict", failing)
     with pytest.raises(ValueError, match="a bad stretch"):
         fsd.deblur_file(sharp, tmp_path / "out.mkv", model="fast")
     assert not (tmp_path / "out.mkv").exists()
