@@ -8,6 +8,7 @@ nav:
   - The layer: layer.md
   - Solving: solving.md
   - Training: training.md
+  - Your own model: own-model.md
   - Restoring video: restoring.md
   - Model cards: models.md
   - The method: method.md

@@ -1,3 +1,4 @@
+import importlib
 import re
 import shlex
 import shutil
@@ -19,7 +20,11 @@ SHORT = ["--trainer.max_steps=2", "--data.batches=2", "--data.crop=32"]
 
 
 def blocks(page):
-    return re.findall(r"^```(python|bash)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+    return re.findall(
+        r'^```(python|bash|yaml)(?: title="(.+?)")?\n(.*?)^```',
+        page.read_text("utf-8"),
+        re.S | re.M,
+    )
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -37,8 +42,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
         write_frames(tmp_path / "my_pairs/train/a" / side, frames)
     write_frames(tmp_path, frames[:1], ["photo.jpg"])
     names = {}
-    for language, code in blocks(page):
-        if language == "python":
+    monkeypatch.syspath_prepend(tmp_path)
+    for language, file, code in blocks(page):
+        if file:
+            Path(file).write_text(code, "utf-8")
+            importlib.invalidate_caches()
+        elif language == "python":
             exec(compile(code, str(page), "exec"), names)
         for line in code.splitlines():
             if language == "bash" and line.startswith("torch-fsd"):
