@@ -1,1 +1,1 @@
-"""File-to-file jobs. `deblurring.py` and `blurring.py` are the entry points."""
+"""Jobs on files and frames. `deblur.py` and `blur.py` are the entry points."""
