@@ -1,5 +1,6 @@
 """Any module is a model, and gets what its `Needs` ask for."""
 
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import torch_fsd as fsd
 from torch_fsd.cli import main
 from torch_fsd.estimation.clip.verdicts import BlurEstimator
 from torch_fsd.jobs.analysis.clip import ClipAnalysis
+from torch_fsd.lightning import DeblurModule
 
 LEVEL = 1.01 / 255
 
@@ -66,6 +68,18 @@ def test_without_a_radius_a_frame_never_depends_on_its_chunk():
     model = own.TemporalMean()
     model.needs = "the user's own attribute"
     same(restored(noise(6), model, chunk=4), noise(6), 1e-6)
+
+
+@pytest.mark.parametrize("wrap", [torch.nn.DataParallel, DeblurModule])
+def test_a_wrapper_does_not_hide_the_needs(wrap):
+    same(restored(noise(4), wrap(own.TemporalMean())), restored(noise(4), own.TemporalMean()), 0)
+
+
+def test_a_model_may_hold_what_cannot_be_copied():
+    model = own.Invert()
+    model.lock = threading.Lock()
+    model.last_loss = 2 * torch.ones(1, requires_grad=True)
+    same(restored(noise(2), model), 1 - noise(2), 1e-6)
 
 
 def test_tiles_and_padding_change_no_pixel(monkeypatch):

@@ -1,11 +1,13 @@
 import itertools
 import os
+import shutil
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import own_models
 import pytest
 from samples import packets, pixels, scene, write_video
 
@@ -115,3 +117,15 @@ def test_ranks_share_the_files_of_a_tree():
     result = torchrun("-m", "torch_fsd", "deblur", "in", "out", *OPTIONS)
     assert "wrote 9 frames" in result.stdout, result.stderr
     assert [len(pixels(path)) for path in sorted(Path("out").iterdir())] == [2, 3, 4]
+
+
+@pytest.mark.slow
+def test_two_ranks_give_the_frames_of_one_with_a_recipes_model_that_has_a_state():
+    write_video(Path("in.mp4"), np.tile(scene(10), (23, 1, 1, 1)))
+    shutil.copy(own_models.__file__, "mine.py")
+    Path("r.yaml").write_text("model: {restorer: {class_path: mine.Recurrent}}")
+    words = ["deblur", "in.mp4", "a.mkv", "--config=r.yaml", "--codec=ffv1", "--frames=5:"]
+    result = torchrun("-m", "torch_fsd", *words)
+    assert result.returncode == 0, result.stderr
+    fsd.deblur_file("in.mp4", "whole.mkv", model=own_models.Recurrent(), codec="ffv1")
+    assert np.array_equal(pixels("a.mkv"), pixels("whole.mkv")[5:])

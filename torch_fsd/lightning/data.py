@@ -11,13 +11,14 @@ from torch.utils.data import DataLoader
 
 from torch_fsd._tensors import check_count
 from torch_fsd.data.layouts.splits import Clip, find_splits
+from torch_fsd.data.samples.epochs import RandomSamples
 from torch_fsd.data.samples.flow import FlowDegradation, FlowFrames, RandomFlowFrames
 from torch_fsd.data.samples.handheld import AlignedSamples, WholeFrames
 from torch_fsd.data.samples.kernel import Degrader, EvaluationSamples, TrainingSamples
 from torch_fsd.data.simulate.built_in import built_in
 from torch_fsd.data.simulate.degrade import Degradation
 from torch_fsd.estimation.kernel.families import FAMILIES
-from torch_fsd.lightning.loading import EpochLoader, Samples, leave_signals_to_parent
+from torch_fsd.lightning.loading import EpochLoader, leave_signals_to_parent
 from torch_fsd.restoration import bare_layer
 from torch_fsd.restoration.contract import Needs, needs_of
 
@@ -164,27 +165,29 @@ class DeblurData(pl.LightningDataModule):
         model = self._model()
         needs = self._needs_of(model)
         keeps_windows = hasattr(model, "restore_aligned")
-        shared: dict[str, Any] = {"crop": self.crop, "shrink": self.shrink, "batches": self.batches}
-        shared["keys"] = self.seed, 0 if trainer is None else trainer.global_rank
+        keys: tuple[int, ...] = self.seed, 0 if trainer is None else trainer.global_rank
         if run := int(os.environ.get("PL_GLOBAL_SEED", 0)):
-            shared["keys"] += (run,)
-        shared["batch_size"] = self.batch_size
+            keys += (run,)
+        epoch: dict[str, Any] = {
+            "batch_size": self.batch_size,
+            "batches": self.batches,
+            "keys": keys,
+        }
+        size: dict[str, Any] = {"crop": self.crop, "shrink": self.shrink}
         clips = self._splits["train"]
-        samples: Samples
+        samples: RandomSamples
         if keeps_windows:
             memory = self.memory * 1e9
-            samples = AlignedSamples(clips, passes=model.passes, memory=memory, **shared)
+            samples = AlignedSamples(clips, passes=model.passes, memory=memory, **size, **epoch)
         elif self.moments and clips[0].blurred:
-            frames = self._flow_frames(
-                clips, needs, crop=self.crop, shrink=self.shrink, per_clip=None
-            )
-            samples = RandomFlowFrames(frames, self.batch_size, self.batches, shared["keys"])
+            frames = self._flow_frames(clips, needs, per_clip=None, **size)
+            samples = RandomFlowFrames(frames, **epoch)
         else:
             # A kernel that is being learned would be averaged with its own mirror images.
             orient = trainer is None or getattr(trainer.lightning_module, "kernel", None) is None
             length = max(self.frames, _window_for(needs))
             samples = TrainingSamples(
-                clips, self._degrade, frames=length, cuts=self.cuts, orient=orient, **shared
+                clips, self._degrade, frames=length, cuts=self.cuts, orient=orient, **size, **epoch
             )
         loader = EpochLoader(
             samples,

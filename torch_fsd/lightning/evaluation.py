@@ -31,6 +31,7 @@ from torch_fsd.lightning.restoring import Record
 from torch_fsd.media.arrays import ArraySource
 from torch_fsd.media.reading import open_source
 from torch_fsd.media.sources import Source
+from torch_fsd.restoration.contract import needs_of
 
 _Frames = tuple[Tensor, Tensor, Tensor | None]  # restored, sharp and blurred; each (T, 3, H, W)
 
@@ -179,7 +180,7 @@ class _Scoring(DeblurModule):
         blur = replace(self.options.blur, kernel=batch.kernel[0].float().cpu())
         if blur.gamma is None:
             blur = replace(blur, gamma=1.0 if batch.gamma is None else float(batch.gamma))
-        if blur.noise is None and self._needs().blur == "kernel":
+        if blur.noise is None and needs_of(self.options.models.for_kernel).blur == "kernel":
             blur = replace(blur, noise=float(batch.noise))
         return replace(self.options, blur=blur)
 

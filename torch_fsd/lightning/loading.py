@@ -11,17 +11,13 @@ from typing import Any
 import pytorch_lightning as pl
 from torch.utils.data import DataLoader
 
-from torch_fsd.data.samples.flow import RandomFlowFrames
-from torch_fsd.data.samples.handheld import AlignedSamples
-from torch_fsd.data.samples.kernel import TrainingSamples
-
-Samples = TrainingSamples | AlignedSamples | RandomFlowFrames
+from torch_fsd.data.samples.epochs import RandomSamples
 
 
 class EpochLoader(DataLoader[dict[str, Any]]):
     """Seeds each epoch by the step at which it began, and skips the batches that are done."""
 
-    dataset: Samples
+    dataset: RandomSamples
     trainer: pl.Trainer | None = None
 
     def __len__(self) -> int:

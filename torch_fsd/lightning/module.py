@@ -85,7 +85,7 @@ class DeblurModule(pl.LightningModule):
             raise ValueError(f"kernel_size must be odd and positive, not {kernel_size}")
         model = restorer if isinstance(restorer, nn.Module) else _loaded(restorer)
         self.model: Any = bare_layer.unwrapped(model)
-        if learn_kernel and self._needs().blur in (None, "shutter"):
+        if learn_kernel and self._needs_in_training().blur in (None, "shutter"):
             raise ValueError(f"{name_of(model)} takes no single kernel: leave out learn_kernel")
         self._shipped = shipped_name(restorer) in SHIPPED
         if start is not None:
@@ -103,6 +103,11 @@ class DeblurModule(pl.LightningModule):
         self._moments: int | None = None  # of the flows that it trained on
         self._peak_rates: list[list[float | None]] = []  # for each optimiser and group
 
+    @property
+    def needs(self) -> Needs:
+        """Its model's, so that a job can be given the module itself."""
+        return needs_of(self.model)
+
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
         result: Tensor = self.model(*args, **kwargs)
         return result
@@ -111,7 +116,7 @@ class DeblurModule(pl.LightningModule):
         """The frames that `test` would score. Given a `kernel`, the batch needs no `sharp`."""
         if "sharp" not in batch:
             has_blur = "kernel" in batch or "moments" in batch
-            if not (has_blur or self.kernel or self._needs().blur in (None, "shutter")):
+            if not (has_blur or self.kernel or self._needs_in_training().blur in (None, "shutter")):
                 raise ValueError("a batch to predict needs a kernel beside its blurred frames")
             batch = batch | {"sharp": batch["blurred"]}
         return self._restore(self._record(batch)).restored
@@ -225,7 +230,8 @@ class DeblurModule(pl.LightningModule):
         moments = {} if self._moments is None else {"moments": self._moments}
         return files.header_of(uncompiled(self.model)) | moments
 
-    def _needs(self) -> Needs:
+    def _needs_in_training(self) -> Needs:
+        """These differ from `needs` for a bare layer."""
         return needs_of(bare_layer.for_kernel(self.model))
 
     def _rebuild(self, header: dict[str, Any], state: dict[str, Tensor]) -> None:
@@ -240,7 +246,7 @@ class DeblurModule(pl.LightningModule):
 
     def _record(self, batch: BatchDict) -> Record:
         """The one place that reads a batch's keys to tell its kind."""
-        if self._needs().blur == "shutter":
+        if self._needs_in_training().blur == "shutter":
             kind = AlignedBatch if "evidence" in batch else VideoBatch
             return kind.from_dict(batch)
         if "moments" not in batch:
@@ -259,7 +265,7 @@ class DeblurModule(pl.LightningModule):
             return restoring.restore_aligned(self.model, batch)
         if isinstance(batch, VideoBatch):
             return restoring.restore_video(self.model, batch)
-        needs = self._needs()
+        needs = self._needs_in_training()
         if (
             needs.blur != "kernel"
             and not (needs.radius or needs.warm_up)

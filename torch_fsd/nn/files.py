@@ -89,7 +89,9 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
 def write(model: nn.Module, header: dict[str, Any], path: str | os.PathLike[str]) -> None:
     # Copies, since safetensors refuses weights that are tied.
     weights = {
-        name: value.to("cpu", copy=True).contiguous() for name, value in model.state_dict().items()
+        name: value.to("cpu", copy=True).contiguous()
+        for name, value in model.state_dict().items()
+        if isinstance(value, Tensor)  # a module's extra state is kept only in checkpoints
     }
     with atomic(Path(path)) as temporary:
         temporary.write_bytes(safetensors.torch.save(weights, {KEY: json.dumps(header)}))
@@ -126,7 +128,8 @@ def checked(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """As `read`, for a file that is neither too new nor damaged."""
     header, weights = read(path)
     check_version(header, path)
-    if not all(value.is_meta or value.isfinite().all() for value in weights.values()):
+    tensors = (value for value in weights.values() if isinstance(value, Tensor))
+    if not all(value.is_meta or value.isfinite().all() for value in tensors):
         raise ValueError(f"{path} is a damaged model: some of its weights are not finite")
     return header, weights
 

@@ -129,7 +129,7 @@ def _call_checked(
     try:
         # A network may work in place, and later calls need these frames.
         result = model(video if chooses_frames else video.clone(), *arguments, **keywords)
-    except (RuntimeError, TypeError) as error:
+    except Exception as error:
         if not is_out_of_memory(error):
             error.add_note(f"{name_of(model)} was given frames of shape {tuple(video.shape)}")
         raise

@@ -7,11 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-from torch.utils.data import IterableDataset
 
 from torch_fsd.data.layouts.splits import Clip
 from torch_fsd.data.samples.batches import FlowBatch
-from torch_fsd.data.samples.kernel import worker_share
+from torch_fsd.data.samples.epochs import RandomSamples
 from torch_fsd.data.samples.pairs import PairFrames
 from torch_fsd.data.simulate import camera
 from torch_fsd.data.simulate.random_kernels import seeded, uniform
@@ -109,22 +108,16 @@ class FlowFrames(PairFrames):
         return slice(start, start + side)
 
 
-class RandomFlowFrames(IterableDataset[dict[str, Any]]):
+class RandomFlowFrames(RandomSamples):
     """Random crops of `frames`, for training."""
 
-    def __init__(
-        self, frames: FlowFrames, batch_size: int, batches: int, keys: tuple[int, ...]
-    ) -> None:
+    def __init__(self, frames: FlowFrames, **epoch: Any) -> None:
+        super().__init__(**epoch)
         self.frames = frames
-        self.batch_size = batch_size
-        self.batches = batches
-        self.keys = keys
-        self.step = 0
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        worker, batches = worker_share(self.batches)
-        for k in range(batches * self.batch_size):
-            with seeded(*self.keys, self.step, worker, k):
+        for keys in self.seeds():
+            with seeded(*keys):
                 index = int(torch.randint(len(self.frames), ()))
                 sample = self.frames.sample(index, position=(uniform(), uniform()))
             if min(sample["sharp"].shape[-2:]) < (self.frames.crop or 0):

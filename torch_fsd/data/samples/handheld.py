@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-from torch.utils.data import IterableDataset
 from torchvision.transforms import v2
 
 from torch_fsd.data.layouts.splits import Clip
 from torch_fsd.data.samples.batches import AlignedBatch, VideoBatch
-from torch_fsd.data.samples.kernel import COLOUR_JITTER_ODDS, worker_share
+from torch_fsd.data.samples.epochs import RandomSamples
+from torch_fsd.data.samples.kernel import COLOUR_JITTER_ODDS
 from torch_fsd.data.samples.pairs import PairFrames, PairReader
 from torch_fsd.data.samples.windows import frames_of_clips
 from torch_fsd.data.simulate.random_kernels import seeded, uniform
@@ -70,7 +70,7 @@ class _Crop(NamedTuple):
         return _Crop(sharp, frames[order], paths[order], match[order], streaks, focus[order])
 
 
-class AlignedSamples(IterableDataset[dict[str, Any]]):
+class AlignedSamples(RandomSamples):
     """Random `AlignedBatch` samples. Measuring is slow, so `memory` bytes of windows are kept."""
 
     def __init__(
@@ -81,19 +81,13 @@ class AlignedSamples(IterableDataset[dict[str, Any]]):
         shrink: float,
         passes: int,
         memory: float,
-        batch_size: int,
-        batches: int,
-        keys: tuple[int, ...],
+        **epoch: Any,
     ) -> None:
+        super().__init__(**epoch)
         self.items = frames_of_clips(clips, None)
         self.side = crop + -crop % STRIDE
         self.passes = passes
         self.memory = memory
-        self.batch_size = batch_size
-        self.batches = batches
-        self.keys = keys
-        self.step = 0
-        self.samples_drawn = 0
         self.reader = PairReader(shrink)
         self.pool: dict[int, _Measured] = {}
         self.crops_until_next_window = 0.0
@@ -102,11 +96,9 @@ class AlignedSamples(IterableDataset[dict[str, Any]]):
         return self.__dict__ | {"pool": {}}
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        worker, batches = worker_share(self.batches)
-        for _ in range(batches * self.batch_size):
-            self.samples_drawn += 1
+        for keys in self.seeds():
             self.crops_until_next_window -= 1
-            with seeded(*self.keys, self.step, worker, self.samples_drawn):
+            with seeded(*keys):
                 while self._needs_window():
                     self._add_window()
                 pool = list(self.pool.values())

@@ -7,11 +7,12 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset, get_worker_info
+from torch.utils.data import Dataset
 from torchvision.transforms import v2
 
 from torch_fsd.data.layouts.splits import Clip
 from torch_fsd.data.samples.batches import KernelBatch
+from torch_fsd.data.samples.epochs import RandomSamples
 from torch_fsd.data.samples.windows import OPEN_CLIPS, Windows, frames_of_clips, shrunk
 from torch_fsd.data.simulate.random_kernels import seeded, uniform
 
@@ -72,16 +73,8 @@ def _sample(window: Tensor, degrade: Degrader) -> dict[str, Any]:
     return KernelBatch(sharp=window[0], blurred=window[1]).to_dict()
 
 
-def worker_share(batches: int) -> tuple[int, int]:
-    """This loader process's number, and how many of an epoch's batches it makes."""
-    info = get_worker_info()
-    if info is None:
-        return 0, batches
-    return info.id, len(range(info.id, batches, info.num_workers))
-
-
-class TrainingSamples(IterableDataset[dict[str, Any]]):
-    """`count` random samples an epoch for each rank, shuffled through a small pool."""
+class TrainingSamples(RandomSamples):
+    """Crops of random windows, shuffled through a small pool."""
 
     def __init__(
         self,
@@ -93,20 +86,15 @@ class TrainingSamples(IterableDataset[dict[str, Any]]):
         shrink: float,
         cuts: float,
         orient: bool,
-        batch_size: int,
-        batches: int,
-        keys: tuple[int, ...],
+        **epoch: Any,
     ) -> None:
+        super().__init__(**epoch)
         self.clips = clips
         self.degrade = degrade
         self.frames = frames
         self.shrink = shrink
         self.side = crop + (0 if clips[0].blurred else degrade.margin)
         self.cuts = cuts
-        self.batch_size = batch_size
-        self.batches = batches
-        self.keys = keys
-        self.step = 0
         flips = [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()] if orient else []
         self.orient = orient
         # One call on the stacked window treats every frame of a clip and of its pair alike.
@@ -122,14 +110,13 @@ class TrainingSamples(IterableDataset[dict[str, Any]]):
         )
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        worker, batches = worker_share(self.batches)
-        count = batches * self.batch_size
+        seeds = self.seeds()
         reader = _WindowReader(self.frames, self.shrink)
         pool = list[Tensor]()
         pool_size = _MIN_POOL_SIZE
-        for k in range(count):
-            with seeded(*self.keys, self.step, worker, k):
-                while len(pool) < min(pool_size, count - k + 1):
+        for k, keys in enumerate(seeds):
+            with seeded(*keys):
+                while len(pool) < min(pool_size, len(seeds) - k + 1):
                     crops = self._crops(reader)
                     pool += crops
                     pool_size = max(_MIN_POOL_SIZE, _POOL_WINDOWS * len(crops))

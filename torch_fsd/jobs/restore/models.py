@@ -16,6 +16,7 @@ from torch_fsd.restoration.registry import load_any
 FLOW_RADIUS = max(OFFSETS)  # the frames on each side from which a frame's flow is measured
 SINGLE_KERNEL = "a single kernel"
 MOTION_BLUR = "motion blur"
+_MODULE_ATTRIBUTES = vars(nn.Module()).keys()
 
 
 @dataclass
@@ -87,11 +88,23 @@ class Models:
 
 def _copy_of(model: nn.Module) -> nn.Module:
     """So that the caller's keeps its device, dtype and mode."""
-    # deepcopy refuses a tensor that is part of a graph, as one that training has left behind is.
-    detached = {
-        id(value): value.detach().clone()
-        for part in model.modules()
-        for value in (*vars(part).values(), *part.buffers(recurse=False))
-        if isinstance(value, Tensor) and not value.is_leaf
-    }
-    return copy.deepcopy(model, detached)
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        model = model.module  # a job has one device, and the wrapper would hide the model's needs
+    stand_ins: dict[int, object] = {}  # for what deepcopy refuses
+    for part in model.modules():
+        own = [value for name, value in vars(part).items() if name not in _MODULE_ATTRIBUTES]
+        for value in (*own, *part.buffers(recurse=False)):
+            if isinstance(value, Tensor) and not value.is_leaf:  # as training may leave behind
+                stand_ins[id(value)] = value.detach().clone()
+            elif not isinstance(value, Tensor | nn.Module) and not _can_be_copied(value):
+                stand_ins[id(value)] = value
+    return copy.deepcopy(model, stand_ins)
+
+
+def _can_be_copied(value: object) -> bool:
+    """A lock, an open file or an inference session cannot, and is shared with the copy."""
+    try:
+        copy.deepcopy(value)
+    except (TypeError, RuntimeError):
+        return False
+    return True
