@@ -1,5 +1,6 @@
 """What the simulated camera of prepare_handheld.py films. Pictures are `(C, H, W)`."""
 
+import math
 import random
 
 import torch
@@ -53,6 +54,22 @@ def caption():
     return to_tensor(image)
 
 
+def logo():
+    """A broadcaster's mark in a corner, as colour and opacity: letters on a plate, or alone."""
+    size = random.randint(16, 44)
+    left, top = (random.choice([0.04, 0.78]) * side + random.uniform(0, 20) for side in SIZE[::-1])
+    word = "".join(random.choices("ABEHKMRS0123456789", k=random.randint(2, 4)))
+    image = Image.new("RGBA", SIZE[::-1])
+    draw = ImageDraw.Draw(image)
+    opacity = random.choice([140, 200, 255])
+    if random.random() < 0.6:
+        x0, y0, x1, y1 = draw.textbbox((left, top), word, font_size=size)
+        plate = (*(random.randint(0, 200) for _ in range(3)), opacity)
+        draw.rounded_rectangle((x0 - 6, y0 - 6, x1 + 6, y1 + 6), random.randint(0, 6), plate)
+    draw.text((left, top), word, (255, 255, 255, opacity), font_size=size)
+    return (tf.pil_to_tensor(image) / 255).split(3)
+
+
 def with_lights(linear, windows, lamps):
     """So many windows and lamps, each many times brighter than white."""
     linear = linear.clone()
@@ -82,3 +99,23 @@ def cut_out(linear):
     bumps = F.interpolate(torch.randn(1, 1, 9, 12), SIZE, mode="bicubic")[0]
     distance = torch.hypot(rows[:, None] / a, columns / b) + 0.15 * bumps
     return torch.cat([picture, ((1 - distance) * min(a, b)).clamp(0, 1)])
+
+
+def figure(linear):
+    """A small body with thin, jointed limbs, with an alpha channel, inside the frame."""
+    fine = 4  # it is drawn this much larger, for smooth edges
+    outline = Image.new("L", (fine * SIZE[1], fine * SIZE[0]))
+    draw = ImageDraw.Draw(outline)
+    x, y = (side * random.uniform(0.25, 0.75) for side in outline.size)
+    radius = fine * random.uniform(6, 24)
+    draw.ellipse((x - radius, y - 2 * radius, x + radius, y + 2 * radius), 255)
+    for _ in range(random.randint(3, 6)):
+        joints = [(x, y)]
+        angle = random.uniform(0, 2 * math.pi)
+        for _ in range(2):
+            length = fine * random.uniform(25, 80)
+            angle += random.gauss(0, 0.6)
+            last_x, last_y = joints[-1]
+            joints.append((last_x + length * math.cos(angle), last_y + length * math.sin(angle)))
+        draw.line(joints, 255, round(fine * log_uniform(3, 16)), "curve")
+    return torch.cat([tf.center_crop(linear, SIZE), to_tensor(outline.reduce(fine))[:1]])

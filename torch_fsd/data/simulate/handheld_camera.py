@@ -33,6 +33,7 @@ class RandomMotion:
         generator: Draws the frequencies, amplitudes and phases.
         velocity: A steady `(x, y)` motion that is added, in pixels a frame.
         turn: A steady roll that is added, in pixels a frame at the frame's corner.
+        advance: A steady zoom that is added, likewise: the camera moves forward.
     """
 
     def __init__(
@@ -42,8 +43,10 @@ class RandomMotion:
         generator: torch.Generator,
         velocity: tuple[float, float] = (0.0, 0.0),
         turn: float = 0.0,
+        advance: float = 0.0,
     ) -> None:
-        self.velocity = torch.tensor([*velocity, turn / _ROLL_SHARE, 0.0], device="cpu")
+        steady = [*velocity, turn / _ROLL_SHARE, -advance / _ZOOM_SHARE]
+        self.velocity = torch.tensor(steady, device="cpu")
         draws = torch.rand(3, 4, _SINUSOIDS, generator=generator, device="cpu")
         bands = (torch.arange(_SINUSOIDS, device="cpu") + draws[0]) / _SINUSOIDS
         self.omegas = 2 * math.pi * _MIN_FREQUENCY * (_MAX_FREQUENCY / _MIN_FREQUENCY) ** bands
@@ -63,9 +66,10 @@ class RandomMotion:
         return self(time) - self(0)
 
     def travel(self, time: float, shutter: float) -> float:
-        """The length of the path in `(x, y)` during an exposure, from four straight pieces."""
+        """The length of the path during an exposure: four straight pieces, and the steady zoom."""
         points = torch.stack([self(time + shutter * (k / 4 - 0.5))[:2] for k in range(5)])
-        return float(points.diff(dim=0).norm(dim=1).sum())
+        advance = shutter * _ZOOM_SHARE * self.velocity[3].abs()
+        return float(points.diff(dim=0).norm(dim=1).sum() + advance)
 
 
 class Layer(NamedTuple):
@@ -126,7 +130,8 @@ class HandheldCamera:
         points = self._transformed(self.points, self.motion.since_start(times))
         background = points
         if self.parallax is not None:
-            shift = self.parallax.motion.since_start(times)[..., :2].to(points)
+            pose = self.parallax.motion.since_start(times)
+            shift = self._transformed(self.points, pose) - self.points
             background = torch.addcmul(points, self.parallax.image, shift)
         view = _sample(self.scene, background, "reflection")
         for image, motion in self.objects:
