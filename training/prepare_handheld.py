@@ -40,7 +40,7 @@ TURN = 8.0
 
 HELD_OUT_SHARE = 0.14  # of a real clip
 HELD_OUT_GAP = 2  # frames before that part, which are left out since they are its neighbours
-REAL_COPIES = 2  # so that about a fifth of the training crops are real
+CLIPS_PER_REAL_COPY = 256  # so that about a quarter of the training crops are real
 REAL_SCENE_SPACING = 8  # every so many sharp frames of a real clip also serves as a photograph
 
 
@@ -155,7 +155,7 @@ def write_clip(folder, photos, weights, kind=None):
         (temporary / "truth.json").write_text(json.dumps(truth))
 
 
-def link_pairs(pairs, output):
+def link_pairs(pairs, output, copies):
     """Link the real clips into `output`, and return some of their sharp training frames."""
     stills = []
     for folder in sorted([*pairs.glob("*/blur"), *pairs.glob("*/sharp")]):
@@ -163,7 +163,7 @@ def link_pairs(pairs, output):
         held = math.ceil(HELD_OUT_SHARE * len(files))
         training = files[: -held - HELD_OUT_GAP]
         name = folder.parent.name
-        parts = {f"train/real-{name}-{copy}": training for copy in range(REAL_COPIES)}
+        parts = {f"train/real-{name}-{copy}": training for copy in range(copies)}
         for clip, part in (parts | {f"val/real-{name}": files[-held:]}).items():
             for file in part:
                 link = output / clip / folder.name / file.name
@@ -211,7 +211,8 @@ def main():
     )
     args = parser.parse_args()
     own = slice(args.share[0], None, args.share[1])
-    stills = link_pairs(args.pairs, args.output) if args.pairs else []
+    copies = max(round(args.clips / CLIPS_PER_REAL_COPY), 1)
+    stills = link_pairs(args.pairs, args.output, copies) if args.pairs else []
     photos = read_photos(photo_files(args.photos, held_out=True))
     for kind in args.kinds:
         for k in range(args.val_clips)[own]:

@@ -15,6 +15,7 @@ from torch_fsd.data.samples.epochs import RandomSamples
 from torch_fsd.data.samples.flow import FlowDegradation, FlowFrames, RandomFlowFrames
 from torch_fsd.data.samples.handheld import AlignedSamples, WholeFrames
 from torch_fsd.data.samples.kernel import Degrader, EvaluationSamples, TrainingSamples
+from torch_fsd.data.samples.streams import StreamSamples
 from torch_fsd.data.simulate.built_in import built_in
 from torch_fsd.data.simulate.degrade import Degradation
 from torch_fsd.estimation.kernel.families import FAMILIES
@@ -23,6 +24,7 @@ from torch_fsd.restoration import bare_layer
 from torch_fsd.restoration.contract import Needs, needs_of
 
 _EVAL_WINDOWS = 4
+_BATCHES_AHEAD = 24  # so that training goes on while a loader process measures a clip
 
 
 class DeblurData(pl.LightningDataModule):
@@ -178,7 +180,8 @@ class DeblurData(pl.LightningDataModule):
         samples: RandomSamples
         if keeps_windows:
             memory = self.memory * 1e9
-            samples = AlignedSamples(clips, passes=model.passes, memory=memory, **size, **epoch)
+            kind = StreamSamples if needs.warm_up else AlignedSamples
+            samples = kind(clips, passes=model.passes, memory=memory, **size, **epoch)
         elif self.moments and clips[0].blurred:
             frames = self._flow_frames(clips, needs, per_clip=None, **size)
             samples = RandomFlowFrames(frames, **epoch)
@@ -189,13 +192,14 @@ class DeblurData(pl.LightningDataModule):
             samples = TrainingSamples(
                 clips, self._degrade, frames=length, cuts=self.cuts, orient=orient, **size, **epoch
             )
+        measures_apart = keeps_windows and self.workers > 0
         loader = EpochLoader(
             samples,
             self.batch_size,
             num_workers=self.workers,
             worker_init_fn=leave_signals_to_parent,
-            persistent_workers=keeps_windows
-            and self.workers > 0,  # or each epoch would measure afresh
+            persistent_workers=measures_apart,  # they hold the measured frames
+            prefetch_factor=max(_BATCHES_AHEAD // self.workers, 2) if measures_apart else None,
         )
         loader.trainer = trainer
         return loader

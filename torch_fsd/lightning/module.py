@@ -13,7 +13,13 @@ from torchmetrics import CatMetric
 
 from torch_fsd._compat.imports import old_names
 from torch_fsd._tensors import full_precision
-from torch_fsd.data.samples.batches import AlignedBatch, FlowBatch, KernelBatch, VideoBatch
+from torch_fsd.data.samples.batches import (
+    AlignedBatch,
+    FlowBatch,
+    KernelBatch,
+    StreamBatch,
+    VideoBatch,
+)
 from torch_fsd.estimation.kernel.pairs import fit_kernels
 from torch_fsd.lightning import reporting, restoring, scores
 from torch_fsd.lightning.optimizer import MuonAdam, total_steps, warm_up_and_decay
@@ -101,6 +107,7 @@ class DeblurModule(pl.LightningModule):
         self.kernel = _LearnedKernel(kernel_size) if learn_kernel else None
         self._scores = CatMetric(nan_strategy="disable")
         self._moments: int | None = None  # of the flows that it trained on
+        self._states: dict[int, Any] = {}  # of a recurrent model, between batches
         self._peak_rates: list[list[float | None]] = []  # for each optimiser and group
 
     @property
@@ -124,7 +131,8 @@ class DeblurModule(pl.LightningModule):
     def training_step(self, batch: BatchDict, index: int) -> Tensor:
         record = self._record(batch)
         scored = self._restore(record)
-        errors = (scored.restored - scored.sharp).square().flatten(1).mean(1)
+        kept_axes = max(torch.as_tensor(record.floor).ndim, 1)
+        errors = (scored.restored - scored.sharp).square().flatten(kept_axes).mean(-1)
         if self._choices.loss is None:
             loss = (errors + record.floor).log().mean()
         else:
@@ -247,6 +255,8 @@ class DeblurModule(pl.LightningModule):
     def _record(self, batch: BatchDict) -> Record:
         """The one place that reads a batch's keys to tell its kind."""
         if self._needs_in_training().blur == "shutter":
+            if "aligned" in batch:
+                return StreamBatch.from_dict(batch)
             kind = AlignedBatch if "evidence" in batch else VideoBatch
             return kind.from_dict(batch)
         if "moments" not in batch:
@@ -263,6 +273,8 @@ class DeblurModule(pl.LightningModule):
     def _restore(self, batch: Record) -> Scored:
         if isinstance(batch, AlignedBatch):
             return restoring.restore_aligned(self.model, batch)
+        if isinstance(batch, StreamBatch):
+            return restoring.restore_stream(self.model, batch, self._states)
         if isinstance(batch, VideoBatch):
             return restoring.restore_video(self.model, batch)
         needs = self._needs_in_training()

@@ -6,7 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_fsd.data.samples.batches import AlignedBatch, FlowBatch, KernelBatch, VideoBatch
+from torch_fsd.data.samples.batches import (
+    AlignedBatch,
+    FlowBatch,
+    KernelBatch,
+    StreamBatch,
+    VideoBatch,
+)
 from torch_fsd.estimation.motion.estimate import AlignedWindow
 from torch_fsd.imaging.curves import CAMERA_GAMMA
 from torch_fsd.operators.blur import Blur
@@ -15,8 +21,10 @@ from torch_fsd.operators.protocol import Operator
 from torch_fsd.restoration import bare_layer
 from torch_fsd.restoration.calling import Inputs, call_model
 from torch_fsd.restoration.contract import name_of, needs_of
+from torch_fsd.restoration.handheld.aligned_frame import AlignedFrame, Planes, with_change
+from torch_fsd.restoration.handheld.recurrent_system import State
 
-Record = KernelBatch | FlowBatch | VideoBatch | AlignedBatch
+Record = KernelBatch | FlowBatch | VideoBatch | AlignedBatch | StreamBatch
 
 
 class Scored(NamedTuple):
@@ -30,9 +38,29 @@ class Scored(NamedTuple):
 def restore_aligned(model: Any, batch: AlignedBatch) -> Scored:
     window = AlignedWindow(*batch.evidence)  # a loader may have made a plain list of it
     restored = model.restore_aligned(window)[:, None]
-    # A clipped truth is a lower bound too.
-    restored = torch.where(batch.sharp >= 1, restored.clamp(max=1), restored)
-    return Scored(restored, batch.sharp, window.frames[:, :1])
+    return Scored(_clipped_like(restored, batch.sharp), batch.sharp, window.frames[:, :1])
+
+
+def restore_stream(model: Any, batch: StreamBatch, states: dict[int, State]) -> Scored:
+    """`states` holds each stream's from its batch before, and gets that from this one."""
+    stream = shared_value(batch.stream)
+    state = states.get(stream)
+    results = []
+    for t, blurred in enumerate(batch.blurred.unbind(1)):
+        frame = AlignedFrame._make(field[:, t] for field in batch.aligned)  # type: ignore[index]
+        if state is None or state.luma.shape != frame.luma.shape:
+            state = State.before(frame)
+        goes_on = ~batch.is_start[:, t, None, None, None]
+        state = model.stages(frame, state._replace(is_known=state.is_known * goes_on))
+        results.append(with_change(blurred, Planes(*frame[:2]), Planes(*state[:2])))
+    assert state is not None
+    states[stream] = State._make(part.detach() for part in state)
+    return Scored(_clipped_like(torch.stack(results, 1), batch.sharp), batch.sharp, batch.blurred)
+
+
+def _clipped_like(restored: Tensor, sharp: Tensor) -> Tensor:
+    """A clipped truth is a lower bound too."""
+    return torch.where(sharp >= 1, restored.clamp(max=1), restored)
 
 
 def restore_video(model: nn.Module, batch: VideoBatch) -> Scored:

@@ -60,10 +60,17 @@ def restore_in_groups(restore: Callable[[range], Tensor], frames: range, size: i
     groups = [range(start, min(start + size, frames.stop)) for start in starts]
     if len(groups) == 1:
         return restore(groups[0])
-    # Recomputing keeps a long clip within memory when the caller forgot no_grad.
+    return torch.cat([recomputed(restore, group) for group in groups], 1)
+
+
+def recomputed(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, which the backward pass runs again.
+
+    That keeps a long clip within memory when the caller forgot `no_grad`.
+    """
     if torch.is_grad_enabled() and is_eager():
-        return torch.cat([checkpoint(restore, group, use_reentrant=False) for group in groups], 1)
-    return torch.cat([restore(group) for group in groups], 1)
+        return checkpoint(function, *args, use_reentrant=False)
+    return function(*args)
 
 
 def clamp_to_range(restored: Tensor, blurred: Tensor, white_level: float) -> Tensor:

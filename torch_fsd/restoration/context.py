@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -80,6 +80,17 @@ class FrameCache:
         value: Value = self.entries[frame, key]
         return value
 
+    def get_all(
+        self, frames: range, key: Hashable, compute: Callable[[range], Sequence[Value]]
+    ) -> list[Value]:
+        """As `get` for each. One call of `compute` gives all that are missing, as one batch."""
+        missing = [frame for frame in frames if (frame, key) not in self.entries]
+        if missing:
+            batch = range(missing[0], missing[-1] + 1)
+            for frame, value in zip(batch, compute(batch), strict=True):
+                self.entries[frame, key] = value
+        return [self.entries[frame, key] for frame in frames]
+
     def forget_before(self, frame: int) -> None:
         self.entries = {key: value for key, value in self.entries.items() if key[0] >= frame}
 
@@ -120,6 +131,21 @@ class ClipContext:
         if self.frame_cache is None:
             return compute()
         return self.frame_cache.get(self.first_frame + t, key, compute)
+
+    def for_frames(
+        self, frames: range, key: Hashable, compute: Callable[[range], Sequence[Value]]
+    ) -> Sequence[Value]:
+        """`FrameCache.get_all`, likewise."""
+        if self.frame_cache is None:
+            return compute(frames)
+
+        def shifted(numbers: range, offset: int) -> range:
+            return range(numbers.start + offset, numbers.stop + offset)
+
+        first = self.first_frame
+        return self.frame_cache.get_all(
+            shifted(frames, first), key, lambda numbers: compute(shifted(numbers, -first))
+        )
 
 
 NO_CONTEXT = ClipContext()

@@ -12,6 +12,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from torch_fsd.estimation.motion.estimate import AlignedWindow
+from torch_fsd.restoration.handheld.aligned_frame import AlignedFrame
 
 # Added to each sample's squared error, so that flat ones, which score without limit, do not take
 # over the loss. It is the error of 40 dB.
@@ -25,7 +26,8 @@ class Batch:
     Attributes:
         sharp: The truth, `(N, T, C, H, W)`.
         index: `(N,)`, each sample's place in a dataset that is scored.
-        floor: `(N,)`, or one number: what the loss adds to each squared error.
+        floor: `(N,)`, or one number: what the loss adds to each squared error. With `(N, T)`, each
+            frame has a loss of its own.
     """
 
     sharp: Tensor
@@ -96,6 +98,24 @@ class AlignedBatch(Batch):
     """
 
     evidence: AlignedWindow
+
+
+@dataclass(frozen=True, kw_only=True)
+class StreamBatch(Batch):
+    """For training a recurrent `HandheldDeblurrer`, on a few consecutive frames of measured crops.
+
+    Attributes:
+        blurred: The same shape as `sharp`.
+        aligned: The same frames as the model sees them. Each tensor starts with `(N, T)`.
+        is_start: `(N, T)`, where the state starts afresh. Otherwise a first frame follows the last
+            one in the same place of the stream's batch before.
+        stream: `(N,)`, the same for all: the loader process that made the batch.
+    """
+
+    blurred: Tensor
+    aligned: AlignedFrame
+    is_start: Tensor
+    stream: Tensor | int
 
 
 @dataclass(frozen=True, kw_only=True)

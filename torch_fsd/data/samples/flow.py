@@ -14,7 +14,7 @@ from torch_fsd.data.samples.epochs import RandomSamples
 from torch_fsd.data.samples.pairs import PairFrames
 from torch_fsd.data.simulate import camera
 from torch_fsd.data.simulate.random_kernels import seeded, uniform
-from torch_fsd.estimation.motion.patch_search import velocity_at
+from torch_fsd.estimation.motion.window_flow import velocity_at
 from torch_fsd.estimation.motion.windows import OFFSETS
 from torch_fsd.operators.motion import MotionBlur
 

@@ -46,10 +46,16 @@ class PairReader:
 
     def blurred_around(self, clip: Clip, t: int, radius: int = RADIUS) -> tuple[Tensor, int]:
         """The blurred frames near `t`, and its place among them."""
+        frames, places = self.blurred_run(clip, range(t, t + 1), radius)
+        return frames, places.start
+
+    def blurred_run(self, clip: Clip, run: range, radius: int) -> tuple[Tensor, range]:
+        """The blurred frames of `run` and those near it, and its places among them."""
         assert clip.blurred is not None
         windows = self.windows(clip.blurred)
-        numbers = range(max(t - radius, 0), min(t + radius + 1, len(windows)))
-        return shrunk(windows.read(numbers), self.shrink), t - numbers.start
+        numbers = range(max(run.start - radius, 0), min(run.stop + radius, len(windows)))
+        places = range(run.start - numbers.start, run.stop - numbers.start)
+        return shrunk(windows.read(numbers), self.shrink), places
 
     def sharp(self, clip: Clip, t: int) -> Tensor:
         return shrunk(self.windows(clip.sharp).read([t]), self.shrink)

@@ -40,12 +40,14 @@ class MotionEstimate(NamedTuple):
         match: `(N, F, h, w)`, from 0 to 1: whether each cell shows what the reference frame does.
         streaks: `(N, 2, h, w)`: the length of each cell's own streak, and how far that streak is
             from its tile's, in pixels.
+        travel: `(N, 2, h, w)`, each cell's own streak as a vector.
     """
 
     flow: Tensor
     trajectories: Tensor
     match: Tensor
     streaks: Tensor
+    travel: Tensor
 
 
 class AlignedWindow(NamedTuple):
@@ -74,7 +76,12 @@ class AlignedWindow(NamedTuple):
 
 @torch.no_grad()
 def estimate_motion(
-    window: Window, shutter: Tensor, gamma: Gamma, passes: int, half: Tensor | None = None
+    window: Window,
+    shutter: Tensor,
+    gamma: Gamma,
+    passes: int,
+    half: Tensor | None = None,
+    pairs: Tensor | None = None,
 ) -> MotionEstimate:
     """Measure a window. The result has no derivatives.
 
@@ -88,21 +95,19 @@ def estimate_motion(
     # no_grad does not stop forward-mode derivatives.
     curve = TransferCurve.for_batch(gamma.detach() if isinstance(gamma, Tensor) else gamma)
     shutter = shutter.detach()
-    flow = WindowFlow.coarse(replace(window, times=window.times.detach()), half)
-    flow = flow.refined(flow.trajectories(shutter))
+    flow = WindowFlow.of(replace(window, times=window.times.detach()), half, pairs)
+    flow = flow.refined(flow.trajectories(shutter), is_last=passes == 1)
     paths = flow.trajectories(shutter)
     correction = fit_correction(flow, paths, shutter, curve)
-    for _ in range(passes - 1):
+    for done in range(1, passes):
         correction = correction - correction.mean(-2, keepdim=True)  # the new flow takes that in
-        flow = flow.refined(paths + correction)
+        flow = flow.refined(paths + correction, is_last=done + 1 == passes)
         paths = flow.trajectories(shutter)
-    flow = flow.with_moving_things()
-    paths = flow.trajectories(shutter)
 
     paths = corrected(paths, correction * _correction_share(paths))
     match = flow.match * tiles.to_cells(flow.confidence, flow.match)
     match = torch.cat([torch.ones_like(match[:, :1]), match], 1)
-    return MotionEstimate(flow.flow, paths, match, _cell_streaks(flow, shutter))
+    return MotionEstimate(flow.flow, paths, match, *_cell_streaks(flow, shutter))
 
 
 def align_window(
@@ -147,16 +152,17 @@ def _correction_share(paths: Tensor) -> Tensor:
     return (torch.minimum(longest, camera) / _FULL_CORRECTION_STREAK).clamp(max=1)[..., None, None]
 
 
-def _cell_streaks(flow: WindowFlow, shutter: Tensor) -> Tensor:
-    """`|flow| · shutter / interval`, averaged over the frames just before and after."""
+def _cell_streaks(flow: WindowFlow, shutter: Tensor) -> tuple[Tensor, Tensor]:
+    """`streaks` and `travel`: `flow · shutter / interval`, averaged over the nearest two frames."""
     cell_flow = flow.flow[:, NEAREST_NEIGHBOURS]
     shifts = flow.shifts[:, NEAREST_NEIGHBOURS].movedim(-1, 2).flatten(1, 2)
     tile_flow = tiles.to_cells(shifts, cell_flow).view_as(cell_flow)
     distances = torch.hypot(*torch.stack([cell_flow, cell_flow - tile_flow], 1).unbind(3))
-    exposed_share = shutter[:, None] / flow.window.times[:, NEAREST_FRAMES].abs()
+    exposed_share = shutter[:, None] / flow.window.times[:, NEAREST_FRAMES]
     # A cell that does not match has moved too, but across a cut the whole frame does not count.
     confidence = flow.confidence[:, NEAREST_NEIGHBOURS].mean((-2, -1), keepdim=True)
     total = confidence.sum(1, keepdim=True)
     weight = confidence * (flow.match[:, NEAREST_NEIGHBOURS] + _MATCH_FLOOR)
     weight = weight / (weight.sum(1, keepdim=True) + 1e-9) * total / (total + _CONFIDENCE_FLOOR)
-    return (distances * (weight * exposed_share[..., None, None])[:, None]).sum(2)
+    weight = weight * exposed_share[..., None, None]
+    return (distances * weight.abs()[:, None]).sum(2), (cell_flow * weight[:, :, None]).sum(1)

@@ -58,9 +58,9 @@ def flow_for_shutter(window: Window) -> WindowFlow:
     rows, columns = (slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in sides)
     with full_precision(window.clips.device):
         middle = channel_mean(window.clips[..., rows, columns].detach())[:, :, None]
-        flow = WindowFlow.coarse(replace(window, clips=middle))
+        flow = WindowFlow.of(replace(window, clips=middle))
         usual = torch.full_like(window.times[:, 0], USUAL_SHUTTER)
-        return flow.refined(flow.trajectories(usual)).with_moving_things()
+        return flow.refined(flow.trajectories(usual))
 
 
 @torch.no_grad()

@@ -18,18 +18,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd._tensors import full_precision, safe_divisor
 from torch_fsd.estimation.motion import lucas_kanade, tracking
-from torch_fsd.estimation.motion.windows import (
-    NEAREST_FRAMES,
-    NEAREST_NEIGHBOURS,
-    OUTER_FRAMES,
-    OUTER_NEIGHBOURS,
-    Window,
-    window_at,
-)
+from torch_fsd.estimation.motion.windows import NEAREST_FRAMES, Window
 from torch_fsd.imaging.filters import box_filter, dilate, high_pass
-from torch_fsd.imaging.pyramids import downsample, halve, upsample
+from torch_fsd.imaging.pyramids import downsample, halve
 from torch_fsd.imaging.tiles import CELL
 from torch_fsd.imaging.warping import warp
 
@@ -56,58 +48,41 @@ _MIN_STEADY_SHARE = 0.6  # of three by three cells
 _RIM_CELLS = 2  # a thing's rim is hidden in one neighbour, so it cannot agree
 
 
-def estimate_velocity(window: Window) -> Tensor:
-    """Each cell's motion in pixels a frame, `(N, 2, h, w)`: the mean of that before and after."""
-    half = halve(window.lumas())
-    flow = search_window(window, half, tracking.coarse_flow(half))[:, NEAREST_NEIGHBOURS]
-    present = window.present[:, NEAREST_FRAMES]
-    weight = present / window.times[:, NEAREST_FRAMES] / safe_divisor(present.sum(1, keepdim=True))
-    return (flow * weight[..., None, None, None]).sum(1)
+def search_pair(pair: Tensor, smooth: Tensor) -> Tensor:
+    """Steps 1 to 3, for a `pair` at half size and its flow from `tracking`."""
+    quarter_pair = high_pass(halve(pair), _QUARTER_HIGH_PASS)
+    flow = _propagate(quarter_pair, _exhaustive_search(quarter_pair, median_flow(smooth)), smooth)
+    pair = high_pass(pair, _HALF_HIGH_PASS)
+    for _ in range(_ITERATIONS):
+        flow = _refine(pair, flow)
+    return flow
 
 
-def velocity_at(clip: Tensor, t: int, times: Tensor | None = None) -> Tensor:
-    """`estimate_velocity` for frame `t` of `(T, C, H, W)`, at each pixel: `(2, H, W)`."""
-    with full_precision(clip.device):
-        window = window_at(clip[None], t, None if times is None else times[None])
-        return upsample(estimate_velocity(window), CELL, clip)[0]
-
-
-def search_window(window: Window, half: Tensor, smooth: Tensor) -> Tensor:
-    """`smooth`, corrected wherever something else fits clearly better.
-
-    Only the nearest two neighbours are searched. The outer two start from the motion to those.
+def with_moving_things(window: Window, half: Tensor, smooth: Tensor, searched: Tensor) -> Tensor:
+    """Step 4: `smooth`, except where `searched` fits clearly better and is steady.
 
     Args:
         window: The frames.
         half: Their lumas at half size, `(N, F, H / 2, W / 2)`.
-        smooth: Their flow from `tracking`, `(N, F - 1, 2, h, w)`.
+        smooth: `(N, F - 1, 2, h, w)`, from the reference frame to each neighbour.
+        searched: Likewise.
     """
-    has_both = window.present[:, NEAREST_FRAMES].prod(1).repeat_interleave(2)[:, None, None, None]
+    has_both = window.present[:, NEAREST_FRAMES].prod(1)[:, None, None, None, None]
     cost_ratio = _ONE_SIDED_COST_RATIO + has_both * (_MIN_COST_RATIO - _ONE_SIDED_COST_RATIO)
-
-    def pairs(frames: slice) -> Tensor:
-        return torch.cat(tracking.frame_pairs(torch.cat([half[:, :1], half[:, frames]], 1)), 1)
-
-    pair = pairs(NEAREST_FRAMES)
-    quarter_pair = high_pass(halve(pair), _QUARTER_HIGH_PASS)
-    background = smooth[:, NEAREST_NEIGHBOURS].flatten(0, 1)
-    camera = _median_flow(background)
-    near = _propagate(quarter_pair, _exhaustive_search(quarter_pair, camera), background)
-    near = _refined_if_better(pair, near, background, cost_ratio)
-
-    background = smooth[:, OUTER_NEIGHBOURS].flatten(0, 1)
-    time_ratio = window.times[:, OUTER_FRAMES] / window.times[:, NEAREST_FRAMES]
-    outer = _median_flow(background) + time_ratio.reshape(-1, 1, 1, 1) * (near - camera)
-    outer = _refined_if_better(pairs(OUTER_FRAMES), outer, background, cost_ratio)
-
-    near = near.unflatten(0, (-1, 2))
-    outer = outer.unflatten(0, (-1, 2))
-    flow = torch.cat([outer[:, :1], near, outer[:, 1:]], 1)
-    return torch.where(_near_steady_motion(window, flow - smooth), flow, smooth)
+    detail = high_pass(halve(half), _QUARTER_HIGH_PASS)
+    pairs = torch.cat(tracking.frame_pairs(detail), 1)
+    smooth_cost, searched_cost = (
+        _cost(pairs, flow.flatten(0, 1), factor=4).unflatten(0, flow.shape[:2])
+        for flow in (smooth, searched)
+    )
+    own = searched - smooth
+    differs = own.square().sum(2, keepdim=True) > _MIN_DIFFERENCE**2
+    own = own * (differs & (smooth_cost > cost_ratio * searched_cost + _COST_FLOOR))
+    return smooth + own * _near_steady_motion(window, own)
 
 
 def _near_steady_motion(window: Window, own_flow: Tensor) -> Tensor:
-    """Step 4, as `(N, 1, 1, h, w)` booleans. `own_flow` is the searched flow less the smooth.
+    """`(N, 1, 1, h, w)` booleans. `own_flow` is the searched flow less the smooth.
 
     The two nearest neighbours must agree. At a clip's end, the two on the one side must.
     """
@@ -124,22 +99,10 @@ def _near_steady_motion(window: Window, own_flow: Tensor) -> Tensor:
     return dilate(is_core.to(own_flow.dtype), _RIM_CELLS)[:, None] > 0
 
 
-def _median_flow(flow: Tensor) -> Tensor:
+def median_flow(flow: Tensor) -> Tensor:
     """The camera's motion, `(..., 2, 1, 1)`."""
     ranked = flow.flatten(-2).sort().values
     return ranked[..., ranked.shape[-1] // 2, None, None]
-
-
-def _refined_if_better(
-    pair: Tensor, flow: Tensor, background: Tensor, cost_ratio: Tensor
-) -> Tensor:
-    """Step 3, and then each cell's choice between the result and the smooth `background`."""
-    pair = high_pass(pair, _HALF_HIGH_PASS)
-    for _ in range(_ITERATIONS):
-        flow = _refine(pair, flow)
-    limit = cost_ratio * _cost(pair, flow, factor=2) + _COST_FLOOR
-    differs = (flow - background).square().sum(1, keepdim=True) > _MIN_DIFFERENCE**2
-    return torch.where(differs & (_cost(pair, background, factor=2) > limit), flow, background)
 
 
 def _exhaustive_search(pair: Tensor, camera: Tensor) -> Tensor:

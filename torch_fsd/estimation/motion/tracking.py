@@ -46,8 +46,17 @@ class MatchQuality(NamedTuple):
     texture: Tensor  # (N, 1, h, w): the reference frame's root mean square gradient
 
 
+def _fine_flow(pair: Tensor, flow: Tensor) -> Tensor:
+    pyramid = {2: pair, 4: halve(pair)}
+    for factor, cell, iterations in _FINE_LEVELS:
+        first, second = high_pass(pyramid[factor], _HIGH_PASS_SIDE).split(1, 1)
+        for _ in range(iterations):
+            flow = factor * _refine(first, second, flow / factor, cell)
+    return flow
+
+
 def coarse_flow(half: Tensor) -> Tensor:
-    """The flow, from levels so coarse that the blur hardly shows."""
+    """From levels so coarse that the blur hardly shows, as `(N · (F - 1), 2, h, w)`."""
     pyramid = {2: half}
     for factor in (4, 8, 16, 32):
         pyramid[factor] = halve(pyramid[factor // 2])
@@ -62,7 +71,7 @@ def coarse_flow(half: Tensor) -> Tensor:
         spacing = factor * cell
         for _ in range(iterations):
             flow = factor * _refine(reference, other, flow / factor, cell)
-    return flow.unflatten(0, (len(half), -1))
+    return flow
 
 
 def refine_flow(half: Tensor, flow: Tensor, otfs: Callable[[slice], Tensor]) -> Tensor:
@@ -79,13 +88,7 @@ def refine_flow(half: Tensor, flow: Tensor, otfs: Callable[[slice], Tensor]) -> 
     pairs = blurred.unflatten(1, (2, -1)).transpose(1, 2)
 
     def refined(neighbours: slice) -> Tensor:
-        pyramid = {2: pairs[:, neighbours].flatten(0, 1)}
-        pyramid[4] = halve(pyramid[2])
-        cells = flow[:, neighbours].flatten(0, 1)
-        for factor, cell, iterations in _FINE_LEVELS:
-            first, second = high_pass(pyramid[factor], _HIGH_PASS_SIDE).split(1, 1)
-            for _ in range(iterations):
-                cells = factor * _refine(first, second, cells / factor, cell)
+        cells = _fine_flow(pairs[:, neighbours].flatten(0, 1), flow[:, neighbours].flatten(0, 1))
         return cells.unflatten(0, (len(half), -1))
 
     return torch.cat([refined(part) for part in tiles.frame_batches(half[:, 1:])], 1)

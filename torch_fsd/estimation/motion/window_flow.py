@@ -5,11 +5,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_fsd._tensors import full_precision, safe_divisor
 from torch_fsd.estimation.motion import patch_search, tracking, trajectories, trajectory_blur
-from torch_fsd.estimation.motion.windows import NEAREST_FRAMES, NEAREST_NEIGHBOURS, Window
+from torch_fsd.estimation.motion.pair_flow import PairFlow, composed, measure_pairs
+from torch_fsd.estimation.motion.windows import (
+    IN_TIME_ORDER,
+    NEAREST_FRAMES,
+    NEAREST_NEIGHBOURS,
+    Window,
+    window_at,
+)
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.filters import box_filter
-from torch_fsd.imaging.pyramids import halve
+from torch_fsd.imaging.pyramids import halve, upsample
 
 # A tile's shift is a robust mean of its cells' flow. These were set on the training pairs.
 _REWEIGHTINGS = 4
@@ -38,6 +46,7 @@ class WindowFlow:
         window: The frames.
         half: Their lumas at half size, `(N, F, H / 2, W / 2)`.
         flow: `(N, F - 1, 2, h, w)`, from the reference frame to each neighbour.
+        searched: Another reading of that, as in `PairFlow`.
         match: `(N, F - 1, h, w)`, from 0 to 1: how well each cell's flow fits.
         texture: `(N, 1, h, w)`, the reference frame's root mean square gradient.
         shifts: `(N, F - 1, rows, columns, 2)`, the flow that most of each tile has.
@@ -47,29 +56,37 @@ class WindowFlow:
     window: Window
     half: Tensor
     flow: Tensor
+    searched: Tensor
     match: Tensor
     texture: Tensor
     shifts: Tensor
     confidence: Tensor
 
     @staticmethod
-    def coarse(window: Window, half: Tensor | None = None) -> "WindowFlow":
-        """Before anything is known of the blur. Pass `half` if it is at hand."""
-        half = halve(window.lumas()) if half is None else half
-        return _summarised(window, half, tracking.coarse_flow(half))
+    def of(window: Window, half: Tensor | None = None, pairs: Tensor | None = None) -> "WindowFlow":
+        """Before anything is known of the blur. What is not at hand is measured.
 
-    def refined(self, paths: Tensor) -> "WindowFlow":
-        """With finer flow, given the trajectories that blurred the frames."""
+        Args:
+            window: The frames.
+            half: Their lumas at half size.
+            pairs: `measure_pairs` of those, in the order of time.
+        """
+        half = halve(window.lumas()) if half is None else half
+        return _summarised(window, half, *_neighbour_flows(window, half, pairs))
+
+    def refined(self, paths: Tensor, is_last: bool = True) -> "WindowFlow":
+        """With finer flow, given the trajectories that blurred the frames.
+
+        The last refinement adds the things that move on their own, which another would smooth away.
+        """
 
         def otfs(rows: slice) -> Tensor:
             return trajectory_blur.otfs(paths[:, :, rows], self.window.focus, factor=2)
 
-        return _summarised(self.window, self.half, tracking.refine_flow(self.half, self.flow, otfs))
-
-    def with_moving_things(self) -> "WindowFlow":
-        """With the flow of things that move on their own, which smooth flow loses."""
-        flow = patch_search.search_window(self.window, self.half, self.flow)
-        return _summarised(self.window, self.half, flow)
+        flow = tracking.refine_flow(self.half, self.flow, otfs)
+        if is_last:
+            flow = patch_search.with_moving_things(self.window, self.half, flow, self.searched)
+        return _summarised(self.window, self.half, flow, self.searched)
 
     def trajectories(self, shutter: Tensor) -> Tensor:
         """The likeliest ones through `shifts`, for `(N,)` shutters."""
@@ -104,7 +121,35 @@ class WindowFlow:
         return torch.cat([torch.ones_like(confidence[..., :1]), confidence], -1)
 
 
-def _summarised(window: Window, half: Tensor, flow: Tensor) -> WindowFlow:
+def estimate_velocity(window: Window) -> Tensor:
+    """Each cell's motion in pixels a frame, `(N, 2, h, w)`: the mean of that before and after."""
+    half = halve(window.lumas())
+    flows = _neighbour_flows(window, half, None)
+    flow = patch_search.with_moving_things(window, half, *flows)[:, NEAREST_NEIGHBOURS]
+    present = window.present[:, NEAREST_FRAMES]
+    weight = present / window.times[:, NEAREST_FRAMES] / safe_divisor(present.sum(1, keepdim=True))
+    return (flow * weight[..., None, None, None]).sum(1)
+
+
+def velocity_at(clip: Tensor, t: int, times: Tensor | None = None) -> Tensor:
+    """`estimate_velocity` for frame `t` of `(T, C, H, W)`, at each pixel: `(2, H, W)`."""
+    with full_precision(clip.device):
+        window = window_at(clip[None], t, None if times is None else times[None])
+        return upsample(estimate_velocity(window), tiles.CELL, clip)[0]
+
+
+def _neighbour_flows(window: Window, half: Tensor, pairs: Tensor | None) -> PairFlow:
+    """From the reference frame to each neighbour, and 0 to one that is absent."""
+    if pairs is None:
+        pairs = measure_pairs(torch.stack([half[:, k] for k in IN_TIME_ORDER], 1))
+    pairs = pairs * window.present[:, 1:, None, None, None, None, None]
+    two_back, back = pairs[:, :2, 1].unbind(1)
+    forward, two_forward = pairs[:, 2:, 0].unbind(1)
+    each = [composed(back, two_back), back, forward, composed(forward, two_forward)]
+    return PairFlow(*torch.stack(each, 1).unbind(2))
+
+
+def _summarised(window: Window, half: Tensor, flow: Tensor, searched: Tensor) -> WindowFlow:
     match, texture = tracking.match_quality(half, flow)
     match = match * window.present[:, 1:, None, None]
     squared_window = tiles.sine_window(flow, 2 * tiles.CELLS_PER_STRIDE).square().flatten()
@@ -119,7 +164,7 @@ def _summarised(window: Window, half: Tensor, flow: Tensor) -> WindowFlow:
 
     shifts = _robust_mean(_cells_of_tiles(flow.flatten(0, 1)), weight.flatten(0, 1)[:, None])
     shifts = shifts.movedim(1, -1).unflatten(0, match.shape[:2])
-    return WindowFlow(window, half, flow, match, texture, shifts, confidence)
+    return WindowFlow(window, half, flow, searched, match, texture, shifts, confidence)
 
 
 def _motion_priority(window: Window, flow: Tensor, match: Tensor) -> Tensor:

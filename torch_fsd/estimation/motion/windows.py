@@ -17,8 +17,7 @@ from torch_fsd.imaging.pyramids import downsample, halve
 OFFSETS = (0, -2, -1, 1, 2)  # the frames of a window, in their order
 NEAREST_FRAMES = slice(2, 4)  # the two at -1 and 1, among a window's frames
 NEAREST_NEIGHBOURS = slice(1, 3)  # and among its neighbours alone
-OUTER_FRAMES = slice(1, None, 3)  # likewise the two at -2 and 2
-OUTER_NEIGHBOURS = slice(0, None, 3)
+IN_TIME_ORDER = tuple(OFFSETS.index(offset) for offset in sorted(OFFSETS))
 RADIUS = 4  # how far they are looked for, since each may be shown twice
 _THUMBNAIL_FACTOR = 4
 _MAX_REPEAT_CHANGE = 0.004  # the most that any part of a repeated frame differs, after compression
@@ -49,6 +48,17 @@ class Window:
     def with_focus(self, radii: Tensor | None) -> "Window":
         """`radii` is `(clips, T)`, for the frames of `clips`."""
         return self if radii is None else replace(self, focus=self.gather(radii.detach()))
+
+    @property
+    def is_repeat(self) -> Tensor:
+        """`(frames · clips,)`: whether the reference frame is the same as the one before it."""
+        own, before = self.indices[..., 0], self.indices[..., NEAREST_FRAMES.start]
+        return ((own > 0) & (before != own - 1)).flatten()
+
+    def pair_indices(self) -> Tensor:
+        """Of the first frame of the pair that leads to each neighbour, `(frames, clips, F - 1)`."""
+        earlier, later = self.indices[..., 1:].chunk(2, -1)
+        return torch.cat([earlier, later - 1], -1).clamp(0, max(self.clips.shape[1] - 2, 0))
 
     def gather(self, values: Tensor, which: slice = slice(None)) -> Tensor:
         """`(clips, T, ...)` values as `(frames · clips, F, ...)`, or only `which` of the `F`."""

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_fsd._compat.subclasses import accepted
 from torch_fsd.estimation.clip.verdicts import HandheldEstimate
 from torch_fsd.estimation.motion.defocus import defocused
-from torch_fsd.estimation.motion.patch_search import velocity_at
+from torch_fsd.estimation.motion.window_flow import velocity_at
 from torch_fsd.estimation.photometry.noise import estimate_noise
 from torch_fsd.jobs.restore.models import FLOW_RADIUS
 from torch_fsd.jobs.restore.restorer import Restorer, Shared

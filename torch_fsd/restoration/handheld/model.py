@@ -2,7 +2,7 @@
 
 import functools
 import os
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,6 @@ from torch_fsd._compat.subclasses import accepted
 from torch_fsd._devices import pixels_per_batch
 from torch_fsd._tensors import (
     check_count,
-    compute_dtype,
     empty_result,
     full_precision,
     is_eager_cpu,
@@ -19,12 +18,7 @@ from torch_fsd._tensors import (
 )
 from torch_fsd.estimation.arguments import (
     check_video,
-    flatten_clips,
-    flatten_focus,
-    flatten_times,
     frame_range,
-    gamma_per_clip,
-    per_clip,
 )
 from torch_fsd.estimation.motion import windows
 from torch_fsd.estimation.motion.defocus import defocused
@@ -32,16 +26,13 @@ from torch_fsd.estimation.motion.estimate import (
     AlignedWindow,
     MotionEstimate,
     align_window,
-    estimate_motion,
 )
-from torch_fsd.estimation.motion.exposure import shutters_of_shots
-from torch_fsd.estimation.motion.shutter import check_shutter
 from torch_fsd.estimation.motion.trajectory_blur import kernel_grid
-from torch_fsd.estimation.motion.windows import SmallLumas, Window
+from torch_fsd.estimation.motion.windows import Window
 from torch_fsd.estimation.photometry.bars import Box
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.blending import process_in_parts
-from torch_fsd.imaging.curves import CAMERA_GAMMA, Gamma
+from torch_fsd.imaging.curves import CAMERA_GAMMA
 from torch_fsd.imaging.pyramids import upsample
 from torch_fsd.nn import files
 from torch_fsd.restoration.base import (
@@ -50,43 +41,40 @@ from torch_fsd.restoration.base import (
     StoredModel,
     clamp_to_range,
     model_file,
+    recomputed,
     register,
     restore_in_groups,
     shipped_name,
 )
 from torch_fsd.restoration.context import NO_CONTEXT, ClipContext
 from torch_fsd.restoration.contract import Needs
-from torch_fsd.restoration.handheld.multiframe import MultiFrameSystem, blurriness
+from torch_fsd.restoration.handheld.aligned_frame import (
+    Planes,
+    align_frame,
+    frames_of,
+    with_change,
+)
+from torch_fsd.restoration.handheld.maps import blurriness
+from torch_fsd.restoration.handheld.measuring import Call, checked_call, measure
+from torch_fsd.restoration.handheld.multiframe import MultiFrameSystem
 from torch_fsd.restoration.handheld.multiframe_stage import MultiFrameStage
+from torch_fsd.restoration.handheld.recurrent_stage import RecurrentStage, RecurrentStep
+from torch_fsd.restoration.handheld.recurrent_system import State
 from torch_fsd.restoration.widening import add_inputs
 
 _KERNEL_SIDE = 63  # pixels; it holds the longest streak that a tile does
 _RELATIVE_MEMORY = 2  # that a pixel takes here, against one in a Deblurrer
-
-
-class _Call(NamedTuple):
-    """The checked arguments of `HandheldDeblurrer.forward`."""
-
-    clips: Tensor  # (N, T, C, H, W)
-    shutter: Tensor  # (N,)
-    gamma: Gamma  # a tensor is (N,)
-    times: Tensor | None  # (N or 1, T)
-    focus: Tensor | None  # (N, T)
-    context: ClipContext
-    settings: tuple[object, object]  # the shutter and gamma as given, for the cache's key
-
-    def gamma_for(self, group: range) -> Gamma:
-        """Along the batch axis of the group's `Window`."""
-        return self.gamma.repeat(len(group)) if isinstance(self.gamma, Tensor) else self.gamma
+_WARM_UP = 4  # frames, after which a state is within 0.01 dB of one that began far earlier
+_NOT_GIVEN: Any = object()
 
 
 class HandheldDeblurrer(StoredModel):
     """Restores motion blur from the video alone. Start from `HandheldDeblurrer.pretrained()`.
 
     It follows each part of a frame into two neighbours on each side, and estimates the trajectory
-    that blurred it in each. Aligned, the five frames are one tall system `A * X = B`. Each stage
-    takes fused FSD steps on it, between a network that weighs the frames and one that removes
-    ringing. The motion is measured without gradients; they flow through the pixels.
+    that blurred it in each. Aligned, the frames are one tall system `A * X = B`. Each stage takes
+    fused FSD steps on it, between a network that weighs the frames and one that removes ringing.
+    The motion is measured without gradients; they flow through the pixels.
 
     Args:
         stages: How many stages.
@@ -96,6 +84,9 @@ class HandheldDeblurrer(StoredModel):
         learn_steps: Whether the FSD steps train.
         outliers: Also show the networks what breaks a tile's one blur: clipped highlights, and
             things that move on their own. The `state_dict` of a model without it still loads.
+            A recurrent model always sees these.
+        recurrent: Solve for each frame with the next one and the last result, and not with all
+            four neighbours. That is several times quicker.
 
     Examples:
         >>> video = fsd.demo_footage(frames=3, size=(48, 64))
@@ -104,6 +95,7 @@ class HandheldDeblurrer(StoredModel):
     """
 
     radius = windows.RADIUS
+    recurrent = False  # for a pickled model of format 3
 
     def __init__(
         self,
@@ -113,6 +105,7 @@ class HandheldDeblurrer(StoredModel):
         passes: int = 2,
         learn_steps: bool = True,
         outliers: bool = False,
+        recurrent: bool = False,
     ) -> None:
         super().__init__()
         counts = {"stages": stages, "width": width, "passes": passes}
@@ -123,15 +116,20 @@ class HandheldDeblurrer(StoredModel):
             "iterations": iterations,
             "learn_steps": learn_steps,
         }
-        if outliers:
-            self._config["outliers"] = True
+        flags = {"outliers": outliers, "recurrent": recurrent}
+        self._config |= {name: True for name, flag in flags.items() if flag}
         self.passes = passes
-        self.stages: Any = nn.ModuleList(
-            MultiFrameStage(
-                iterations, width, first=k == 0, last=k + 1 == stages, outliers=outliers
+        self.recurrent = recurrent
+        self.stages: Any
+        if recurrent:
+            self.stages = RecurrentStep(
+                RecurrentStage(iterations, width, k == 0) for k in range(stages)
             )
-            for k in range(stages)
-        )
+        else:
+            self.stages = nn.ModuleList(
+                MultiFrameStage(iterations, width, k == 0, k + 1 == stages, outliers)
+                for k in range(stages)
+            )
         if iterations:
             for stage in self.stages:
                 stage.steps.requires_grad_(learn_steps)
@@ -144,7 +142,10 @@ class HandheldDeblurrer(StoredModel):
     def needs(self) -> Needs:
         """What a job or a trainer must give it."""
         keywords = accepted(self.forward, "frames", "tile", "gamma", "times", "focus", "context")
-        return Needs(radius=self.radius, blur="shutter", takes_grey=True, keywords=keywords)
+        warm_up = _WARM_UP if self.recurrent and accepted(self.forward, "state") else None
+        return Needs(
+            radius=self.radius, warm_up=warm_up, blur="shutter", takes_grey=True, keywords=keywords
+        )
 
     @staticmethod
     def pretrained(name: str | os.PathLike[str] = "quality") -> "HandheldDeblurrer":
@@ -164,8 +165,11 @@ class HandheldDeblurrer(StoredModel):
         frames: slice | None = None,
         tile: int = 1280,
         context: ClipContext = NO_CONTEXT,
-    ) -> Tensor:
+        state: State | None = _NOT_GIVEN,
+    ) -> Any:
         """Restore a clip. A frame depends on the four on each side, and on `shutter`.
+
+        In a recurrent model it also depends on earlier ones, very slightly.
 
         Args:
             video: `(..., T, C, H, W)` in [0, 1], with C of 1 or 3.
@@ -175,30 +179,44 @@ class HandheldDeblurrer(StoredModel):
             times: When each frame was taken, `(..., T)` in frames, if the rate varies.
             focus: Each frame's radius of defocus in pixels, `(..., T)`, to remove that too.
             frames: Restore only these consecutive frames; the rest serve as neighbours.
-            tile: Larger frames are solved in overlapping parts of about this side.
+            tile: Larger frames are solved in overlapping parts of about this side. A recurrent
+                model needs far less memory, and takes them whole.
             context: Internal: what `deblur_file` knows of the whole clip. Leave it out.
+            state: For a recurrent model: what it returned with the frame before `frames`, or None
+                to start afresh. Left out, it starts up to four frames before them.
 
         Returns:
-            The restored frames, in the dtype of `video`.
+            The restored frames, in the dtype of `video`. Given `state`, those and the next state.
         """
         check_count("tile", tile)
         check_video(video)
         wanted = frame_range(video, frames)
         C, H, W = video.shape[-3:]
         shape = (*video.shape[:-4], len(wanted), C, H, W)
+        returns_state = state is not _NOT_GIVEN
+        if returns_state and not self.recurrent:
+            raise ValueError("only a model with recurrent=True has a state")
         if 0 in shape:
-            return empty_result(shape, video, *self.parameters())
-        call = _checked_call(video, shutter, gamma, times, focus, context)
-
-        def restore(group: range) -> Tensor:
-            restored = self._restore_group(call, group, tile).to(video.dtype)
-            return restored.unflatten(0, (len(group), -1)).transpose(0, 1)
-
+            restored = empty_result(shape, video, *self.parameters())
+            return (restored, state) if returns_state else restored
+        call = checked_call(video, shutter, gamma, times, focus, context)
         size = 1
         if prefers_fewer_launches(video):
             pixels = pixels_per_batch(video.device, torch.is_grad_enabled()) // _RELATIVE_MEMORY
-            size = pixels // (len(call.clips) * H * W)
-        return restore_in_groups(restore, wanted, size).reshape(shape)
+            size = max(pixels // (len(call.clips) * H * W), 1)
+
+        if not self.recurrent:
+            restore = functools.partial(self._restore_group, call, tile=tile)
+            return restore_in_groups(restore, wanted, size).to(video.dtype).reshape(shape)
+        first = wanted.start if returns_state else max(wanted.start - _WARM_UP, 0)
+        results = []
+        state = state if returns_state else None
+        for start in range(first, wanted.stop, size):
+            group = range(start, min(start + size, wanted.stop))
+            restored, state = recomputed(self._advance, call, group, state)
+            results.append(restored[:, max(wanted.start - start, 0) :].to(video.dtype))
+        restored = torch.cat(results, 1).reshape(shape)
+        return (restored, state) if returns_state else restored
 
     def kernels(
         self,
@@ -216,36 +234,36 @@ class HandheldDeblurrer(StoredModel):
         length = video.shape[-4]
         if not -length <= frame < length:
             raise ValueError(f"video has {length} frames, so no frame {frame}")
-        call = _checked_call(video, shutter, gamma, times, focus, context)
+        call = checked_call(video, shutter, gamma, times, focus, context)
         frame %= length
-        window, estimate = self._measure(call, range(frame, frame + 1))
+        window, estimate = measure(call, range(frame, frame + 1), self.passes)
         grid = kernel_grid(estimate.trajectories[:, 0], video.shape[-2:], _KERNEL_SIDE)
         if window.focus is not None:
             grid = defocused(grid, window.focus[:, 0, None, None])
         return grid.reshape(*video.shape[:-4], *grid.shape[1:])
 
-    def _measure(self, call: _Call, group: range) -> tuple[Window, MotionEstimate]:
-        """Their batch axis has the frames of `group`, and within each the clips."""
+    def _advance(self, call: Call, group: range, state: State | None) -> tuple[Tensor, State]:
+        """The restored `(N, len(group), C, H, W)`, and the state after them."""
+        window, estimate = measure(call, group, self.passes)
         with full_precision(call.clips.device):
-            span = windows.search_range(group, call.clips.shape[1])
-            lumas = _small_lumas(call, span)
-            window = windows.windows_at(call.clips, group, call.times, lumas.thumbnails)
-            window = window.with_focus(None if call.focus is None else call.focus[:, span])
+            aligned = align_frame(window, estimate, call.gamma)
+        results = []
+        for frame in frames_of(aligned, len(group)):
+            state = self.stages(frame, State.before(frame) if state is None else state)
+            results.append(state[:2])
+        assert state is not None
+        planes = Planes(*(torch.cat(parts) for parts in zip(*results, strict=True)))
+        blurred = window.frame(0)
+        restored = with_change(blurred, Planes(aligned.luma, aligned.chroma), planes)
+        return _by_clip(clamp_to_range(restored, blurred, call.context.white_level), group), state
 
-            def compute() -> MotionEstimate:
-                shutter = call.shutter.repeat(len(group))
-                half = window.gather(lumas.half)
-                return estimate_motion(window, shutter, call.gamma_for(group), self.passes, half)
-
-            key = "motion", len(group), call.clips.shape[2:], call.settings, self.passes
-            return window, call.context.for_frame(group.start, key, compute)
-
-    def _restore_group(self, call: _Call, group: range, tile: int) -> Tensor:
-        window, estimate = self._measure(call, group)
+    def _restore_group(self, call: Call, group: range, tile: int) -> Tensor:
+        """The restored `(N, len(group), C, H, W)`."""
+        window, estimate = measure(call, group, self.passes)
         blurred = window.frame(0)
         box = _blurred_box(window, estimate)
         if box is None:
-            return blurred.clone()
+            return _by_clip(blurred.clone(), group)
 
         def restore_part(rows: slice, columns: slice) -> Tensor:
             part = _shifted(rows, box.rows.start), _shifted(columns, box.columns.start)
@@ -259,7 +277,7 @@ class HandheldDeblurrer(StoredModel):
             inside = x
             x = blurred.clone()
             x[(..., *box)] = inside
-        return clamp_to_range(x, blurred, call.context.white_level)
+        return _by_clip(clamp_to_range(x, blurred, call.context.white_level), group)
 
     def restore_aligned(self, window: AlignedWindow) -> Tensor:
         """Internal: the reference frame, `(N, C, H, W)`. Training calls this on crops it kept."""
@@ -300,38 +318,10 @@ def _blurred_box(window: Window, estimate: MotionEstimate) -> Box | None:
     return Box(span(is_blurred.any(1), H), span(is_blurred.any(0), W))
 
 
+def _by_clip(frames: Tensor, group: range) -> Tensor:
+    """From the batch axis of the group's `Window` to `(N, len(group), ...)`."""
+    return frames.unflatten(0, (len(group), -1)).transpose(0, 1)
+
+
 def _shifted(part: slice, offset: int) -> slice:
     return slice(part.start + offset, part.stop + offset)
-
-
-def _checked_call(
-    video: Tensor,
-    shutter: float | Tensor | None,
-    gamma: Gamma,
-    times: Tensor | None,
-    focus: Tensor | None,
-    context: ClipContext,
-) -> _Call:
-    clips = flatten_clips(video).to(compute_dtype(video.dtype))
-    times = None if times is None else flatten_times(times, video)
-    gammas = gamma_per_clip(gamma, video)
-    if isinstance(shutter, Tensor):
-        shutters = per_clip("shutter", shutter, video, 0, 1)
-    elif shutter is not None:
-        shutters = clips.new_ones(len(clips)) * check_shutter(shutter)
-    else:
-        shutters = shutters_of_shots(clips, times)
-    radii = None if focus is None else flatten_focus(focus, video)
-    return _Call(clips, shutters, gammas, times, radii, context, (shutter, gamma))
-
-
-def _small_lumas(call: _Call, frames: slice) -> SmallLumas:
-    """With a cache they are computed frame by frame, since windows overlap."""
-    if call.context.frame_cache is None:
-        return windows.small_lumas(call.clips[:, frames])
-    key = "lumas", call.clips.shape[2:]
-    each = []
-    for t in range(frames.start, frames.stop):
-        compute = functools.partial(windows.small_lumas, call.clips[:, t : t + 1])
-        each.append(call.context.for_frame(t, key, compute))
-    return SmallLumas(*(torch.cat(parts, 1) for parts in zip(*each, strict=True)))

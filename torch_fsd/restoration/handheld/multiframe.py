@@ -11,34 +11,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_fsd._tensors import none_if_all_zero
-from torch_fsd.estimation.motion.defocus import equivalent_streak
 from torch_fsd.estimation.motion.estimate import AlignedWindow
 from torch_fsd.estimation.motion.trajectory_blur import otfs, streak_directions, streak_lengths
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.curves import TransferCurve
-from torch_fsd.imaging.filters import box_filter, gradients
+from torch_fsd.imaging.filters import gradients
 from torch_fsd.imaging.pyramids import downsample
 from torch_fsd.imaging.tiles import CELL
-
-MISFIT_SCALE = 0.02  # in encoded values; a neighbour that misfits by this starts at half weight
-_MIN_NOISE_GAIN = 0.02  # on the curve's squared slope, which nearly vanishes at black
-_MIN_REMAINDER = 0.2  # the least share of its intensity that a step leaves a pixel
-# In pixels. Under the first a place is left as it is, since a sharp frame's flow errs that much.
-# The restoration fades in over the second: on the validation clips, it harms streaks of one pixel.
-_MIN_STREAK = 0.4
-_FADE_LENGTH = 1.0
-_BORDER_CELLS = 3  # the networks are told when a cell lies this near the frame's edge
-_CLIPPING_RAMP = (0.92, 0.97)  # encoded values; noise and compression pull white down this far
-# A cell's streak may differ from its tile's by this many pixels, plus this share of the tile's.
-_STREAK_TOLERANCE = 2.0
-_STREAK_TOLERANCE_SHARE = 0.25
-_MASK_SCALE = 0.2  # brings a mask near the size of the changes that the U-Net sees beside it
-# `log_energy`.
-_ENERGY_UNIT = 0.01**2
-_ENERGY_FLOOR = 0.02
+from torch_fsd.restoration.handheld import maps
 
 
 class OutlierMaps(NamedTuple):
@@ -81,28 +63,27 @@ class MultiFrameSystem:
         self.lumas = frames.mean(2)
         self.match = window.match
         self.y = self._for_frames(lambda f: self._linear_lumas(frames[:, f]))
-        self.clipped = self._for_frames(lambda f: _clipped_share(frames[:, f]))
+        self.clipped = self._for_frames(lambda f: maps.clipped_share(frames[:, f]))
         self.trajectories = window.trajectories
         self.focus = window.focus
         self._otfs: dict[tuple[int, int], Tensor] = {}
         self.differences = self.lumas[:, 1:] - self.lumas[:, :1]
         brightness = downsample(self.lumas[:, :1], CELL)
-        self.noise_gain = box_filter(self.curve.slope(brightness).square(), 3) + _MIN_NOISE_GAIN
+        self.noise_gain = maps.noise_gain(self.curve, brightness)
 
         lengths = tiles.to_cells(streak_lengths(window.trajectories), self.match)
-        tolerance = _STREAK_TOLERANCE + _STREAK_TOLERANCE_SHARE * lengths[:, :1]
-        self.agreement = 1 / (1 + (window.streaks[:, 1:] / tolerance) ** 4)
-        self.defocus = _defocus_lengths(window.focus, lengths)
+        self.agreement = maps.agreement(window.streaks, lengths[:, :1])
+        self.defocus = maps.defocus_lengths(window.focus, lengths)
         lengths = torch.hypot(lengths, self.defocus)
-        self.log_lengths = _log_length(lengths)
-        streaks = _log_length(torch.cat([lengths[:, :1], window.streaks], 1))
+        self.log_lengths = maps.log_length(lengths)
+        streaks = maps.log_length(torch.cat([lengths[:, :1], window.streaks], 1))
         dx, dy = gradients(self.y[:, :1])
-        contrast = log_energy(self.energy(dx) + self.energy(dy))
-        self.features = torch.cat([streaks, contrast, brightness, _interior(brightness)], 1)
+        contrast = maps.log_energy(self.energy(dx) + self.energy(dy))
+        self.features = torch.cat([streaks, contrast, brightness, maps.interior(brightness)], 1)
 
         self.first_residual = self.residual(self.y[:, :1])
         cross_misfit = self._cross_blur_misfit()
-        penalised = cross_misfit + (MISFIT_SCALE * (1 - self.match[:, 1:])) ** 2
+        penalised = cross_misfit + (maps.MISFIT_SCALE * (1 - self.match[:, 1:])) ** 2
         self.misfit = torch.cat([penalised.amin(1, keepdim=True), cross_misfit], 1)
 
     def otf(self, rows: slice) -> Tensor:
@@ -129,12 +110,12 @@ class MultiFrameSystem:
         reach = clipped if none_if_all_zero(clipped) is None else self._with_own_blur(clipped)
         residual = self.encoded_change(self.y[:, :1], -self.first_residual[:, :1])
         directions = streak_directions(self.trajectories[:, 0]).movedim(-1, 1)
-        defocus = _log_length(self.defocus)
+        defocus = maps.log_length(self.defocus)
         cell_reach = downsample(reach, CELL)
         cells = [tiles.to_cells(directions, self.match), defocus[:, :1], self.agreement, cell_reach]
         frames = [downsample(self.clipped, CELL), defocus, self.agreement, cell_reach]
         return OutlierMaps(
-            torch.cat([_MASK_SCALE * clipped, _MASK_SCALE * reach, residual], 1),
+            torch.cat([maps.MASK_SCALE * clipped, maps.MASK_SCALE * reach, residual], 1),
             torch.cat(cells, 1),
             torch.stack(torch.broadcast_tensors(*frames), 2),
         )
@@ -145,7 +126,7 @@ class MultiFrameSystem:
 
     def encoded_change(self, x: Tensor, change: Tensor) -> Tensor:
         """What adding `change` to the linear `x` does to its encoded values."""
-        after = torch.maximum(x + change, _MIN_REMAINDER * x)
+        after = torch.maximum(x + change, maps.MIN_REMAINDER * x)
         return self.curve.to_encoded(after) - self.curve.to_encoded(x)
 
     def _for_frames(self, compute: Callable[[slice], Tensor]) -> Tensor:
@@ -167,43 +148,3 @@ class MultiFrameSystem:
 
         misfit = tiles.filtered(downsample(self.y, 2), transfer, "replicate", tiles.STRIDE // 2)
         return downsample(misfit.square(), CELL // 2) / self.noise_gain
-
-
-def blurriness(trajectories: Tensor, streaks: Tensor, focus: Tensor | None) -> Tensor:
-    """Of the reference frame's cells, `(N, 1, h, w)`: from 0 where there is no blur to 1.
-
-    The arguments are as in `AlignedWindow`.
-    """
-    lengths = tiles.to_cells(streak_lengths(trajectories[:, :1]), streaks)
-    defocus = _defocus_lengths(None if focus is None else focus[:, :1], lengths)
-    longest = torch.maximum(torch.hypot(lengths, defocus), streaks[:, :1])
-    excess = (longest - _MIN_STREAK).clamp(min=0)
-    return 1 - torch.exp(-((excess / _FADE_LENGTH) ** 2))
-
-
-def _defocus_lengths(focus: Tensor | None, cells: Tensor) -> Tensor:
-    """Each frame's `equivalent_streak`, in the shape of `cells`."""
-    zeros = torch.zeros_like(cells)
-    return zeros if focus is None else zeros + equivalent_streak(focus)[..., None, None]
-
-
-def log_energy(energy: Tensor) -> Tensor:
-    """On a scale for a network: about 0 for a difference of 0.01, and -1 for none."""
-    return (energy * (1 / _ENERGY_UNIT) + _ENERGY_FLOOR).log() / 4
-
-
-def _clipped_share(frames: Tensor) -> Tensor:
-    low, high = _CLIPPING_RAMP
-    return (frames.detach().clamp(low, high).mean(2) - low) / (high - low)
-
-
-def _log_length(pixels: Tensor) -> Tensor:
-    """On a scale for a network: 0 for no streak, and 2 for the longest."""
-    return pixels.log1p() / 2
-
-
-def _interior(cells: Tensor) -> Tensor:
-    """1 away from the frame's edges, falling towards them."""
-    border = _BORDER_CELLS
-    inside = F.pad(torch.ones_like(cells), [border] * 4)
-    return box_filter(inside, 2 * border + 1)[..., border:-border, border:-border]

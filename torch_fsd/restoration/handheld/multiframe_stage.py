@@ -1,4 +1,4 @@
-"""One stage of the hand-held model: FSD steps on a `MultiFrameSystem`, between two networks."""
+"""One stage of the windowed model: FSD steps on a `MultiFrameSystem`, between two networks."""
 
 import torch
 from torch import Tensor, nn
@@ -6,13 +6,13 @@ from torch.nn import functional as F
 
 from torch_fsd._tensors import full_precision
 from torch_fsd.imaging import tiles
-from torch_fsd.imaging.filters import box_filter
 from torch_fsd.imaging.pyramids import upsample
 from torch_fsd.imaging.tiles import CELL
 from torch_fsd.nn.fusing import one_block_gain
 from torch_fsd.nn.plan import Plan
-from torch_fsd.operators.convolution import abs_squared, laplacian_spectrum
-from torch_fsd.restoration.handheld.multiframe import MISFIT_SCALE, MultiFrameSystem, log_energy
+from torch_fsd.operators.convolution import abs_squared
+from torch_fsd.restoration.handheld import maps
+from torch_fsd.restoration.handheld.multiframe import MultiFrameSystem
 from torch_fsd.restoration.handheld.networks import RefinementUNet, StageState, WeightNetwork
 from torch_fsd.restoration.kernel.noise_conditioning import (
     SCALAR_LR_MULTIPLIER,
@@ -20,8 +20,6 @@ from torch_fsd.restoration.kernel.noise_conditioning import (
     NoiseSteps,
 )
 
-_BASE_NOISE = 0.003  # the weight network scales each tile's σ from here
-_LOG_NOISE_RANGE = 2  # by up to e² each way
 _MIN_TOTAL_WEIGHT = 0.05  # so that a tile with no usable frame takes no large step
 # Starting values, which parameters multiply as exponentials.
 _SECOND_ORDER_WEIGHT = 0.3  # b of the preconditioner; a starts at 1
@@ -61,17 +59,21 @@ class MultiFrameStage(nn.Module):
         with full_precision(x.device):
             luma = system.linear_luma(x)
             residual = system.first_residual if state is None else system.residual(luma)
-            residual_level = log_energy(system.energy(residual))
+            residual_level = maps.log_energy(system.energy(residual))
             features = _frame_features(system, residual_level)
             if self.outliers:
                 features = torch.cat([features, system.outlier_maps.frames], 2)
         logits, log_noise = (output.to(x.dtype) for output in self.gate(features, state))
         with full_precision(x.device):
-            weight = system.match * logits.sigmoid() * _misfit_weight(system)
+            weight = (
+                system.match
+                * logits.sigmoid()
+                * _with_reference(maps.misfit_weight(system.misfit[:, 1:]))
+            )
             pixel_weight = upsample(weight, CELL, x)
             step = torch.zeros_like(luma)
             if self.steps is not None:
-                noise = _BASE_NOISE * (_LOG_NOISE_RANGE * _tile_mean(log_noise)).exp()[:, 0]
+                noise, noise_ratio = maps.tile_noise(log_noise)
                 # A cell that moves on its own neither drives its tile's step nor takes it.
                 agreement = upsample(system.agreement, CELL, x)
                 weighted_residual = pixel_weight * agreement * residual
@@ -79,21 +81,21 @@ class MultiFrameStage(nn.Module):
                 step = system.encoded_change(luma, agreement * change)
                 x = x + step
                 if self.chroma is not None:
-                    x = torch.addcmul(x, agreement, self._chroma_step(system, noise))
+                    x = torch.addcmul(x, agreement, self._chroma_step(system, noise_ratio))
             differences = [pixel_weight[:, 1:] * system.differences]
-            maps = [
+            cells = [
                 system.features,
                 weight[:, :1],
                 weight[:, 1:].mean(1, keepdim=True),
                 log_noise,
-                log_energy(system.misfit[:, :1]),
+                maps.log_energy(system.misfit[:, :1]),
                 residual_level[:, :1],
             ]
             if self.outliers:
                 differences.append(system.outlier_maps.pixels)
-                maps.append(system.outlier_maps.cells)
+                cells.append(system.outlier_maps.cells)
         correction, state = self.mender(
-            x, system.frame, step, differences, torch.cat(maps, 1), state
+            x, system.frame, step, differences, torch.cat(cells, 1), state
         )
         return x + correction, state
 
@@ -114,11 +116,10 @@ class MultiFrameStage(nn.Module):
         """
         assert self.steps is not None
         assert self.smoothness is not None
-        # Nearer a tile's greatest weight than its mean, so that no part of it overshoots.
-        tile_weight = tiles.pool_cells(weight.square()) / (tiles.pool_cells(weight) + 1e-4)
+        tile_weight = maps.tile_weight(weight)
         total_weight = tile_weight.sum(1)[..., None, None] + _MIN_TOTAL_WEIGHT
         a, b = self.smoothness(noise).exp()[..., None, None].unbind(-3)
-        L = _tile_laplacian(noise)
+        L = maps.tile_laplacian(noise)
         steps = self.steps([], noise).to(noise.dtype)
 
         def transfer(R: Tensor, rows: slice) -> Tensor:
@@ -132,16 +133,16 @@ class MultiFrameStage(nn.Module):
 
         return tiles.filtered(weighted_residual, transfer)
 
-    def _chroma_step(self, system: MultiFrameSystem, noise: Tensor) -> Tensor:
+    def _chroma_step(self, system: MultiFrameSystem, noise_ratio: Tensor) -> Tensor:
         """`conj(K) (1 - K) / (|K|² + λ)` on the reference frame's chroma, as `(N, 3, H, W)`.
 
         Video keeps little chroma, so this one Wiener step is enough.
         """
         assert self.chroma is not None
-        constant, slope = (SCALAR_LR_MULTIPLIER * self.chroma).exp().to(noise.dtype)
-        rising = _CHROMA_DAMPING_PER_LAPLACIAN * slope * _tile_laplacian(noise)
+        constant, slope = (SCALAR_LR_MULTIPLIER * self.chroma).exp().to(noise_ratio.dtype)
+        rising = _CHROMA_DAMPING_PER_LAPLACIAN * slope * maps.tile_laplacian(noise_ratio)
         damping = _CHROMA_DAMPING * constant + rising
-        noise_factor = (noise[:, None, ..., None, None] / _BASE_NOISE).sqrt()
+        noise_factor = noise_ratio[:, None, ..., None, None].sqrt()
 
         def transfer(spectra: Tensor, rows: slice) -> Tensor:
             K = system.otf(rows)[:, :1]
@@ -160,7 +161,7 @@ def _frame_features(system: MultiFrameSystem, residual_level: Tensor) -> Tensor:
     own = [
         residual_level,
         residual_level[:, :1].expand_as(residual_level),
-        log_energy(system.misfit),
+        maps.log_energy(system.misfit),
         system.log_lengths,
         system.match,
         is_reference,
@@ -169,20 +170,6 @@ def _frame_features(system: MultiFrameSystem, residual_level: Tensor) -> Tensor:
     return torch.cat([torch.stack(own, 2), shared], 2)
 
 
-def _misfit_weight(system: MultiFrameSystem) -> Tensor:
-    """`1 / (1 + misfit / scale²)` for each neighbour, which is the weight before any learning."""
-    return _with_reference(1 / (1 + box_filter(system.misfit[:, 1:], 3) / MISFIT_SCALE**2))
-
-
 def _with_reference(neighbours: Tensor) -> Tensor:
     """`(N, F - 1, h, w)` to `(N, F, h, w)`, with 1 for the reference frame."""
     return F.pad(neighbours, (0, 0, 0, 0, 1, 0), value=1.0)
-
-
-def _tile_mean(cells: Tensor) -> Tensor:
-    """Over the part of each tile that lies in the frame."""
-    return tiles.pool_cells(cells) / (tiles.pool_cells(torch.ones_like(cells)) + 1e-6)
-
-
-def _tile_laplacian(like: Tensor) -> Tensor:
-    return laplacian_spectrum(like.new_empty(tiles.SIDE, tiles.SIDE)).mT.contiguous()

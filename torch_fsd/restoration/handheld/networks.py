@@ -1,4 +1,4 @@
-"""The two small networks of a hand-held stage."""
+"""The two small networks of a windowed stage."""
 
 from typing import NamedTuple
 
@@ -26,9 +26,9 @@ _OUTLIER_FRAME_MAPS = 4
 _SUMMARY_CHANNELS = 8
 _WEIGHT_NETWORK_WIDTH = 16
 
-_INITIAL_LOGIT = 2  # an untrained network gives each frame a weight of 0.88
-_TYPICAL_DIFFERENCE = 0.05  # in encoded values; the U-Net works in this unit
-_ROLLBACK_GAIN = 0.5  # so that the share of the change that is taken back moves slowly
+INITIAL_LOGIT = 2  # an untrained network gives each frame a weight of 0.88
+TYPICAL_DIFFERENCE = 0.05  # in encoded values; the U-Net works in this unit
+ROLLBACK_GAIN = 0.5  # so that the share of the change that is taken back moves slowly
 
 
 class StageState(NamedTuple):
@@ -68,19 +68,15 @@ class WeightNetwork(nn.Module):
         pooled = self.pooled(per_frame.unflatten(0, batch).mean(1))
         mixed = F.silu(self.mix(per_frame).unflatten(0, batch) + pooled[:, None])
         logits, log_noise = self.verdict(mixed.flatten(0, 1)).unflatten(0, batch).unbind(2)
-        return logits + _INITIAL_LOGIT, log_noise[:, :1].tanh()
+        return logits + INITIAL_LOGIT, log_noise[:, :1].tanh()
 
 
-class RefinementUNet(nn.Module):
-    """A three-level U-Net that keeps what a step restored, and takes back its ringing."""
+class UNet(nn.Module):
+    """The three levels that both models' U-Nets share, from half the frame's size to an eighth."""
 
-    def __init__(self, width: int, last: bool, outliers: bool) -> None:
+    def __init__(self, width: int, maps: int) -> None:
         super().__init__()
         widths = width, 2 * width, 3 * width
-        changes = _CHANGES + outliers * _OUTLIER_PIXEL_MAPS
-        maps = _CELL_MAPS + outliers * _OUTLIER_CELL_MAPS
-        self.head = nn.Conv2d(3, width, 6, stride=2, bias=False)
-        self.changes = nn.Conv2d(changes, width, 2, stride=2, bias=False)
         self.maps = nn.Conv2d(maps, widths[2], 1)
         self.gains = nn.Conv2d(maps, widths[1], 1)
         self.encode = nn.ModuleList(ResidualBlock(w) for w in widths)
@@ -88,8 +84,37 @@ class RefinementUNet(nn.Module):
         self.mix = nn.Conv2d(widths[1], widths[1], 3, padding=1, bias=False)
         self.down = nn.ModuleList(nn.Conv2d(widths[k], widths[k + 1], 2, 2) for k in range(2))
         self.up = nn.ModuleList(nn.Conv2d(widths[k + 1], 4 * widths[k], 1) for k in range(2))
+
+    def features(self, fine: Tensor, maps: Tensor, earlier: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Those at half size, and those for each cell. `fine` is overwritten.
+
+        Args:
+            fine: The input, `(N, width, H / 2, W / 2)`.
+            maps: For each cell.
+            earlier: The features at half size of the stage before, if any.
+        """
+        if earlier is not None:
+            fine = fine.add_(earlier, alpha=SKIP_WEIGHT)
+        maps = channels_last(maps.to(self.maps.weight.dtype))
+        gains = F.interpolate(2 * self.gains(maps).sigmoid(), scale_factor=2, mode="bilinear")
+        fine = self.encode[0](fine)
+        middle = self.encode[1](self.down[0](fine) * gains)
+        coarse = self.encode[2](self.down[1](middle) + self.maps(maps))
+        middle = middle + F.pixel_shuffle(self.up[1](coarse), 2)
+        middle = middle + self.mix(F.silu(middle))
+        return self.decode(fine + F.pixel_shuffle(self.up[0](middle), 2)), coarse
+
+
+class RefinementUNet(UNet):
+    """Keeps what a step restored, and takes back its ringing."""
+
+    def __init__(self, width: int, last: bool, outliers: bool) -> None:
+        super().__init__(width, maps=_CELL_MAPS + outliers * _OUTLIER_CELL_MAPS)
+        changes = _CHANGES + outliers * _OUTLIER_PIXEL_MAPS
+        self.head = nn.Conv2d(3, width, 6, stride=2, bias=False)
+        self.changes = nn.Conv2d(changes, width, 2, stride=2, bias=False)
         self.tail = ZeroConv(width, 16, 3, padding=1, bias=False)
-        self.notes = None if last else nn.Conv2d(widths[2], _SUMMARY_CHANNELS, 1)  # the summary
+        self.notes = None if last else nn.Conv2d(3 * width, _SUMMARY_CHANNELS, 1)  # the summary
 
     def forward(
         self,
@@ -121,21 +146,10 @@ class RefinementUNet(nn.Module):
             changes = F.pad(changes, (0, right, 0, bottom))
         padded = F.pad(x, (2, right + 2, 2, bottom + 2), mode="replicate")
         fine = zero_mean_conv(padded, self.head).to(dtype)
-        fine = self.changes(channels_last(changes.to(dtype))).add_(fine).div_(_TYPICAL_DIFFERENCE)
-        if state is not None:
-            fine = fine.add_(state.features, alpha=SKIP_WEIGHT)
-        maps = channels_last(maps.to(dtype))
-        gains = F.interpolate(2 * self.gains(maps).sigmoid(), scale_factor=2, mode="bilinear")
-
-        fine = self.encode[0](fine)
-        middle = self.encode[1](self.down[0](fine) * gains)
-        coarse = self.encode[2](self.down[1](middle) + self.maps(maps))
-        middle = middle + F.pixel_shuffle(self.up[1](coarse), 2)
-        middle = middle + self.mix(F.silu(middle))
-        fine = self.decode(fine + F.pixel_shuffle(self.up[0](middle), 2))
-
+        fine = self.changes(channels_last(changes.to(dtype))).add_(fine).div_(TYPICAL_DIFFERENCE)
+        fine, coarse = self.features(fine, maps, None if state is None else state.features)
         output = F.pixel_shuffle(self.tail(fine), 2)[..., :H, :W].to(x.dtype)
-        residual = _TYPICAL_DIFFERENCE * output[:, :3]
-        share = (_ROLLBACK_GAIN * output[:, 3:]).tanh()
+        residual = TYPICAL_DIFFERENCE * output[:, :3]
+        share = (ROLLBACK_GAIN * output[:, 3:]).tanh()
         summary = coarse if self.notes is None else self.notes(coarse)
         return torch.addcmul(residual, change, share), StageState(fine, summary)

@@ -1,0 +1,161 @@
+"""Samples for the recurrent model, which trains by truncated backpropagation through time.
+
+Each place in a batch follows one crop for a few batches, and its state is carried between them.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.data import get_worker_info
+
+from torch_fsd.data.layouts.splits import Clip
+from torch_fsd.data.samples.batches import StreamBatch
+from torch_fsd.data.samples.pool import (
+    Measured,
+    PooledSamples,
+    as_bytes,
+    colour_jitter,
+    loss_floors,
+)
+from torch_fsd.data.samples.windows import Windows
+from torch_fsd.data.simulate.random_kernels import seeded, uniform
+from torch_fsd.estimation.motion.windows import RADIUS
+from torch_fsd.imaging.tiles import STRIDE
+from torch_fsd.restoration.context import NO_CONTEXT
+from torch_fsd.restoration.handheld.aligned_frame import AlignedFrame, align_frame, to_planes
+from torch_fsd.restoration.handheld.measuring import checked_call, measure
+
+_FRAMES_PER_BATCH = 3  # through which the gradient flows
+_BATCHES_PER_STREAM = (2, 3)  # the state has settled by the second
+_RUN = 10  # frames that are measured together, a little more than the longest stream
+# The fields of an `AlignedFrame` that are images, and those among them that hold x and y.
+_IMAGES = ("following", "preceding", "stillness", "flow", "match", "streaks", "travel")
+_VECTORS = ("flow", "travel")
+
+
+class _Run(NamedTuple):
+    """Consecutive frames, along the first axis of each tensor.
+
+    In the pool, `blurred` and `sharp` are bytes, and `maps` has the fields of an `AlignedFrame`
+    that cannot be made from them.
+    """
+
+    blurred: Tensor
+    sharp: Tensor
+    floor: Tensor
+    maps: dict[str, Tensor]
+
+    def at(self, times: Tensor, rows: slice, columns: slice) -> "_Run":
+        """That crop of those frames, in floating point."""
+
+        def cropped(images: Tensor) -> Tensor:
+            factor = self.maps["following"].shape[-1] // images.shape[-1]
+            places = (slice(side.start // factor, side.stop // factor) for side in (rows, columns))
+            return images[(..., *places)][times].float()
+
+        tile_rows, tile_columns = (
+            slice(side.start // STRIDE, side.stop // STRIDE + 1) for side in (rows, columns)
+        )
+        maps = {name: cropped(self.maps[name]) for name in _IMAGES}
+        maps["trajectories"] = self.maps["trajectories"][:, :, tile_rows, tile_columns][times]
+        maps |= {name: self.maps[name][times] for name in ("focus", "gamma")}
+        return _Run(cropped(self.blurred) / 255, cropped(self.sharp) / 255, self.floor[times], maps)
+
+    def mirrored(self) -> "_Run":
+        signs = torch.tensor([-1.0, 1.0])
+        maps = self.maps | {name: self.maps[name].flip(-1) for name in _IMAGES}
+        maps |= {name: maps[name] * signs[:, None, None] for name in _VECTORS}
+        maps["trajectories"] = maps["trajectories"].flip(3) * signs
+        return _Run(self.blurred.flip(-1), self.sharp.flip(-1), self.floor, maps)
+
+    def transposed(self) -> "_Run":
+        maps = self.maps | {name: self.maps[name].mT for name in _IMAGES}
+        maps |= {name: maps[name].flip(1) for name in _VECTORS}
+        maps["trajectories"] = maps["trajectories"].transpose(2, 3).flip(-1)
+        return _Run(self.blurred.mT, self.sharp.mT, self.floor, maps)
+
+    def jittered(self) -> "_Run":
+        order, brightness = colour_jitter(self.sharp)
+        blurred, sharp = (brightness * side[:, order] for side in (self.blurred, self.sharp))
+        dimmed = {name: brightness * self.maps[name] for name in ("following", "preceding")}
+        return _Run(blurred, sharp, self.floor, self.maps | dimmed)
+
+
+class StreamSamples(PooledSamples[_Run]):
+    """Random `StreamBatch` samples. Each loader process has streams of its own."""
+
+    def __init__(self, clips: Sequence[Clip], **options: Any) -> None:
+        lengths = {clip: len(Windows(clip.sharp)) for clip in clips}
+        runs = [
+            (clip, min(start, max(length - _RUN, 0)))
+            for clip, length in lengths.items()
+            for start in range(0, max(length - _RUN // 2, 1), _RUN)
+        ]
+        super().__init__(runs, **options)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        waiting: list[list[StreamBatch]] = [[] for _ in range(self.batch_size)]
+        for keys, stream in zip(self.seeds(), itertools.cycle(waiting)):
+            if not stream:
+                with seeded(*keys):
+                    stream += self._stream(*self._draw())
+            yield stream.pop(0).to_dict()
+
+    def _measure(self, clip: Clip, start: int) -> Measured[_Run]:
+        numbers = range(start, min(start + _RUN, len(self.reader.windows(clip.sharp))))
+        blurred, wanted = self.reader.blurred_run(clip, numbers, RADIUS)
+        blurred = self._padded(blurred)
+        sharp = self._padded(torch.cat([self.reader.sharp(clip, t) for t in numbers]))
+        blur = self.reader.blur_at(clip, numbers[len(numbers) // 2])
+        focus = self.reader.scan(clip).focus[start - wanted.start :][: len(blurred)]
+        if uniform() < 0.5:  # backwards in time
+            blurred, sharp, focus = blurred.flip(0), sharp.flip(0), focus.flip(0)
+            wanted = range(len(blurred) - wanted.stop, len(blurred) - wanted.start)
+        call = checked_call(blurred, blur.shutter, blur.gamma, None, focus, NO_CONTEXT)
+        each = [
+            align_frame(*measure(call, range(t, t + 1), self.passes), blur.gamma)._asdict()
+            for t in wanted
+        ]
+        maps = {
+            name: torch.cat([frame[name] for frame in each])
+            for name in (*_IMAGES, "trajectories", "focus")
+        }
+        maps |= {name: maps[name].half() for name in ("following", "preceding", "stillness")}
+        maps["gamma"] = torch.full((len(wanted),), blur.gamma)
+        blurred = blurred[wanted.start : wanted.stop]
+        run = _Run(as_bytes(blurred), as_bytes(sharp), loss_floors(blurred, sharp), maps)
+        nbytes = sum(tensor.nbytes for tensor in (run.blurred, run.sharp, *maps.values()))
+        sizes = maps["streaks"][:, 0] + maps["focus"][:, 0, None, None]
+        return self._entry(run, nbytes, sharp, sizes)
+
+    def _stream(self, run: _Run, rows: slice, columns: slice) -> list[StreamBatch]:
+        """One crop, as the samples of consecutive batches."""
+        fewest, most = _BATCHES_PER_STREAM
+        batches = int(torch.randint(fewest, most + 1, ()))
+        length = _FRAMES_PER_BATCH * min(batches, max(len(run.sharp) // _FRAMES_PER_BATCH, 1))
+        start = int(torch.randint(max(len(run.sharp) - length, 0) + 1, ()))
+        times = torch.arange(start, start + length)
+        # A clip that is too short shows its last frame again, each time as a start.
+        is_start = (times == start) | (times >= len(run.sharp))
+        run = run.at(times.clamp(max=len(run.sharp) - 1), rows, columns).jittered()
+        for _ in range(2):  # one of the square's eight symmetries
+            run = (run.mirrored() if uniform() < 0.5 else run).transposed()
+        if uniform() < 0.5:
+            run = run.transposed()
+        aligned = AlignedFrame(*to_planes(run.blurred), **run.maps)
+        worker = get_worker_info()
+        samples = []
+        for part in torch.arange(length).split(_FRAMES_PER_BATCH):
+            sample = StreamBatch(
+                sharp=run.sharp[part],
+                blurred=run.blurred[part],
+                aligned=AlignedFrame._make(field[part] for field in aligned),  # type: ignore[index]
+                is_start=is_start[part],
+                stream=0 if worker is None else worker.id,
+                floor=run.floor[part],
+            )
+            samples.append(sample)
+        return samples

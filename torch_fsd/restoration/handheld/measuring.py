@@ -1,0 +1,109 @@
+"""The checked arguments of a hand-held model's call, and the motion of the frames that it wants."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_fsd._tensors import compute_dtype, full_precision, is_eager_cpu
+from torch_fsd.estimation.arguments import (
+    flatten_clips,
+    flatten_focus,
+    flatten_times,
+    gamma_per_clip,
+    per_clip,
+)
+from torch_fsd.estimation.motion import windows
+from torch_fsd.estimation.motion.estimate import MotionEstimate, estimate_motion
+from torch_fsd.estimation.motion.exposure import shutters_of_shots
+from torch_fsd.estimation.motion.pair_flow import measure_pairs
+from torch_fsd.estimation.motion.shutter import check_shutter
+from torch_fsd.estimation.motion.windows import SmallLumas, Window
+from torch_fsd.imaging.curves import Gamma
+from torch_fsd.restoration.context import ClipContext, FrameCache
+
+
+class Call(NamedTuple):
+    """The checked arguments of `HandheldDeblurrer.forward`."""
+
+    clips: Tensor  # (N, T, C, H, W)
+    shutter: Tensor  # (N,)
+    gamma: Gamma  # a tensor is (N,)
+    times: Tensor | None  # (N or 1, T)
+    focus: Tensor | None  # (N, T)
+    context: ClipContext  # it has a `frame_cache`
+    settings: tuple[object, object]  # the shutter and gamma as given, for the cache's key
+
+    def gamma_for(self, group: range) -> Gamma:
+        """Along the batch axis of the group's `Window`."""
+        return self.gamma.repeat(len(group)) if isinstance(self.gamma, Tensor) else self.gamma
+
+
+def checked_call(
+    video: Tensor,
+    shutter: float | Tensor | None,
+    gamma: Gamma,
+    times: Tensor | None,
+    focus: Tensor | None,
+    context: ClipContext,
+) -> Call:
+    clips = flatten_clips(video).to(compute_dtype(video.dtype))
+    times = None if times is None else flatten_times(times, video)
+    gammas = gamma_per_clip(gamma, video)
+    if isinstance(shutter, Tensor):
+        shutters = per_clip("shutter", shutter, video, 0, 1)
+    elif shutter is not None:
+        shutters = clips.new_ones(len(clips)) * check_shutter(shutter)
+    else:
+        shutters = shutters_of_shots(clips, times)
+    radii = None if focus is None else flatten_focus(focus, video)
+    if context.frame_cache is None:
+        context = replace(context, frame_cache=FrameCache())
+    return Call(clips, shutters, gammas, times, radii, context, (shutter, gamma))
+
+
+def measure(call: Call, group: range, passes: int) -> tuple[Window, MotionEstimate]:
+    """Their batch axis has the frames of `group`, and within each the clips."""
+    with full_precision(call.clips.device):
+        span = windows.search_range(group, call.clips.shape[1])
+        lumas = _small_lumas(call, span)
+        window = windows.windows_at(call.clips, group, call.times, lumas.thumbnails)
+        window = window.with_focus(None if call.focus is None else call.focus[:, span])
+
+        def compute() -> MotionEstimate:
+            shutter = call.shutter.repeat(len(group))
+            half = window.gather(lumas.half)
+            pairs = _pairs(call, span, window, lumas.half)
+            return estimate_motion(window, shutter, call.gamma_for(group), passes, half, pairs)
+
+        key = "motion", len(group), call.clips.shape[2:], call.settings, passes
+        return window, call.context.for_frame(group.start, key, compute)
+
+
+def _small_lumas(call: Call, span: slice) -> SmallLumas:
+    def compute(frames: range) -> list[SmallLumas]:
+        lumas = windows.small_lumas(call.clips[:, frames.start : frames.stop])
+        return [SmallLumas(*one) for one in zip(*(part.unbind(1) for part in lumas), strict=True)]
+
+    key = "lumas", call.clips.shape[2:]
+    each = call.context.for_frames(range(span.start, span.stop), key, compute)
+    return SmallLumas(*(torch.stack(parts, 1) for parts in zip(*each, strict=True)))
+
+
+def _pairs(call: Call, span: slice, window: Window, half: Tensor) -> Tensor | None:
+    """`measure_pairs` for each window, or None for a lone frame. `half` is for all of `span`."""
+    indices = window.pair_indices()
+    needed = range(span.start, span.stop - 1)
+    if not needed:
+        return None
+    if is_eager_cpu(indices):  # elsewhere the host cannot know which frames are repeats
+        needed = needed[int(indices.amin()) : int(indices.amax()) + 1]
+
+    def compute(frames: range) -> Sequence[Tensor]:
+        return measure_pairs(half[:, frames.start - span.start :][:, : len(frames) + 1]).unbind(1)
+
+    key = "pairs", call.clips.shape[2:]
+    pairs = torch.stack(call.context.for_frames(needed, key, compute), 1)
+    return replace(window, indices=indices - (needed.start - span.start)).gather(pairs)
