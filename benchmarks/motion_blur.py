@@ -25,11 +25,10 @@ from torch_fsd.data.samples.batches import FlowBatch
 from torch_fsd.data.simulate import camera
 from torch_fsd.data.simulate.footage import photograph
 from torch_fsd.data.simulate.handheld_camera import HandheldCamera, RandomMotion
-from torch_fsd.estimation.motion import tracking
-from torch_fsd.estimation.motion.patch_search import search_window
+from torch_fsd.estimation.motion.window_flow import WindowFlow, estimate_velocity
 from torch_fsd.estimation.motion.windows import window_at
 from torch_fsd.imaging.curves import TransferCurve
-from torch_fsd.imaging.pyramids import halve, upsample
+from torch_fsd.imaging.pyramids import upsample
 from torch_fsd.imaging.tiles import CELL
 from torch_fsd.lightning import DeblurData
 from torch_fsd.lightning.restoring import restore_along_flow
@@ -66,10 +65,9 @@ def crossing(k):
 def flow_errors(device):
     def ours(lumas, search):
         window = window_at(lumas[None, :, None].to(device), 2)
-        half = halve(window.lumas())
-        flow = tracking.coarse_flow(half)
-        flow = search_window(window, half, flow) if search else flow
-        return upsample(flow[:, 2], CELL, lumas)[0].cpu()
+        smooth = WindowFlow.of(window).flow[:, 2]
+        flow = estimate_velocity(window) if search else smooth
+        return upsample(flow, CELL, lumas)[0].cpu()
 
     def dis(lumas):
         solver = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)

@@ -16,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
+WAITING = {aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default}
 INDEXING = {
     aten.index.Tensor,
     aten.index_put.default,
@@ -26,11 +27,13 @@ INDEXING = {
 
 @dataclass
 class Machine:
-    """Two cards. A test sets the first three, and reads the rest."""
+    """Two cards. A test sets the first four, and reads the rest."""
 
     limit: float = float("inf")  # bytes, for both together
     failure: str | None = None  # what running out raises, if not torch's own error
     is_too_old: bool = False
+    refuses_capture: bool = False
+    replays: int = 0
     opened: set = field(default_factory=set)  # the cards that have a context
     operators: int = 0
     used: int = 0
@@ -157,9 +160,13 @@ def run(func, args, kwargs):
         kwargs["device"] = torch.device("cpu")
     args, kwargs = tree_map(value_of, (args, kwargs))
     if func is aten.cudnn_grid_sampler.default:
-        return CudaTensor(aten.grid_sampler_2d(*args, 0, 0, True), device)
+        func, args = aten.grid_sampler_2d.default, (*args, 0, 0, True)
     written = {id(value_of(tensor)): tensor for tensor in tensors if func._schema.is_mutable}
-    return tree_map(lambda result: placed(result, device, written), func(*args, **kwargs))
+    results = func(*args, **kwargs)
+    if (graph := getattr(_thread, "graph", None)) is not None:
+        on_host = device is None or not all(isinstance(one, CudaTensor) for one in tensors)
+        graph.record(func, args, kwargs, results, on_host)
+    return tree_map(lambda result: placed(result, device, written), results)
 
 
 def value_of(leaf):
@@ -212,6 +219,38 @@ def on_stream(stream):
         _thread.card = before
 
 
+class Graph:
+    """It repeats its operators on the memory that they had, and knows nothing of Python's."""
+
+    def __init__(self):
+        self.calls = []
+
+    def record(self, func, args, kwargs, results, on_host):
+        if on_host or func in WAITING or machine.refuses_capture:
+            raise RuntimeError(f"CUDA error: {func} is not permitted when stream is capturing")
+        self.calls.append((func, args, kwargs, results))
+
+    def replay(self):
+        machine.replays += 1
+        for func, args, kwargs, results in self.calls:
+            if func.is_view or func is aten._unsafe_view.default:
+                continue
+            again = func(*args, **kwargs)
+            for place, value in zip(tree_leaves(results), tree_leaves(again), strict=True):
+                if place is not value:
+                    place.copy_(value)
+
+
+@contextlib.contextmanager
+def capturing(graph, stream, capture_error_mode):
+    assert (stream.device.index, capture_error_mode) == (current_card(), "thread_local")
+    _thread.graph = graph
+    try:
+        yield
+    finally:
+        _thread.graph = None
+
+
 def install():
     torch._C._ensureCUDADeviceGuardSet()
     torch.__future__.set_overwrite_module_params_on_conversion(True)
@@ -222,6 +261,8 @@ def install():
         Stream=Stream,
         current_stream=Stream,
         stream=on_stream,
+        CUDAGraph=Graph,
+        graph=capturing,
         current_device=current_card,
         set_device=set_card,
         memory_reserved=lambda card: int(card in machine.opened),

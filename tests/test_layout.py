@@ -9,7 +9,8 @@ from pathlib import Path
 import torch_fsd as fsd
 
 ROOT = Path(fsd.__file__).parent
-LAYERS = ["_compat", "_allocator", "_tf32", "_tensors", "_devices", "_files", "_autograd"]
+LAYERS = ["_compat", "_allocator", "_tf32", "_tensors", "_devices", "_graphs", "_files"]
+LAYERS += ["_autograd"]
 LAYERS += ["algebra", "operators", "solvers", "nn", "theory"]
 LAYERS += ["imaging", "estimation", "restoration", "media", "data", "jobs"]
 LAYERS += ["lightning", "deepinv", "cli", "__main__"]

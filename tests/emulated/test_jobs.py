@@ -146,3 +146,16 @@ def test_a_job_ends_under_any_limit_on_memory(job, run, on_cpu, machine):
         machine.limit = machine.used + share * needed
         machine.failure = FAILURES[k % len(FAILURES)]
         assert agree(run(job, f"room-{list(JOBS).index(job)}"), expected), share
+
+
+@pytest.mark.parametrize("is_refused", [False, True])
+def test_a_job_replays_the_recurrent_step_or_says_why_not(machine, recwarn, is_refused):
+    clip = handheld(size=(96, 128))[1]
+    model = fsd.HandheldDeblurrer.pretrained("fast")
+    with torch.no_grad():
+        expected = model.to("cuda:1")(clip.to("cuda:1"), 0.8).cpu()
+    machine.refuses_capture = is_refused
+    options = {"model": "fast", "shutter": 0.8, "gamma": 2.2, "device": "cuda:1"}
+    assert psnr(torch.stack(list(fsd.deblur_frames(clip, **options))), expected) > 80
+    assert machine.replays == (0 if is_refused else len(clip))
+    assert sum("CUDA graph" in str(one.message) for one in recwarn) == is_refused

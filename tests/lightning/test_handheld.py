@@ -13,9 +13,13 @@ from torch_fsd.cli import main
 from torch_fsd.data.layouts.splits import find_splits
 from torch_fsd.data.samples.handheld import AlignedSamples
 from torch_fsd.data.samples.pairs import PairReader
+from torch_fsd.data.samples.streams import StreamSamples
 from torch_fsd.estimation.motion.trajectory_blur import otfs
 from torch_fsd.imaging import tiles
+from torch_fsd.imaging.pyramids import upsample
+from torch_fsd.imaging.warping import warp
 from torch_fsd.lightning import DeblurData, DeblurModule
+from torch_fsd.restoration.handheld.aligned_frame import AlignedFrame
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -31,7 +35,7 @@ def root(tmp_path, monkeypatch):
 
 
 def test_mirrored_crops_keep_their_paths_and_memory_is_bounded(root, monkeypatch):
-    monkeypatch.setattr("torch_fsd.data.samples.handheld._MIN_POOL", 2)
+    monkeypatch.setattr("torch_fsd.data.samples.pool._MIN_POOL", 2)
     options = {"crop": 100, "shrink": 1, "passes": 1, "batch_size": 1, "batches": 24, "keys": (0,)}
     samples = AlignedSamples(find_splits(root, 0)["train"], memory=1, **options)
     for sample in samples:
@@ -47,8 +51,36 @@ def test_mirrored_crops_keep_their_paths_and_memory_is_bounded(root, monkeypatch
         assert len(samples.pool) == 2
 
 
-def test_training_lowers_the_error_and_moves_the_steps(root):
-    model, (sharp, blurred) = fsd.HandheldDeblurrer(1, 6, 4, 1), handheld()
+def test_streams_go_on_from_batch_to_batch_and_mirrored_ones_keep_their_motion(tmp_path):
+    for side, frames in zip(("sharp", "blur"), handheld(times=tuple(range(-4, 5))), strict=True):
+        write_frames(tmp_path / "train/a" / side, as_bytes(frames))
+    options = {"crop": 128, "shrink": 1, "passes": 1, "batch_size": 2, "batches": 16, "keys": (0,)}
+    samples = list(StreamSamples(find_splits(tmp_path, 0)["train"], memory=1e9, **options))[::2]
+    frames = AlignedFrame._make(
+        map(torch.cat, zip(*(one["aligned"] for one in samples), strict=True))
+    )
+    sharp, is_start = (torch.cat([one[key] for one in samples]) for key in ("sharp", "is_start"))
+    sharp = sharp.mean(1, keepdim=True)
+    assert set(is_start.nonzero()[:, 0].diff().tolist()) == {6, 9}
+    K = otfs(frames.trajectories)
+    again = tiles.filtered(sharp**2.2, lambda X, rows: K[:, :, rows] * X).clamp(min=0) ** (1 / 2.2)
+    last = warp(frames.luma.roll(1, 0), upsample(frames.flow, tiles.CELL, sharp))
+    inner = np.s_[..., 32:-32, 32:-32]
+    assert (
+        psnr(again[:, :1][inner], frames.luma[inner]) > psnr(sharp[inner], frames.luma[inner]) + 5
+    )
+    has_next = frames.match[:, 1].mean((1, 2)) > 0.3
+    following = frames.following[has_next][inner]
+    assert psnr(again[has_next, 1:][inner], following) > psnr(sharp[has_next][inner], following) + 5
+    for t in (~is_start).nonzero()[:, 0]:
+        assert psnr(last[t][inner], sharp[t][inner]) > psnr(
+            frames.luma[t - 1][inner], sharp[t][inner]
+        )
+
+
+@pytest.mark.parametrize("recurrent", [False, True])
+def test_training_lowers_the_error_and_moves_the_steps(root, recurrent):
+    model, (sharp, blurred) = fsd.HandheldDeblurrer(1, 6, 4, 1, recurrent=recurrent), handheld()
     before = psnr(model(blurred, 0.8, frames=slice(2, 3)), sharp[2])
     data = DeblurData(root, crop=128, batch_size=1, batches=30)
     pl.Trainer(max_epochs=1, devices=1, **QUIET).fit(DeblurModule(model, lr=0.01), data)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd._tensors import is_eager_cpu, prefers_fewer_launches
+from torch_fsd._tensors import is_eager, is_eager_cpu, prefers_fewer_launches
 from torch_fsd.algebra.fourier import rfft
 
 STRIDE = 64  # pixels
@@ -105,10 +105,12 @@ def filtered(
         return _overlap_add(segments[..., :-1, :], segments[..., 1:, :], synthesis).flatten(-2)
 
     results = []
-    strips = along_x(0, 1)
     last_row = None  # of the band before, transformed back along y
     for rows in _bands(image, stride):
-        strips = torch.cat([strips[..., -stride:], along_x(rows.start + 1, rows.stop + 1)], -1)
+        if rows.start == 0:
+            strips = along_x(0, rows.stop + 1).contiguous()
+        else:
+            strips = torch.cat([strips[..., -stride:], along_x(rows.start + 1, rows.stop + 1)], -1)
         band = _as_pairs(torch.fft.ifft(transfer(along_y(strips), rows), norm="forward"))
         neighbours = [] if last_row is None else [(last_row, band[:, :, :1])]
         if band.shape[2] > 1:
@@ -116,7 +118,8 @@ def filtered(
         for above, below in neighbours:
             results.append(back_along_x(_as_complex(_overlap_add(above, below, pair_synthesis))))
         last_row = band[:, :, -1:]
-    return torch.cat(results, 2).flatten(2, 3)[..., : image.shape[-2], : image.shape[-1]]
+    joined = results[0] if len(results) == 1 else torch.cat(results, 2)
+    return joined.flatten(2, 3)[..., : image.shape[-2], : image.shape[-1]]
 
 
 def _overlap_add(before: Tensor, after: Tensor, window: Tensor) -> Tensor:
@@ -151,7 +154,7 @@ def _padded(image: Tensor, stride: int, padding: str) -> Tensor:
 
 def _segments(padded: Tensor, stride: int) -> Tensor:
     """The last axis, as `(count, 2 · stride)` segments that overlap by half."""
-    if is_eager_cpu(padded) and not padded.requires_grad:  # a view, but slow to differentiate
+    if is_eager() and not padded.requires_grad:  # a view, but slow to differentiate
         return padded.unfold(-1, 2 * stride, stride)
     blocks = padded.unflatten(-1, (-1, stride))
     return torch.cat([blocks[..., :-1, :], blocks[..., 1:, :]], -1)

@@ -180,7 +180,7 @@ class DeblurData(pl.LightningDataModule):
         samples: RandomSamples
         if keeps_windows:
             memory = self.memory * 1e9
-            kind = StreamSamples if needs.warm_up else AlignedSamples
+            kind = StreamSamples if getattr(model, "recurrent", False) else AlignedSamples
             samples = kind(clips, passes=model.passes, memory=memory, **size, **epoch)
         elif self.moments and clips[0].blurred:
             frames = self._flow_frames(clips, needs, per_clip=None, **size)

@@ -49,6 +49,18 @@ def one_block_gain(plan: Plan, gram: Tensor) -> Tensor:
     return plan.run(DiagonalSplitting([gram], None), torch.zeros_like(gram), torch.ones_like(gram))
 
 
+def plain_gain(steps: Tensor, gram: Tensor) -> Tensor:
+    """`one_block_gain` without damping or rules, in half the memory traffic.
+
+    An iteration is then `g ← α + (1 - α gram) g`. Each of `steps` broadcasts against `gram`.
+    """
+    one = gram.new_ones(())
+    gain = steps[0].expand_as(gram)
+    for step in steps[1:]:
+        gain = torch.addcmul(step, torch.addcmul(one, step, gram, value=-1), gain)
+    return gain
+
+
 def _splitting(spectra: list[Tensor]) -> DiagonalSplitting:
     return DiagonalSplitting(spectra, [spectrum.conj().resolve_conj() for spectrum in spectra])
 

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torch_fsd._graphs import Graphs
+
 Value = TypeVar("Value")
 _FILTER_CACHE_BYTES = 1 << 27  # the filters for a few sizes of tile
 _NOISE_STEPS_PER_OCTAVE = 16  # so that rounding moves a noise level by 2% at most
@@ -104,6 +106,7 @@ class ClipContext:
         round_noise: Round each noise level, so that frames share their filters.
         filter_cache: For a `Deblurrer`.
         frame_cache: For a `HandheldDeblurrer`.
+        graphs: For a recurrent `HandheldDeblurrer`, whose step they replay.
         first_frame: Where the model's `video` starts in the clip, which `frame_cache` counts by.
     """
 
@@ -111,6 +114,7 @@ class ClipContext:
     round_noise: bool = False
     filter_cache: FilterCache | None = None
     frame_cache: FrameCache | None = None
+    graphs: Graphs | None = None
     first_frame: int = 0
 
     def noise_level(self, noise: Tensor) -> Tensor:

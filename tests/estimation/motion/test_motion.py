@@ -11,8 +11,8 @@ from torch_fsd.data.simulate.camera import h264, hevc
 from torch_fsd.estimation.motion.defocus import disk_otf
 from torch_fsd.estimation.motion.estimate import align_window, estimate_motion
 from torch_fsd.estimation.motion.exposure import estimate_exposure
-from torch_fsd.estimation.motion.patch_search import estimate_velocity
 from torch_fsd.estimation.motion.trajectories import exposure_phases
+from torch_fsd.estimation.motion.window_flow import estimate_velocity
 from torch_fsd.estimation.motion.windows import window_at
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.warping import warp

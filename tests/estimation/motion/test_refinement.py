@@ -20,7 +20,7 @@ class Problem:
     """A real window in float64, at a random θ, with the weights that a step holds fixed."""
 
     def __init__(self, seed):
-        flow = WindowFlow.coarse(window_at(handheld(size=(64, 128))[1][None].double(), 2))
+        flow = WindowFlow.of(window_at(handheld(size=(64, 128))[1][None].double(), 2))
         paths = flow.trajectories(torch.tensor([0.8]).double())
         self.fit = refinement.TrajectoryFit(flow, paths, TransferCurve(2.2))
         generator = torch.Generator().manual_seed(seed)

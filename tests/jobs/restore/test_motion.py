@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
-from torch_fsd.estimation.motion import windows
+from torch_fsd.estimation.motion import tracking, windows
 from torch_fsd.estimation.motion.estimate import estimate_motion
 from torch_fsd.media.reading import open_source
 
@@ -44,11 +44,32 @@ def test_a_job_reduces_and_measures_each_frame_once(tmp_path, monkeypatch):
         expected = fsd.HandheldDeblurrer.pretrained("fast")(blurred, 0.8, gamma=2.2)
     reduce, measure = Mock(wraps=windows.small_lumas), Mock(wraps=estimate_motion)
     monkeypatch.setattr(windows, "small_lumas", reduce)
-    monkeypatch.setattr("torch_fsd.restoration.handheld.model.estimate_motion", measure)
+    follow = Mock(wraps=tracking.coarse_flow)
+    monkeypatch.setattr("torch_fsd.restoration.handheld.measuring.estimate_motion", measure)
+    monkeypatch.setattr(tracking, "coarse_flow", follow)
     restored = deblur("in out --shutter 0.8 --gamma 2.2 --chunk 1 --draw-kernels")
     same(restored[..., 96:], expected, 1.01 / 255)
     assert sum(call.args[0].shape[1] for call in reduce.call_args_list) == len(blurred)
     assert measure.call_count == len(blurred)
+    # The shutter's windows are measured on their own.
+    assert sum(len(call.args[0]) == 1 for call in follow.call_args_list) == len(blurred) - 1
+
+
+def test_a_state_restarts_without_a_seam_and_no_range_changes_a_frame(monkeypatch):
+    monkeypatch.setattr("torch_fsd.jobs.restore.states._PERIOD", 16)
+    sharp, blurred = handheld(times=tuple(range(20)), size=(64, 96))
+
+    def restored(**options):
+        frames = fsd.deblur_frames(blurred, model="fast", shutter=0.8, gamma=2.2, **options)
+        return torch.stack(list(frames))
+
+    whole = restored(chunk=7)
+    with torch.no_grad():
+        unbroken = fsd.HandheldDeblurrer.pretrained("fast")(blurred, 0.8)
+    same(whole[:16], unbroken[:16], 1e-6)
+    assert not whole[16].equal(unbroken[16])
+    assert psnr(whole[16], sharp[16]) == pytest.approx(psnr(unbroken[16], sharp[16]), abs=0.05)
+    same(restored(chunk=1, start=17 / 25), whole[17:], 1e-6)
 
 
 @pytest.mark.parametrize("showings", [1, 2])

@@ -81,6 +81,10 @@ def test_halves_that_move_apart_are_both_restored(model):
         assert gain(*(x[..., part] for x in (restored, blurred[2], sharp[2]))) > least
 
 
+windowed = pytest.mark.parametrize("model", ["quality"], indirect=True)
+
+
+@windowed
 def test_parts_leave_no_seams(model):
     blurred = handheld(size=(64, 640))[1]
     gap = model(blurred, 0.8, frames=MIDDLE, tile=320) - model(blurred, 0.8, frames=MIDDLE)
@@ -103,8 +107,9 @@ def test_a_saved_model_is_the_same_and_the_other_kind_is_named(model, tmp_path):
         fsd.Deblurrer.pretrained(tmp_path / "m.safetensors")
 
 
-def test_every_weight_trains():
-    model, (sharp, blurred) = fsd.HandheldDeblurrer.pretrained(), handheld()
+@pytest.mark.parametrize("name", ["fast", "quality"])
+def test_every_weight_trains(name):
+    model, (sharp, blurred) = fsd.HandheldDeblurrer.pretrained(name), handheld()
     (model(blurred, 0.8, frames=MIDDLE) - sharp[MIDDLE]).square().mean().backward()
     assert [name for name, p in model.named_parameters() if not p.grad.abs().sum() > 0] == []
 
@@ -141,6 +146,7 @@ def test_tiles_filtered_in_bands_give_what_all_at_once_give(model, monkeypatch):
     same(model(blurred, 0.8, frames=MIDDLE), whole, 1e-3)
 
 
+@windowed
 def test_skipping_the_still_part_of_a_frame_changes_nothing_that_shows(model):
     moving = crossing()[1]
     still = moving[:1].expand_as(moving)

@@ -153,8 +153,8 @@ def test_foreign_files_are_refused_without_running_them(tmp_path):
         with pytest.raises(ValueError, match="not a torch-fsd model"):
             fsd.Deblurrer.pretrained(path)
     assert not trap.path.exists()
-    safetensors.torch.save_file({}, path, {"torch_fsd": json.dumps({"format_version": 4})})
-    with pytest.raises(ValueError, match="version 4, newer"):
+    safetensors.torch.save_file({}, path, {"torch_fsd": json.dumps({"format_version": 99})})
+    with pytest.raises(ValueError, match="version 99, newer"):
         fsd.Deblurrer.pretrained(path)
 
 
@@ -205,3 +205,15 @@ def test_version_1_fits_clipped_pixels_as_it_did_from_a_file_and_from_a_pickle()
     pickled = torch.load(folder / "deblurrer-v1.pickle", weights_only=False)
     for model in (fsd.Deblurrer.pretrained(folder / "deblurrer-v1.safetensors"), pickled):
         same(model(outputs["clipped"], fsd.kernels.disk(2)), outputs["clipped deblurrer-v1"], 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@torch.no_grad()
+def test_fast_exports_to_onnx_and_takes_other_frames_and_kernels():
+    pytest.importorskip("onnxruntime")
+    model, video = fsd.Deblurrer.pretrained("fast"), fsd.demo_footage(1, (48, 64))
+    exported = torch.onnx.export(model, (video, fsd.kernels.disk(2)), dynamo=True, verbose=False)
+    clipped = (1.4 * video.flip(-1)).clamp(max=1)
+    kernel = torch.ones(5, 5).tril() / 15
+    same(exported(clipped, kernel)[0], model(clipped, kernel), 2e-4)

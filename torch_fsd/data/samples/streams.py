@@ -53,8 +53,8 @@ class _Run(NamedTuple):
 
         def cropped(images: Tensor) -> Tensor:
             factor = self.maps["following"].shape[-1] // images.shape[-1]
-            places = (slice(side.start // factor, side.stop // factor) for side in (rows, columns))
-            return images[(..., *places)][times].float()
+            y, x = (slice(side.start // factor, side.stop // factor) for side in (rows, columns))
+            return images[..., y, x][times].float()
 
         tile_rows, tile_columns = (
             slice(side.start // STRIDE, side.stop // STRIDE + 1) for side in (rows, columns)
@@ -116,7 +116,9 @@ class StreamSamples(PooledSamples[_Run]):
             wanted = range(len(blurred) - wanted.stop, len(blurred) - wanted.start)
         call = checked_call(blurred, blur.shutter, blur.gamma, None, focus, NO_CONTEXT)
         each = [
-            align_frame(*measure(call, range(t, t + 1), self.passes), blur.gamma)._asdict()
+            align_frame(
+                *measure(call, range(t, t + 1), self.passes, is_brief=True), blur.gamma
+            )._asdict()
             for t in wanted
         ]
         maps = {

@@ -6,7 +6,8 @@
 2. trajectories through that flow (`trajectories.py`);
 3. their correction within each exposure (`refinement.py`).
 
-Last, it looks for things that move on their own (`patch_search.py`).
+It starts from the flow of each pair of frames (`pair_flow.py`), which also has the things that
+move on their own.
 """
 
 from dataclasses import replace
@@ -82,6 +83,7 @@ def estimate_motion(
     passes: int,
     half: Tensor | None = None,
     pairs: Tensor | None = None,
+    is_brief: bool = False,
 ) -> MotionEstimate:
     """Measure a window. The result has no derivatives.
 
@@ -91,17 +93,19 @@ def estimate_motion(
         gamma: As for `TransferCurve.for_batch`.
         passes: How often steps 1 and 2 run.
         half: The window's lumas at half size, if they are at hand.
+        pairs: Likewise their flows, as for `WindowFlow.of`.
+        is_brief: As for `WindowFlow.refined`.
     """
     # no_grad does not stop forward-mode derivatives.
     curve = TransferCurve.for_batch(gamma.detach() if isinstance(gamma, Tensor) else gamma)
     shutter = shutter.detach()
     flow = WindowFlow.of(replace(window, times=window.times.detach()), half, pairs)
-    flow = flow.refined(flow.trajectories(shutter), is_last=passes == 1)
+    flow = flow.refined(flow.trajectories(shutter), passes == 1, is_brief)
     paths = flow.trajectories(shutter)
     correction = fit_correction(flow, paths, shutter, curve)
     for done in range(1, passes):
         correction = correction - correction.mean(-2, keepdim=True)  # the new flow takes that in
-        flow = flow.refined(paths + correction, is_last=done + 1 == passes)
+        flow = flow.refined(paths + correction, done + 1 == passes, is_brief)
         paths = flow.trajectories(shutter)
 
     paths = corrected(paths, correction * _correction_share(paths))

@@ -6,8 +6,9 @@ where the displacement is small, the thing is gone. So patches are matched on th
 1. Each cell tries every displacement near the camera's, at a quarter of the size.
 2. It takes a neighbour's flow if that fits it better, as in PatchMatch (Barnes et al. 2009).
 3. Lucas-Kanade steps at half size make it precise, pooled over the cells that move alike.
-4. It is kept only near groups of cells that move steadily. Frames whose blurs differ give false
-   matches, but those are scattered, and differ from one neighbour to the next.
+4. It is kept only where it fits clearly better than the smooth flow, near groups of cells that move
+   steadily. Frames whose blurs differ give false matches, but those are scattered, and differ from
+   one neighbour to the next.
 
 Within this module a `pair` is two lumas, `(N, 2, H, W)`, and a flow is `(N, 2, h, w)`.
 """
@@ -58,18 +59,18 @@ def search_pair(pair: Tensor, smooth: Tensor) -> Tensor:
     return flow
 
 
-def with_moving_things(window: Window, half: Tensor, smooth: Tensor, searched: Tensor) -> Tensor:
+def with_moving_things(window: Window, quarter: Tensor, smooth: Tensor, searched: Tensor) -> Tensor:
     """Step 4: `smooth`, except where `searched` fits clearly better and is steady.
 
     Args:
         window: The frames.
-        half: Their lumas at half size, `(N, F, H / 2, W / 2)`.
+        quarter: Their lumas at a quarter of the size, `(N, F, H / 4, W / 4)`.
         smooth: `(N, F - 1, 2, h, w)`, from the reference frame to each neighbour.
         searched: Likewise.
     """
     has_both = window.present[:, NEAREST_FRAMES].prod(1)[:, None, None, None, None]
     cost_ratio = _ONE_SIDED_COST_RATIO + has_both * (_MIN_COST_RATIO - _ONE_SIDED_COST_RATIO)
-    detail = high_pass(halve(half), _QUARTER_HIGH_PASS)
+    detail = high_pass(quarter, _QUARTER_HIGH_PASS)
     pairs = torch.cat(tracking.frame_pairs(detail), 1)
     smooth_cost, searched_cost = (
         _cost(pairs, flow.flatten(0, 1), factor=4).unflatten(0, flow.shape[:2])

@@ -46,15 +46,6 @@ class MatchQuality(NamedTuple):
     texture: Tensor  # (N, 1, h, w): the reference frame's root mean square gradient
 
 
-def _fine_flow(pair: Tensor, flow: Tensor) -> Tensor:
-    pyramid = {2: pair, 4: halve(pair)}
-    for factor, cell, iterations in _FINE_LEVELS:
-        first, second = high_pass(pyramid[factor], _HIGH_PASS_SIDE).split(1, 1)
-        for _ in range(iterations):
-            flow = factor * _refine(first, second, flow / factor, cell)
-    return flow
-
-
 def coarse_flow(half: Tensor) -> Tensor:
     """From levels so coarse that the blur hardly shows, as `(N · (F - 1), 2, h, w)`."""
     pyramid = {2: half}
@@ -74,28 +65,41 @@ def coarse_flow(half: Tensor) -> Tensor:
     return flow
 
 
-def refine_flow(half: Tensor, flow: Tensor, otfs: Callable[[slice], Tensor]) -> Tensor:
+def refine_flow(
+    lumas: Tensor, flow: Tensor, otfs: Callable[[slice], Tensor], factor: int
+) -> Tensor:
     """Better flow, from pairs in which each frame has been given the other's blur too.
 
-    `otfs(rows)` gives the frames' transfer functions, on those rows of the tiles of `half`.
+    Args:
+        lumas: The reference frame and some neighbours, downsampled by `factor`.
+        flow: To those neighbours.
+        otfs: `otfs(rows)` gives the frames' transfer functions, on those rows of their tiles.
+        factor: 2 or 4. It is the finest level.
     """
 
     def cross_blur(spectra: Tensor, rows: slice) -> Tensor:
         K = otfs(rows)
         return torch.cat([K[:, 1:] * spectra[:, :1], K[:, :1] * spectra[:, 1:]], 1)
 
-    blurred = tiles.filtered(half, cross_blur, "replicate", tiles.STRIDE // 2)
+    blurred = tiles.filtered(lumas, cross_blur, "replicate", tiles.STRIDE // factor)
     pairs = blurred.unflatten(1, (2, -1)).transpose(1, 2)
 
     def refined(neighbours: slice) -> Tensor:
-        cells = _fine_flow(pairs[:, neighbours].flatten(0, 1), flow[:, neighbours].flatten(0, 1))
-        return cells.unflatten(0, (len(half), -1))
+        pyramid = {factor: pairs[:, neighbours].flatten(0, 1)}
+        if factor == 2:
+            pyramid[4] = halve(pyramid[2])
+        cells = flow[:, neighbours].flatten(0, 1)
+        for level in (one for one in _FINE_LEVELS if one.factor in pyramid):
+            first, second = high_pass(pyramid[level.factor], _HIGH_PASS_SIDE).split(1, 1)
+            for _ in range(level.iterations):
+                cells = level.factor * _refine(first, second, cells / level.factor, level.cell)
+        return cells.unflatten(0, (len(lumas), -1))
 
-    return torch.cat([refined(part) for part in tiles.frame_batches(half[:, 1:])], 1)
+    return torch.cat([refined(part) for part in tiles.frame_batches(pairs[:, :, 0])], 1)
 
 
-def match_quality(half: Tensor, flow: Tensor) -> MatchQuality:
-    quarter = halve(half)
+def match_quality(quarter: Tensor, flow: Tensor) -> MatchQuality:
+    """`quarter` is a window's lumas at a quarter of the size."""
     flow_in_cells = flow.flatten(0, 1) / CELL
     reference, other = frame_pairs(high_pass(halve(quarter), 9))
     warped = warp(other, flow_in_cells)

@@ -12,6 +12,7 @@ from torch_fsd.estimation.motion.windows import (
     IN_TIME_ORDER,
     NEAREST_FRAMES,
     NEAREST_NEIGHBOURS,
+    OUTER_NEIGHBOURS,
     Window,
     window_at,
 )
@@ -45,6 +46,7 @@ class WindowFlow:
     Attributes:
         window: The frames.
         half: Their lumas at half size, `(N, F, H / 2, W / 2)`.
+        quarter: The same at half that size.
         flow: `(N, F - 1, 2, h, w)`, from the reference frame to each neighbour.
         searched: Another reading of that, as in `PairFlow`.
         match: `(N, F - 1, h, w)`, from 0 to 1: how well each cell's flow fits.
@@ -55,6 +57,7 @@ class WindowFlow:
 
     window: Window
     half: Tensor
+    quarter: Tensor
     flow: Tensor
     searched: Tensor
     match: Tensor
@@ -72,21 +75,39 @@ class WindowFlow:
             pairs: `measure_pairs` of those, in the order of time.
         """
         half = halve(window.lumas()) if half is None else half
-        return _summarised(window, half, *_neighbour_flows(window, half, pairs))
+        return _summarised(window, half, halve(half), *_neighbour_flows(window, half, pairs))
 
-    def refined(self, paths: Tensor, is_last: bool = True) -> "WindowFlow":
-        """With finer flow, given the trajectories that blurred the frames.
+    def refined(self, paths: Tensor, is_last: bool = True, is_brief: bool = False) -> "WindowFlow":
+        """With finer flow.
 
-        The last refinement adds the things that move on their own, which another would smooth away.
+        Args:
+            paths: The trajectories that blurred the frames.
+            is_last: Add the things that move on their own, which another pass would smooth away.
+            is_brief: Follow the outer frames at a quarter of the size only. That serves where they
+                shape the trajectories, and give no pixels.
         """
 
-        def otfs(rows: slice) -> Tensor:
-            return trajectory_blur.otfs(paths[:, :, rows], self.window.focus, factor=2)
+        def refined_to(neighbours: slice, flow: Tensor, factor: int) -> Tensor:
+            def chosen(values: Tensor) -> Tensor:
+                return torch.cat([values[:, :1], values[:, 1:][:, neighbours]], 1)
 
-        flow = tracking.refine_flow(self.half, self.flow, otfs)
+            own_paths = chosen(paths)
+            focus = None if self.window.focus is None else chosen(self.window.focus)
+
+            def otfs(rows: slice) -> Tensor:
+                return trajectory_blur.otfs(own_paths[:, :, rows], focus, factor)
+
+            lumas = self.half if factor == 2 else self.quarter
+            return tracking.refine_flow(chosen(lumas), flow, otfs, factor)
+
+        start = self.flow[:, NEAREST_NEIGHBOURS]
+        near = refined_to(NEAREST_NEIGHBOURS, start, factor=2)
+        start = self.flow[:, OUTER_NEIGHBOURS] + (near - start)
+        outer = refined_to(OUTER_NEIGHBOURS, start, factor=4 if is_brief else 2)
+        flow = torch.cat([outer[:, :1], near, outer[:, 1:]], 1)
         if is_last:
-            flow = patch_search.with_moving_things(self.window, self.half, flow, self.searched)
-        return _summarised(self.window, self.half, flow, self.searched)
+            flow = patch_search.with_moving_things(self.window, self.quarter, flow, self.searched)
+        return _summarised(self.window, self.half, self.quarter, flow, self.searched)
 
     def trajectories(self, shutter: Tensor) -> Tensor:
         """The likeliest ones through `shifts`, for `(N,)` shutters."""
@@ -125,7 +146,7 @@ def estimate_velocity(window: Window) -> Tensor:
     """Each cell's motion in pixels a frame, `(N, 2, h, w)`: the mean of that before and after."""
     half = halve(window.lumas())
     flows = _neighbour_flows(window, half, None)
-    flow = patch_search.with_moving_things(window, half, *flows)[:, NEAREST_NEIGHBOURS]
+    flow = patch_search.with_moving_things(window, halve(half), *flows)[:, NEAREST_NEIGHBOURS]
     present = window.present[:, NEAREST_FRAMES]
     weight = present / window.times[:, NEAREST_FRAMES] / safe_divisor(present.sum(1, keepdim=True))
     return (flow * weight[..., None, None, None]).sum(1)
@@ -149,8 +170,10 @@ def _neighbour_flows(window: Window, half: Tensor, pairs: Tensor | None) -> Pair
     return PairFlow(*torch.stack(each, 1).unbind(2))
 
 
-def _summarised(window: Window, half: Tensor, flow: Tensor, searched: Tensor) -> WindowFlow:
-    match, texture = tracking.match_quality(half, flow)
+def _summarised(
+    window: Window, half: Tensor, quarter: Tensor, flow: Tensor, searched: Tensor
+) -> WindowFlow:
+    match, texture = tracking.match_quality(quarter, flow)
     match = match * window.present[:, 1:, None, None]
     squared_window = tiles.sine_window(flow, 2 * tiles.CELLS_PER_STRIDE).square().flatten()
     priority = (texture + _MIN_WEIGHT) * _motion_priority(window, flow, match)
@@ -164,7 +187,7 @@ def _summarised(window: Window, half: Tensor, flow: Tensor, searched: Tensor) ->
 
     shifts = _robust_mean(_cells_of_tiles(flow.flatten(0, 1)), weight.flatten(0, 1)[:, None])
     shifts = shifts.movedim(1, -1).unflatten(0, match.shape[:2])
-    return WindowFlow(window, half, flow, searched, match, texture, shifts, confidence)
+    return WindowFlow(window, half, quarter, flow, searched, match, texture, shifts, confidence)
 
 
 def _motion_priority(window: Window, flow: Tensor, match: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torch_fsd.imaging.pyramids import downsample, halve
 OFFSETS = (0, -2, -1, 1, 2)  # the frames of a window, in their order
 NEAREST_FRAMES = slice(2, 4)  # the two at -1 and 1, among a window's frames
 NEAREST_NEIGHBOURS = slice(1, 3)  # and among its neighbours alone
+OUTER_NEIGHBOURS = slice(0, None, 3)  # likewise the two at -2 and 2
 IN_TIME_ORDER = tuple(OFFSETS.index(offset) for offset in sorted(OFFSETS))
 RADIUS = 4  # how far they are looked for, since each may be shown twice
 _THUMBNAIL_FACTOR = 4

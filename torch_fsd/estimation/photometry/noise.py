@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd._tensors import full_precision, safe_divisor
+from torch_fsd._tensors import full_precision, is_eager_cpu, safe_divisor
 from torch_fsd.estimation.arguments import flatten_arguments, gamma_per_frame
 from torch_fsd.estimation.patches import with_leakage
 from torch_fsd.estimation.photometry.outliers import is_clipped, overlay_mask
@@ -181,8 +181,8 @@ def _fit_spectrum(luma: Tensor, kernels: Tensor, weights: Tensor) -> _Spectrum:
     shares = (weights / weights.sum(-1, keepdim=True))[..., None, None]
     observed = (abs_squared(torch.fft.rfft2(centred * window)) * shares).sum(2).flatten(-2)
 
-    fy = torch.fft.fftfreq(h, **options)
-    fx = torch.fft.rfftfreq(w, **options)
+    fy = ((torch.arange(h, **options) + h // 2) % h - h // 2) / h  # ONNX has no fftfreq
+    fx = torch.arange(w // 2 + 1, **options) / w
     radius = (fy[:, None].square() + fx.square()).sqrt().clamp(min=1 / max(h, w))
     kernel_power = abs_squared(psf_to_otf(kernels, (h, w)))
     power_law = kernel_power * radius**-2
@@ -237,9 +237,9 @@ def _squared_second_differences(patches: Tensor) -> Tensor:
 def _median_variance(differences: Tensor) -> Tensor:
     """`(N, T)`, from the median absolute deviation."""
     values = differences.flatten(2)
-    if values.is_cpu and not torch.are_deterministic_algorithms_enabled():
+    if is_eager_cpu(values) and not torch.are_deterministic_algorithms_enabled():
         median = values.median(-1).values
-    else:  # CUDA has no deterministic median along an axis
+    else:  # CUDA has no deterministic median along an axis, and ONNX none at all
         median = values.sort().values[..., (values.shape[-1] - 1) // 2]
     return median / _NORMAL_MAD**2
 

@@ -39,16 +39,8 @@ def _as_bytes(value: object, seen: set[nn.Module]) -> Iterator[bytes]:
     parts: Iterable[object] = ()
     if isinstance(value, Tensor):
         parts = value.dtype, tuple(value.shape)
-        yield (
-            value.detach()
-            .to_dense()
-            .cpu()
-            .flatten()
-            .contiguous()
-            .view(torch.uint8)
-            .numpy()
-            .tobytes()
-        )
+        values = value.detach().to_dense().cpu().flatten().contiguous()
+        yield values.view(torch.uint8).numpy().tobytes()
     elif isinstance(value, nn.Module):
         if value not in seen:
             seen.add(value)

@@ -20,7 +20,7 @@ from torch_fsd.jobs.restore.kernel import KernelRestorer
 from torch_fsd.jobs.restore.models import MOTION_BLUR, SINGLE_KERNEL
 from torch_fsd.jobs.restore.motion import MotionRestorer
 from torch_fsd.jobs.restore.restorer import Restorer, Shared
-from torch_fsd.jobs.restore.states import last_restart
+from torch_fsd.jobs.restore.states import last_restart, takes_single_frames
 from torch_fsd.jobs.stream.chunks import Chunk
 from torch_fsd.media.sources import Source
 
@@ -49,6 +49,7 @@ class Dispatcher:
         self.source = source
         self.options = options
         self.summary = summary
+        self.start = 0  # earlier frames are restored only for the sake of a model's state
         self.stop = stop
         self.models = options.models
         self.warm_up = self.models.warm_up
@@ -68,6 +69,7 @@ class Dispatcher:
 
     def begin_for(self, start: int) -> int:
         """As in `Work`."""
+        self.start = start
         if self.warm_up is None:
             return start
         return max(last_restart(start, self.warm_up) - self.warm_up, 0)
@@ -77,8 +79,9 @@ class Dispatcher:
             restored, skipped = restorer(part)
             if self.options.strength != 1:
                 restored = part.video[part.wanted].lerp(restored, self.options.strength)
-            self.summary.kinds[restorer.kind] += len(restored)
-            self.summary.skipped += skipped
+            if part.first + part.wanted.start >= self.start:
+                self.summary.kinds[restorer.kind] += len(restored)
+                self.summary.skipped += skipped
             return restored
 
         return self._apply(counted, chunk)
@@ -87,10 +90,13 @@ class Dispatcher:
         """Whether these frames need no restoring. If so, they count as done."""
         self._forget_before(frames.start)
         restorer, own_frames, _ = self._assignment_at(frames.start)
-        if not restorer.is_idle or frames.stop > own_frames.stop:
+        if frames.stop > own_frames.stop:
             return False
-        self.summary.kinds[restorer.kind] += len(frames)
-        return True
+        if frames.start < self.start:
+            return restorer.is_idle or restorer.needs.warm_up is None
+        if restorer.is_idle:
+            self.summary.kinds[restorer.kind] += len(frames)
+        return restorer.is_idle
 
     def draw(self, chunk: Chunk) -> Tensor:
         return self._apply(Restorer.draw, chunk)
@@ -120,6 +126,7 @@ class Dispatcher:
         restorer = self._assign(Verdict(estimate, clip.frames), _ALL_FRAMES, _ALL_FRAMES)
         self.summary.announce(restorer, None)
         self.radius = 0 if restorer.is_idle else restorer.needs.radius
+        self.warm_up = restorer.needs.warm_up
 
     def _apply(self, process: Callable[[Restorer, Chunk], Tensor], chunk: Chunk) -> Tensor:
         results = [
@@ -138,7 +145,7 @@ class Dispatcher:
             if start == shot.start or not self.source.related:
                 self.shared.states.clear()
             # A shortened radius must cut the same neighbours, whatever the length of the chunk.
-            is_single = self.warm_up is not None or not self.memory.looks_past_repeats
+            is_single = takes_single_frames(restorer.needs) or not self.memory.looks_past_repeats
             wanted = range(start, start + 1 if is_single else min(frames.stop, stop))
             first = max(shot.start, chunk.first, start - self.radius)
             visible = range(first, min(shot.stop, wanted.stop + self.radius))
@@ -156,9 +163,12 @@ class Dispatcher:
         stretch, verdict, is_last = self.stretches.stretch_at(number)
         restorer = self._assign(verdict, stretch.frames, stretch.shot)
         is_whole = stretch.frames.start == 0 and is_last
-        self.summary.announce(restorer, None if is_whole else stretch.frames, stretch.starts_shot)
-        # Passing frames through leaves cores free. A pipe might keep a failed job waiting.
-        has_room = restorer.is_idle and self.memory.works_ahead and not self.source.is_pipe
+        if stretch.frames.stop > self.start:
+            frames = None if is_whole else stretch.frames
+            self.summary.announce(restorer, frames, stretch.starts_shot)
+        has_free_cores = restorer.is_idle or self.fallback.device.type != "cpu"
+        # A pipe might keep a failed job waiting.
+        has_room = has_free_cores and self.memory.works_ahead and not self.source.is_pipe
         if has_room and not is_last and stretch.frames.stop < self.stop:
             self.stretches.begin(stretch.frames.stop)
         return self.assignments[-1]
@@ -175,6 +185,8 @@ class Dispatcher:
             restorer = MotionRestorer(self.models.for_motion, self.shared, estimate, sample)
             self.models.warn_if_replaced(MOTION_BLUR)
         self.assignments.append(_Assignment(restorer, frames, shot))
+        if frames.stop <= self.start:
+            return restorer
         if isinstance(estimate, KernelEstimate) and self.kernel is None:
             self.kernel = estimate.full_size_kernel
         elif not restorer.is_idle:

@@ -41,7 +41,7 @@ class MotionRestorer(Restorer):
         self.is_idle = self.shutter == 0 and not self.has_defocus
 
     def _new_context(self) -> ClipContext:
-        return ClipContext(frame_cache=FrameCache())
+        return ClipContext(frame_cache=FrameCache(), graphs=self.shared.graphs)
 
     def _factor(self, number: int) -> int:
         return self.estimate.factors[number - self.estimate.frames.start]

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fsd._graphs import Graphs
 from torch_fsd.estimation.photometry.bars import Box, has_bars
 from torch_fsd.imaging.pyramids import fill_holes
 from torch_fsd.imaging.scaling import enlarged
@@ -33,6 +34,7 @@ class Shared:
     noise: float | None
     workers: FrameWorkers = field(default_factory=FrameWorkers)
     states: States = field(default_factory=States)
+    graphs: Graphs = field(default_factory=Graphs)
 
 
 class Restorer:

@@ -69,13 +69,14 @@ class Pipeline:
     ) -> Iterator[Frame]:
         """In chunks that never straddle a segment. `reader`, if given, decodes a chunk ahead."""
         frames = self._on_device()
+        early_sizes = (min(chunk, self.start - t) for t in range(self.begin, self.start, chunk))
         results = chunks.process_chunks(
             frames if reader is None else chunks.read_ahead(frames, reader, chunk - 1),
             self._process,
             lead=self.lead,
             count=None if self.stop is None else self.stop - self.begin,
             radius=self.radius,
-            sizes=chunks.chunk_sizes(chunk, segment),
+            sizes=itertools.chain(early_sizes, chunks.chunk_sizes(chunk, segment)),
             clock=self.source.times,
             beside=self.work.left,
             first=self.begin - self.lead,

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_fsd.estimation.motion.estimate import MotionEstimate
-from torch_fsd.estimation.motion.windows import NEAREST_FRAMES, NEAREST_NEIGHBOURS, Window
+from torch_fsd.estimation.motion.estimate import AlignedWindow, MotionEstimate
+from torch_fsd.estimation.motion.windows import NEAREST_FRAMES, NEAREST_NEIGHBOURS, OFFSETS, Window
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.curves import Gamma
 from torch_fsd.imaging.filters import box_filter, gradients
@@ -20,6 +20,7 @@ from torch_fsd.imaging.pyramids import downsample, upsample
 from torch_fsd.imaging.tiles import CELL
 from torch_fsd.imaging.warping import warp
 
+_PREVIOUS, _NEXT = OFFSETS.index(-1), OFFSETS.index(1)  # in a window
 _STILLNESS_FLOOR = 0.005**2  # a squared difference that noise can make
 
 
@@ -41,7 +42,7 @@ class AlignedFrame(NamedTuple):
         stillness: `(N, 1, H / 2, W / 2)`, near 1 for detail that keeps its place in the frame,
             as a logo does, or a subject that the camera follows.
         trajectories: `(N, 2, rows, columns, POINTS, 2)`, of this frame and the next.
-        focus: `(N, 2)`, their radii of defocus.
+        focus: `(N, 2)`, their radii of defocus, if the clip has any.
         flow: `(N, 2, h, w)`, from the sharp frame to the blurred one before it.
         match: `(N, 2, h, w)`, of the frame before and of the next, as in `MotionEstimate`.
         streaks: As in `MotionEstimate`.
@@ -55,7 +56,7 @@ class AlignedFrame(NamedTuple):
     preceding: Tensor
     stillness: Tensor
     trajectories: Tensor
-    focus: Tensor
+    focus: Tensor | None
     flow: Tensor
     match: Tensor
     streaks: Tensor
@@ -86,28 +87,24 @@ def align_frame(window: Window, estimate: MotionEstimate, gamma: Gamma) -> Align
     """For the reference frame of `window`."""
     planes = to_planes(window.frame(0))
     before, after = (
-        _padded_to_cells(channel_mean(window.frame(k))[:, None])
-        for k in range(NEAREST_FRAMES.start, NEAREST_FRAMES.stop)
+        _padded_to_cells(channel_mean(window.frame(k))[:, None]) for k in (_PREVIOUS, _NEXT)
     )
     back, forward = estimate.flow[:, NEAREST_NEIGHBOURS].unbind(1)
     match_before, match_after = estimate.match[:, NEAREST_FRAMES].split(1, 1)
-    paths_before, paths_after = estimate.trajectories[:, NEAREST_FRAMES].split(1, 1)
-    own_paths = estimate.trajectories[:, :1]
     half, half_before, half_after = (downsample(one, 2) for one in (planes.luma, before, after))
     preceding = warp(half_before, upsample(back / 2, CELL // 2, half)) - half
 
     # The last result is of the frame just before, which the window passes over if it is the same.
     is_repeat = window.is_repeat[:, None, None, None]
-    flow = torch.where(is_repeat, centroids(own_paths, back), back + centroids(paths_before, back))
-    focus = torch.zeros_like(window.times) if window.focus is None else window.focus
+    to_own, to_before = (centroids(estimate.trajectories[:, k], back) for k in (0, _PREVIOUS))
     return AlignedFrame(
         *planes,
         following=warp(after, upsample(forward, CELL, after), "bicubic"),
         preceding=preceding * upsample(match_before, CELL // 2, half),
         stillness=_stillness(half, half_before, half_after),
-        trajectories=torch.cat([own_paths, paths_after], 1),
-        focus=torch.stack([focus[:, 0], focus[:, NEAREST_FRAMES.stop - 1]], 1),
-        flow=flow,
+        trajectories=_with_next(estimate.trajectories),
+        focus=None if window.focus is None else _with_next(window.focus),
+        flow=torch.where(is_repeat, to_own, back + to_before),
         match=torch.cat([torch.where(is_repeat, 1, match_before), match_after], 1),
         streaks=estimate.streaks,
         travel=estimate.travel,
@@ -115,15 +112,36 @@ def align_frame(window: Window, estimate: MotionEstimate, gamma: Gamma) -> Align
     )
 
 
+def from_window(window: AlignedWindow) -> AlignedFrame:
+    """As a first frame, since a window keeps neither its flow nor its frames as they came."""
+    planes = to_planes(window.frames[:, 0])
+    following = _padded_to_cells(window.frames[:, _NEXT].mean(1, keepdim=True))
+    nothing = torch.zeros_like(planes.chroma[:, :1])
+    no_flow = torch.zeros_like(window.streaks)
+    focus = None if window.focus is None else _with_next(window.focus)
+    motion = _with_next(window.trajectories), focus, no_flow, window.match[:, NEAREST_FRAMES]
+    return AlignedFrame(
+        *planes, following, nothing, nothing, *motion, window.streaks, no_flow, window.gamma
+    )
+
+
 def frames_of(aligned: AlignedFrame, count: int) -> list[AlignedFrame]:
-    """That many equal parts of the batch axis. They share `gamma`."""
-    parts = zip(*(tensor.chunk(count) for tensor in aligned[:-1]), strict=True)  # type: ignore[union-attr]
-    return [AlignedFrame._make([*part, aligned.gamma]) for part in parts]
+    """That many equal parts of the batch axis. They share `gamma`, which is given for one."""
+    shared = {"gamma", "focus"} if aligned.focus is None else {"gamma"}
+    parts = {
+        name: one.chunk(count) for name, one in aligned._asdict().items() if name not in shared
+    }
+    return [aligned._replace(**{name: one[k] for name, one in parts.items()}) for k in range(count)]
 
 
 def centroids(trajectories: Tensor, cells: Tensor) -> Tensor:
-    """How far the first frame's blur displaces each cell on average, `(N, 2, h, w)`."""
-    return tiles.to_cells(trajectories[:, 0].mean(-2).movedim(-1, 1), cells)
+    """How far one frame's blur displaces each cell on average, `(N, 2, h, w)`."""
+    return tiles.to_cells(trajectories.mean(-2).movedim(-1, 1), cells)
+
+
+def _with_next(values: Tensor) -> Tensor:
+    """Of `(N, F, ...)`, the reference frame's and the next one's."""
+    return torch.stack([values[:, 0], values[:, _NEXT]], 1)
 
 
 def _stillness(luma: Tensor, before: Tensor, after: Tensor) -> Tensor:

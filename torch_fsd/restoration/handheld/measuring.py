@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fsd._tensors import compute_dtype, full_precision, is_eager_cpu
+from torch_fsd._tensors import compute_dtype, full_precision, is_eager_cpu, prefers_fewer_launches
 from torch_fsd.estimation.arguments import (
     flatten_clips,
     flatten_focus,
@@ -64,8 +64,11 @@ def checked_call(
     return Call(clips, shutters, gammas, times, radii, context, (shutter, gamma))
 
 
-def measure(call: Call, group: range, passes: int) -> tuple[Window, MotionEstimate]:
-    """Their batch axis has the frames of `group`, and within each the clips."""
+def measure(call: Call, group: range, passes: int, is_brief: bool) -> tuple[Window, MotionEstimate]:
+    """Their batch axis has the frames of `group`, and within each the clips.
+
+    The last two arguments are as for `estimate_motion`.
+    """
     with full_precision(call.clips.device):
         span = windows.search_range(group, call.clips.shape[1])
         lumas = _small_lumas(call, span)
@@ -76,9 +79,10 @@ def measure(call: Call, group: range, passes: int) -> tuple[Window, MotionEstima
             shutter = call.shutter.repeat(len(group))
             half = window.gather(lumas.half)
             pairs = _pairs(call, span, window, lumas.half)
-            return estimate_motion(window, shutter, call.gamma_for(group), passes, half, pairs)
+            gamma = call.gamma_for(group)
+            return estimate_motion(window, shutter, gamma, passes, half, pairs, is_brief)
 
-        key = "motion", len(group), call.clips.shape[2:], call.settings, passes
+        key = "motion", len(group), call.clips.shape[2:], call.settings, passes, is_brief
         return window, call.context.for_frame(group.start, key, compute)
 
 
@@ -102,8 +106,11 @@ def _pairs(call: Call, span: slice, window: Window, half: Tensor) -> Tensor | No
         needed = needed[int(indices.amin()) : int(indices.amax()) + 1]
 
     def compute(frames: range) -> Sequence[Tensor]:
-        return measure_pairs(half[:, frames.start - span.start :][:, : len(frames) + 1]).unbind(1)
+        lumas = half[:, frames.start - span.start :][:, : len(frames) + 1]
+        if prefers_fewer_launches(lumas):
+            return measure_pairs(lumas).unbind(1)
+        return [measure_pairs(lumas[:, k : k + 2])[:, 0] for k in range(len(frames))]
 
     key = "pairs", call.clips.shape[2:]
-    pairs = torch.stack(call.context.for_frames(needed, key, compute), 1)
+    pairs = torch.stack([*call.context.for_frames(needed, key, compute)], 1)
     return replace(window, indices=indices - (needed.start - span.start)).gather(pairs)

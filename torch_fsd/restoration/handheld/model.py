@@ -2,11 +2,13 @@
 
 import functools
 import os
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_fsd._compat.designs import design_of
 from torch_fsd._compat.subclasses import accepted
 from torch_fsd._devices import pixels_per_batch
 from torch_fsd._tensors import (
@@ -52,6 +54,7 @@ from torch_fsd.restoration.handheld.aligned_frame import (
     Planes,
     align_frame,
     frames_of,
+    from_window,
     with_change,
 )
 from torch_fsd.restoration.handheld.maps import blurriness
@@ -63,7 +66,7 @@ from torch_fsd.restoration.handheld.recurrent_system import State
 from torch_fsd.restoration.widening import add_inputs
 
 _KERNEL_SIDE = 63  # pixels; it holds the longest streak that a tile does
-_RELATIVE_MEMORY = 2  # that a pixel takes here, against one in a Deblurrer
+_RELATIVE_MEMORY = 2  # that a pixel takes in a windowed model, against one in a Deblurrer
 _WARM_UP = 4  # frames, after which a state is within 0.01 dB of one that began far earlier
 _NOT_GIVEN: Any = object()
 
@@ -112,31 +115,40 @@ class HandheldDeblurrer(StoredModel):
         for name, count in counts.items():
             check_count(name, count)
         check_count("iterations", iterations, 0)
-        self._config = counts | {
-            "iterations": iterations,
-            "learn_steps": learn_steps,
-        }
+        self._config = counts | {"iterations": iterations, "learn_steps": learn_steps}
         flags = {"outliers": outliers, "recurrent": recurrent}
         self._config |= {name: True for name, flag in flags.items() if flag}
         self.passes = passes
         self.recurrent = recurrent
-        self.stages: Any
-        if recurrent:
-            self.stages = RecurrentStep(
-                RecurrentStage(iterations, width, k == 0) for k in range(stages)
-            )
-        else:
-            self.stages = nn.ModuleList(
-                MultiFrameStage(iterations, width, k == 0, k + 1 == stages, outliers)
-                for k in range(stages)
-            )
-        if iterations:
-            for stage in self.stages:
+        self.stages: Any = RecurrentStep() if recurrent else nn.ModuleList()
+        for k in range(stages):
+            stage: Any
+            if recurrent:
+                stage = RecurrentStage(iterations, width, first=k == 0)
+            else:
+                stage = MultiFrameStage(iterations, width, k == 0, k + 1 == stages, outliers)
+            if iterations:
                 stage.steps.requires_grad_(learn_steps)
+            self.stages.append(stage)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        design = design_of(state, prefix)
+        if design is not None and design["recurrent"] != self.recurrent:
+            self._take_design(design)
         add_inputs(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *rest)
+
+    def _take_design(self, design: dict[str, Any]) -> None:
+        kind = "recurrent" if design["recurrent"] else "windowed"
+        warnings.warn(
+            f"these weights are of a {kind} model, so this one is rebuilt to fit them: make any "
+            "optimiser after loading",
+            stacklevel=2,
+        )
+        twin = files.build("HandheldDeblurrer", self._config | design)
+        self.stages = twin.to(next(self.parameters())).train(self.training).stages
+        self._config = twin._config  # type: ignore[assignment]
+        self.recurrent = design["recurrent"]
 
     @property
     def needs(self) -> Needs:
@@ -202,7 +214,8 @@ class HandheldDeblurrer(StoredModel):
         call = checked_call(video, shutter, gamma, times, focus, context)
         size = 1
         if prefers_fewer_launches(video):
-            pixels = pixels_per_batch(video.device, torch.is_grad_enabled()) // _RELATIVE_MEMORY
+            pixels = pixels_per_batch(video.device, torch.is_grad_enabled())
+            pixels //= 1 if self.recurrent else _RELATIVE_MEMORY
             size = max(pixels // (len(call.clips) * H * W), 1)
 
         if not self.recurrent:
@@ -236,7 +249,7 @@ class HandheldDeblurrer(StoredModel):
             raise ValueError(f"video has {length} frames, so no frame {frame}")
         call = checked_call(video, shutter, gamma, times, focus, context)
         frame %= length
-        window, estimate = measure(call, range(frame, frame + 1), self.passes)
+        window, estimate = measure(call, range(frame, frame + 1), self.passes, self.recurrent)
         grid = kernel_grid(estimate.trajectories[:, 0], video.shape[-2:], _KERNEL_SIDE)
         if window.focus is not None:
             grid = defocused(grid, window.focus[:, 0, None, None])
@@ -244,12 +257,14 @@ class HandheldDeblurrer(StoredModel):
 
     def _advance(self, call: Call, group: range, state: State | None) -> tuple[Tensor, State]:
         """The restored `(N, len(group), C, H, W)`, and the state after them."""
-        window, estimate = measure(call, group, self.passes)
+        window, estimate = measure(call, group, self.passes, self.recurrent)
         with full_precision(call.clips.device):
             aligned = align_frame(window, estimate, call.gamma)
+        graphs = call.context.graphs
+        step = self.stages if graphs is None else functools.partial(graphs, self.stages)
         results = []
         for frame in frames_of(aligned, len(group)):
-            state = self.stages(frame, State.before(frame) if state is None else state)
+            state = step(frame, State.before(frame) if state is None else state)
             results.append(state[:2])
         assert state is not None
         planes = Planes(*(torch.cat(parts) for parts in zip(*results, strict=True)))
@@ -259,7 +274,7 @@ class HandheldDeblurrer(StoredModel):
 
     def _restore_group(self, call: Call, group: range, tile: int) -> Tensor:
         """The restored `(N, len(group), C, H, W)`."""
-        window, estimate = measure(call, group, self.passes)
+        window, estimate = measure(call, group, self.passes, self.recurrent)
         blurred = window.frame(0)
         box = _blurred_box(window, estimate)
         if box is None:
@@ -281,6 +296,10 @@ class HandheldDeblurrer(StoredModel):
 
     def restore_aligned(self, window: AlignedWindow) -> Tensor:
         """Internal: the reference frame, `(N, C, H, W)`. Training calls this on crops it kept."""
+        if self.recurrent:
+            frame = from_window(window)
+            state = self.stages(frame, State.before(frame))
+            return with_change(window.frames[:, 0], Planes(*frame[:2]), Planes(*state[:2]))
         with full_precision(window.frames.device):
             system = MultiFrameSystem(window)
         x = system.frame

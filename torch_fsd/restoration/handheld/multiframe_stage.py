@@ -8,8 +8,7 @@ from torch_fsd._tensors import full_precision
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.pyramids import upsample
 from torch_fsd.imaging.tiles import CELL
-from torch_fsd.nn.fusing import one_block_gain
-from torch_fsd.nn.plan import Plan
+from torch_fsd.nn.fusing import plain_gain
 from torch_fsd.operators.convolution import abs_squared
 from torch_fsd.restoration.handheld import maps
 from torch_fsd.restoration.handheld.multiframe import MultiFrameSystem
@@ -120,15 +119,14 @@ class MultiFrameStage(nn.Module):
         total_weight = tile_weight.sum(1)[..., None, None] + _MIN_TOTAL_WEIGHT
         a, b = self.smoothness(noise).exp()[..., None, None].unbind(-3)
         L = maps.tile_laplacian(noise)
-        steps = self.steps([], noise).to(noise.dtype)
+        steps = self.steps([], noise).to(noise.dtype)[..., None, None]
 
         def transfer(R: Tensor, rows: slice) -> Tensor:
             K = system.otf(rows)
             roughness = torch.addcmul(a[:, rows], _SECOND_ORDER_WEIGHT * b[:, rows], L) * L
             preconditioner = 1 / (total_weight[:, rows] * (1 + roughness))
             gram = (tile_weight[:, :, rows, :, None, None] * abs_squared(K)).sum(1) * preconditioner
-            plan = Plan(visits=[0] * len(steps), steps=steps[:, :, rows])
-            gain = one_block_gain(plan, gram.unsqueeze(-3)).squeeze(-3) * preconditioner
+            gain = plain_gain(steps[:, :, rows], gram) * preconditioner
             return (torch.linalg.vecdot(K, R, dim=1) * gain)[:, None]
 
         return tiles.filtered(weighted_residual, transfer)

@@ -69,9 +69,8 @@ class PlaneUNet(UNet):
             maps: For each cell.
             earlier: The last features of the stage before, if any.
         """
-        dtype = self.changes.weight.dtype
         inputs = torch.cat([F.pixel_unshuffle(changes.luma, 2), changes.chroma, hints], 1)
-        fine = self.changes(channels_last(inputs.to(dtype)))
+        fine = _pointwise(inputs, self.changes)
         fine = fine.add_(zero_mean_conv(F.pad(x.luma, [2] * 4, "replicate"), self.luma))
         fine = fine.add_(zero_mean_conv(F.pad(x.chroma, [1] * 4, "replicate"), self.chroma))
         fine, coarse = self.features(fine.div_(TYPICAL_DIFFERENCE), maps, earlier)
@@ -84,3 +83,10 @@ class PlaneUNet(UNet):
         chroma = x.chroma.add(chroma_residual, alpha=_CHROMA_SHARE * TYPICAL_DIFFERENCE)
         chroma = torch.addcmul(chroma, (ROLLBACK_GAIN * chroma_share).tanh(), changes.chroma)
         return Planes(luma, chroma), self.summary(coarse).to(luma.dtype).tanh(), fine
+
+
+def _pointwise(image: Tensor, conv: nn.Conv2d) -> Tensor:
+    """`conv(channels_last(image))` for a 1x1 filter. A matrix product reorders without a copy."""
+    filters = conv.weight.flatten(1).T
+    pixels = image.to(filters.dtype).flatten(2).mT @ filters.expand(len(image), -1, -1)
+    return pixels.mT.unflatten(2, image.shape[2:])

@@ -9,8 +9,7 @@ from torch_fsd._tensors import full_precision
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.pyramids import downsample, upsample
 from torch_fsd.imaging.tiles import CELL
-from torch_fsd.nn.fusing import one_block_gain
-from torch_fsd.nn.plan import Plan
+from torch_fsd.nn.fusing import plain_gain
 from torch_fsd.operators.convolution import abs_squared
 from torch_fsd.restoration.handheld import maps
 from torch_fsd.restoration.handheld.aligned_frame import AlignedFrame, Planes, centroids
@@ -57,7 +56,7 @@ class RecurrentStep(nn.ModuleList):
             frame.chroma.lerp(chroma, upsample(share, CELL // 2, chroma)),
             estimate.summary,
             torch.addcmul(system.power[:, :1], prior_weights[0], state.precision, value=_MEMORY),
-            centroids(frame.trajectories, share),
+            centroids(frame.trajectories[:, 0], share),
             torch.ones_like(state.is_known),
         )
 
@@ -170,7 +169,7 @@ class RecurrentStage(nn.Module):
         assert self.steps is not None
         weight = weight * system.agreement
         own_weight, next_weight = maps.tile_weight(weight)[..., None, None].split(1, 1)
-        steps = self.steps([], noise).to(noise.dtype)
+        steps = self.steps([], noise).to(noise.dtype)[:, :, None, ..., None, None]
         L = maps.tile_laplacian(noise)
 
         def transfer(R: Tensor, rows: slice) -> Tensor:
@@ -181,8 +180,7 @@ class RecurrentStage(nn.Module):
             preconditioner = (precision + (w_y + w_n)).reciprocal()
             gram = torch.addcmul(precision, w_y, system.power[:, :1, rows])
             gram = torch.addcmul(gram, w_n, system.power[:, 1:, rows]) * preconditioner
-            plan = Plan(visits=[0] * len(steps), steps=steps[:, :, rows])
-            gain = one_block_gain(plan, gram.movedim(1, -3)).movedim(-3, 1) * preconditioner
+            gain = plain_gain(steps[:, :, :, rows], gram) * preconditioner
             return torch.linalg.vecdot(system.otf[:, :, rows], R, dim=1)[:, None] * gain
 
         change = tiles.filtered(upsample(weight, CELL, residual) * residual, transfer)

@@ -119,7 +119,7 @@ class RecurrentSystem:
             brightness,
             maps.interior(brightness),
             downsample(torch.cat([masks, half_clipped[:, 1:]], 1), CELL // 2),
-            maps.log_length(centroids(frame.trajectories, known).norm(dim=1, keepdim=True)),
+            maps.log_length(centroids(frame.trajectories[:, 0], known).norm(dim=1, keepdim=True)),
         ]
         self.features = torch.cat(features, 1)
         along_streaks = _differences_along(downsample(frame.luma, 2), frame.travel)

@@ -72,7 +72,7 @@ class LinearStage(nn.Module):
         if damping is not None and filters.on_uncertain is not None:
             residual = torch.fft.irfft2(Y * residual_gain, system.grid.size)
             uncertain = torch.fft.rfft2(damping.uncertainty * residual)
-            X = X.addcmul_(filters.on_uncertain, uncertain, value=-1)
+            X = X.sub_(filters.on_uncertain * uncertain)  # ONNX has no complex addcmul
         return X.mul_(filters.smoothing)
 
     def _smoothing(self, system: FrameSystem) -> Tensor:
