@@ -94,6 +94,17 @@ class Handheld(fsd.HandheldDeblurrer):
         return super().forward(video, 0.8, gamma=1 + gamma.mean(), frames=slice(1))
 
 
+class Recurrent(fsd.HandheldDeblurrer):
+    def __init__(self):
+        super().__init__(stages=2, iterations=3, width=2, passes=1, recurrent=True)
+        for stage in self.stages:
+            for last in (stage.unet.tail, stage.gate.output):
+                nn.init.normal_(last.weight, std=0.02)
+
+    def forward(self, video, gamma):
+        return super().forward(video, 0.8, gamma=1 + gamma.mean())
+
+
 def panning():
     scene = torch.stack([fsd.demo_footage(1, (40, 52), seed=seed)[0] for seed in range(3)])
     return torch.stack([scene[..., :48], scene[..., 4:]], 1)
@@ -143,6 +154,7 @@ CASES = {
     "varying": lambda: (Varying(2), torch.randn(3, 6, 2, 7), torch.rand(2, 2, 3, 3)),
     "moving": lambda: (Moving(1, step=0.8), torch.randn(3, 6, 2, 7), 3 * torch.randn(2, 6, 7)),
     "hand-held deblurrer": lambda: (Handheld(), panning(), torch.rand(2, 2)),
+    "recurrent hand-held deblurrer": lambda: (Recurrent(), panning(), torch.rand(2, 2)),
 }
 
 

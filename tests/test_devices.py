@@ -224,6 +224,16 @@ def test_more_frames_cost_a_device_few_more_launches(kind):
     assert counts[1] < 1.2 * counts[0]
 
 
+@torch.no_grad()
+def test_a_recurrent_model_measures_the_motion_of_many_frames_at_once():
+    model, counts = fsd.HandheldDeblurrer(1, 2, 2, 1, recurrent=True).to("meta"), []
+    for frames in (1, 4):
+        with Watch() as watch:
+            model(torch.empty(4, 3, 128, 128, device="meta"), 0.5, frames=slice(frames))
+        counts.append(sum(call[0] is aten._linalg_solve_ex.default for call in watch.calls))
+    assert counts[0] == counts[1] > 0
+
+
 def test_a_batch_suits_the_memory(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     frames = []

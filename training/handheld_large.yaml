@@ -1,11 +1,11 @@
-# A larger hand-held model, for GPUs and a whole dataset. This recipe has not been run at this size.
+# A larger recurrent model, for GPUs and a whole dataset. This recipe has not been run at this size.
 # Loader processes measure the motion, so give them all the cores and memory that you can spare.
 format_version: 1
 seed_everything: 0
 model:
   restorer:
     class_path: torch_fsd.HandheldDeblurrer
-    init_args: {stages: 4, iterations: 16, width: 64, passes: 2, outliers: true}
+    init_args: {recurrent: true, stages: 4, iterations: 12, width: 64, passes: 2}
   lr: 0.002
 data:
   root: data/GOPRO_Large

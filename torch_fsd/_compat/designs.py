@@ -1,7 +1,7 @@
 """Weights of a hand-held model of the other design.
 
-Until version 0.2 the shipped models were all windowed. Recipes that start from one by name, and
-weights that were trained on from one, now meet a recurrent model under that name.
+A shipped model's name does not fix whether it is windowed or recurrent. Recipes that start from
+that name, and weights that were trained on from it, must load either way.
 """
 
 from collections.abc import Mapping

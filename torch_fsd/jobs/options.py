@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_fsd._tensors import check_count, check_tensor
+from torch_fsd.estimation.clip.scales import FAST_MAX_PIXELS
 from torch_fsd.estimation.clip.verdicts import BlurOptions
 from torch_fsd.estimation.kernel.families import FAMILIES
 from torch_fsd.estimation.motion.shutter import check_shutter
@@ -114,6 +115,8 @@ def deblur_options(
         raise ValueError(f"cannot save a kernel as {kernel_file.name}: use {', '.join(WRITABLE)}")
     blur = _checked_blur(kernel, noise, gamma, shutter)
     models = model if isinstance(model, Models) else Models.of(model)
+    if models.shipped == "fast":
+        blur = replace(blur, max_pixels=FAST_MAX_PIXELS)
     if not models.asks_for_blur:
         reason = f"{name_of(models.for_kernel)} does not ask for the blur"
         if draw_kernels or kernel_file is not None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from reference import psnr, same
-from samples import handheld, leaves
+from samples import RECURRENT, handheld, leaves
 
 import torch_fsd as fsd
 from torch_fsd.estimation.motion.trajectory_blur import otfs
@@ -21,7 +21,7 @@ TIMES = tuple(range(-4, 5))
 @pytest.fixture
 def model():
     with torch.no_grad():
-        yield fsd.HandheldDeblurrer.pretrained("fast")
+        yield fsd.HandheldDeblurrer.pretrained(RECURRENT)
 
 
 def aligned(video, t):
@@ -32,7 +32,9 @@ def aligned(video, t):
 def test_the_fused_gain_is_that_of_the_layer():
     kernel, B = torch.rand(3, 3).double() / 9, torch.rand(8, 1, 10).double()
     steps = torch.tensor([0.7, 2.0, 1.1, 3.5]).double()
-    expected = fsd.UnrolledFSD(4, steps, relative=False).double()(fsd.Blur(kernel, (8, 10)), B)
+    expected = fsd.UnrolledFSD(4, steps, block_size=10, relative=False).double()(
+        fsd.Blur(kernel, (8, 10)), B
+    )
     K = torch.fft.rfft2(torch.nn.functional.pad(kernel, (0, 7, 0, 5)).roll((-1, -1), (0, 1)))
     spectrum = plain_gain(steps, K.abs() ** 2) * K.conj() * torch.fft.rfft2(B[:, 0])
     same(torch.fft.irfft2(spectrum, (8, 10)), expected[:, 0], 1e-6)

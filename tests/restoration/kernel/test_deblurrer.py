@@ -6,9 +6,12 @@ import pytest
 import safetensors.torch
 import torch
 from reference import psnr, same, shoot
+from samples import handheld
 
 import torch_fsd as fsd
 from torch_fsd.data.simulate.camera import h264
+from torch_fsd.estimation.motion.estimate import MotionEstimate, align_window
+from torch_fsd.estimation.motion.windows import window_at
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 KERNEL = fsd.kernels.shake(13, generator=torch.Generator().manual_seed(4))
@@ -166,13 +169,21 @@ def test_stored_models_give_what_they_gave(name):
     same(model(outputs["video"], fsd.kernels.disk(2), 0.01), outputs[name], 1e-4)
 
 
-@pytest.fixture
-def _motion_as_stored(monkeypatch):
-    """The estimate of the motion is no part of a model, and has improved since these were saved."""
-    monkeypatch.setattr("torch_fsd.estimation.motion.trajectories._TRUST_IN_ORDER", 1.0)
+@torch.no_grad()
+def check_stored_handheld(model, version):
+    """Under the motion that its release found, it gives what it gave. Under today's, no less."""
+    folder = Path(__file__).parents[2] / "stored"
+    shaky, outputs, motion = (
+        safetensors.torch.load_file(folder / f"{name}.safetensors")
+        for name in ("outputs-v2", f"outputs-{version}", "motion-0.2")
+    )
+    found = MotionEstimate(*(motion.get(f"{version}.{name}") for name in MotionEstimate._fields))
+    window = align_window(window_at(shaky["shaky"][None] / 255, 1), found, 2.2)
+    assert psnr(model.restore_aligned(window).clamp(0, 1), outputs[f"handheld-{version}"]) > 55
+    sharp, blurred = handheld()
+    assert psnr(model(blurred, 0.8), sharp) > motion[f"{version}.psnr"] - 0.05
 
 
-@pytest.mark.usefixtures("_motion_as_stored")
 @pytest.mark.parametrize("pickled", [False, True])
 def test_stored_models_of_version_2_give_what_they_gave(pickled):
     folder = Path(__file__).parents[2] / "stored"
@@ -183,18 +194,14 @@ def test_stored_models_of_version_2_give_what_they_gave(pickled):
     if pickled:
         steady, moving = torch.load(folder / "deblurrers-v2.pickle", weights_only=False)
     same(steady(clipped, fsd.kernels.disk(2), gamma=2.2), outputs["deblurrer-v2"], 1e-4)
-    assert (
-        psnr(moving(outputs["shaky"] / 255, 0.8, frames=slice(1, 2)), outputs["handheld-v2"]) > 55
-    )
+    check_stored_handheld(moving, "v2")
 
 
-@pytest.mark.usefixtures("_motion_as_stored")
 def test_stored_models_of_version_3_give_what_they_gave():
     folder = Path(__file__).parents[2] / "stored"
-    shaky = safetensors.torch.load_file(folder / "outputs-v2.safetensors")["shaky"] / 255
     outputs = safetensors.torch.load_file(folder / "outputs-v3.safetensors")
     moving = fsd.HandheldDeblurrer.pretrained(folder / "handheld-v3.safetensors")
-    assert psnr(moving(shaky, 0.8, frames=slice(1, 2)), outputs["handheld-v3"]) > 55
+    check_stored_handheld(moving, "v3")
     layer = fsd.UnrolledFSD.pretrained(folder / "layer-v3.safetensors")
     same(layer(outputs["A"], outputs["B"]), outputs["layer-v3"], 1e-5)
 

@@ -39,12 +39,16 @@ _MINOR_STREAK_SHARE = 0.58
 
 @dataclass(frozen=True)
 class BlurOptions:
-    """What the user said of the blur. Whatever is None is estimated."""
+    """What the user said of the blur. Whatever is None is estimated.
+
+    `max_pixels` is the most that a frame has while its motion is measured and removed.
+    """
 
     kernel: Tensor | str = "auto"  # a kernel, a family, "handheld" or "auto"
     noise: float | None = None
     gamma: float | str | None = None
     shutter: float | None = None
+    max_pixels: int = scales.MAX_PIXELS
 
     @property
     def search(self) -> str | None:
@@ -168,7 +172,7 @@ class BlurEstimator:
     def _handheld(self, stretch: Stretch, exposure: ExposureEstimate) -> HandheldEstimate:
         focus = stretch.focus.clamp(max=MAX_FOCUS)
         streaks = exposure.shutter * torch.tensor(stretch.speeds, device="cpu")
-        factors = scales.factors_for_restoring(streaks, focus, self.size)
+        factors = scales.factors_for_restoring(streaks, focus, self.size, self.options.max_pixels)
         return HandheldEstimate(exposure, stretch.shot, focus, factors)
 
     def _read_sample(self, stretch: Stretch, read: Read, with_windows: bool) -> _Sample:
@@ -179,7 +183,7 @@ class BlurEstimator:
         centres = frames_for_motion(length, stretch.changes[stretch.own]) if with_windows else []
         runs = [range(max(t - RADIUS, 0), min(t + RADIUS + 1, length)) for t in centres]
         speeds = [stretch.speeds[stretch.own][t] for t in centres]
-        factor = scales.factor_for_judging(speeds, self.size)
+        factor = scales.factor_for_judging(speeds, self.size, self.options.max_pixels)
 
         colour = []
         grey: dict[int, Picture] = {}  # as far back as a window reaches

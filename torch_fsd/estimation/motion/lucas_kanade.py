@@ -41,9 +41,9 @@ def robust_moments(frame: Tensor, other: Tensor, flow: Tensor) -> Tensor:
     Strong edges and poor matches count for less, so that neither drags its surroundings.
     """
     dx, dy, error = linear = linearise(frame, other, flow)
-    magnitude = (dx * dx + dy * dy + 2 * error * error + _ROBUST_SCALE**2).sqrt()
-    weight = in_bounds(flow) / magnitude * _ROBUST_SCALE
-    return linear.moments(error + dx * flow[:, :1] + dy * flow[:, 1:], weight)
+    squares = error.square().mul_(2).addcmul(dx, dx).addcmul(dy, dy).add_(_ROBUST_SCALE**2)
+    weight = squares.rsqrt_().mul_(in_bounds(flow)).mul_(_ROBUST_SCALE)
+    return linear.moments(error.addcmul(dx, flow[:, :1]).addcmul(dy, flow[:, 1:]), weight)
 
 
 def solve(

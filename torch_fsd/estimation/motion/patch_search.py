@@ -49,14 +49,18 @@ _MIN_STEADY_SHARE = 0.6  # of three by three cells
 _RIM_CELLS = 2  # a thing's rim is hidden in one neighbour, so it cannot agree
 
 
-def search_pair(pair: Tensor, smooth: Tensor) -> Tensor:
-    """Steps 1 to 3, for a `pair` at half size and its flow from `tracking`."""
+def search_pair(pair: Tensor, smooth: Tensor, smooth_back: Tensor) -> tuple[Tensor, Tensor]:
+    """Steps 1 to 3, from the first frame to the second; and the flow back, by inverting that.
+
+    `pair` is at half size, and the other two are its coarse flows.
+    """
     quarter_pair = high_pass(halve(pair), _QUARTER_HIGH_PASS)
-    flow = _propagate(quarter_pair, _exhaustive_search(quarter_pair, median_flow(smooth)), smooth)
+    flow = _propagate(quarter_pair, _exhaustive_search(quarter_pair, _median_flow(smooth)), smooth)
     pair = high_pass(pair, _HALF_HIGH_PASS)
     for _ in range(_ITERATIONS):
         flow = _refine(pair, flow)
-    return flow
+    back = _inverted(flow, _cost(quarter_pair, flow, factor=4), smooth_back)
+    return flow, _propagate(quarter_pair.flip(1), back, smooth_back)
 
 
 def with_moving_things(window: Window, quarter: Tensor, smooth: Tensor, searched: Tensor) -> Tensor:
@@ -100,7 +104,7 @@ def _near_steady_motion(window: Window, own_flow: Tensor) -> Tensor:
     return dilate(is_core.to(own_flow.dtype), _RIM_CELLS)[:, None] > 0
 
 
-def median_flow(flow: Tensor) -> Tensor:
+def _median_flow(flow: Tensor) -> Tensor:
     """The camera's motion, `(..., 2, 1, 1)`."""
     ranked = flow.flatten(-2).sort().values
     return ranked[..., ranked.shape[-1] // 2, None, None]
@@ -137,6 +141,26 @@ def _propagate(pair: Tensor, flow: Tensor, background: Tensor) -> Tensor:
         flow = torch.where(cost < least, candidate, flow)
         least = torch.minimum(cost, least)
     return flow
+
+
+def _inverted(flow: Tensor, cost: Tensor, otherwise: Tensor) -> Tensor:
+    """Each cell gets `-flow` of the best-fitting cell that ends on it, or `otherwise` if none does.
+
+    A fixed-point iteration would miss a thing that moves by its own width.
+    """
+    h, w = flow.shape[-2:]
+    numbers = torch.arange(h * w, device=flow.device)
+    steps = (flow / CELL).round().long().flatten(2)
+    x = numbers % w + steps[:, 0]
+    y = numbers // w + steps[:, 1]
+    arrives = (x >= 0) & (x < w) & (y >= 0) & (y < h)
+    ends = torch.where(arrives, y * w + x, 0)
+    cost = torch.where(arrives, cost.flatten(1), torch.inf)
+    least = torch.full_like(cost, torch.inf).scatter_reduce(1, ends, cost, "amin")
+    winners = torch.where(arrives & (cost == least.gather(1, ends)), numbers, -1)
+    sources = torch.full_like(winners, -1).scatter_reduce(1, ends, winners, "amax")[:, None]
+    carried = flow.flatten(2).gather(2, sources.clamp(min=0).expand(-1, 2, -1))
+    return torch.where(sources >= 0, -carried, otherwise.flatten(2)).view_as(flow)
 
 
 def _refine(pair: Tensor, flow: Tensor) -> Tensor:

@@ -26,11 +26,13 @@ class Models:
     Attributes:
         for_kernel: For frames that share one kernel, or for all frames if it asks for no blur.
         for_motion: For frames that their own motion and focus have blurred.
+        shipped: The user's name for a shipped model, which stands for both.
         replaced: The kind of blur for which a shipped model stands in, until that has been said.
     """
 
     for_kernel: nn.Module
     for_motion: nn.Module
+    shipped: str | None = None
     replaced: str | None = field(default=None, compare=False)
 
     @staticmethod
@@ -38,7 +40,7 @@ class Models:
         """`moments` are those that a bare layer was trained with, where no file says so."""
         if name := shipped_name(model):
             name = name.removeprefix(HANDHELD)
-            return Models(load_any(name).eval(), load_any(HANDHELD + name).eval())
+            return Models(load_any(name).eval(), load_any(HANDHELD + name).eval(), name)
         if isinstance(model, nn.Module):
             given = _copy_of(model)
         elif callable(model):

@@ -1,0 +1,23 @@
+# The recurrent hand-held model, whose weights lie beside this file. To train on from them, add
+# --model.start. Build data/handheld first, with training/prepare_handheld.py.
+format_version: 1
+seed_everything: 0
+model:
+  restorer:
+    class_path: torch_fsd.HandheldDeblurrer
+    init_args: {recurrent: true, stages: 1, iterations: 8, width: 16, passes: 1}
+  lr: 0.008
+data:
+  root: data/handheld
+  crop: 192
+  batch_size: 3
+  batches: 1500
+  workers: 1
+  memory: 12
+  eval_windows: 1
+  eval_crop: 512
+trainer:
+  default_root_dir: runs/handheld_recurrent
+  max_steps: 6000
+  gradient_clip_val: 1.0
+  num_sanity_val_steps: 0
