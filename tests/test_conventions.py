@@ -226,7 +226,7 @@ def test_cuda_graph_capture(case):
 def test_compile_in_one_graph(case, request):
     model, x, a = case
     # Generating code for these takes minutes, so only `pytest --inductor` does that.
-    large = isinstance(model, fsd.Deblurrer | Handheld | Varying | Gaps | Moving)
+    large = isinstance(model, fsd.Deblurrer | fsd.HandheldDeblurrer | Varying | Gaps | Moving)
     quick = large and not request.config.getoption("--inductor")
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager" if quick else "inductor")

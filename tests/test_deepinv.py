@@ -75,3 +75,28 @@ def test_a_new_filter_is_taken_as_deepinv_takes_it():
     for physics in (ours, theirs):
         physics.update(filter=KERNEL[None, None])
     same(ours.A_adjoint(x), theirs.A_adjoint(x), 1e-5)
+
+
+def test_a_kernel_that_trains_gets_its_gradient_through_deepinvs_solver():
+    kernel, (z, y) = torch.nn.Parameter(torch.rand(1, 1, 3, 3) / 4), torch.rand(2, 1, 1, 16, 16)
+    blur = fsd.Blur(kernel, (16, 16))
+    ours = fsd.ImplicitSolve(damp=1.0)(blur, y.unsqueeze(-2), prior=z.unsqueeze(-2))
+    theirs = TProductPhysics(blur, tol=1e-6).prox_l2(z, y, 1.0)
+    same(*(torch.autograd.grad(x.square().sum(), kernel) for x in (theirs, ours)), 1e-2)
+
+
+def test_a_physics_becomes_an_operator_without_its_noise_and_goes_back():
+    noise = deepinv.physics.GaussianNoise(1.0)
+    halve = deepinv.physics.Downsampling((3, 16, 16), "bilinear", 2, noise_model=noise)
+    A, x = fsd.LinearMap(halve, (3, 16, 16)), torch.rand(2, 3, 16, 16)
+    fsd.check_adjoint(A)
+    same(A(x), halve.A(x), 1e-6)
+    same(A(fsd.ImplicitSolve()(A, A(x))), A(x), 1e-3)
+    same(TProductPhysics(A.T @ A)(x), halve.A_adjoint(halve.A(x)), 1e-6)
+
+
+def test_a_function_after_a_blur_takes_and_gives_images():
+    blur, x = fsd.Blur(KERNEL, (20, 24), "replicate"), torch.rand(2, 3, 20, 24)
+    physics = TProductPhysics(fsd.LinearMap(lambda x: x[..., ::2, :, ::2], (20, 3, 24)) @ blur)
+    same(physics(x), deepinv.physics.Blur(KERNEL[None, None], "replicate")(x)[..., ::2, ::2], 1e-5)
+    assert physics.adjointness_test(x).abs() < 1e-3

@@ -234,6 +234,16 @@ def test_a_recurrent_model_measures_the_motion_of_many_frames_at_once():
     assert counts[0] == counts[1] > 0
 
 
+@torch.no_grad()
+def test_a_second_call_that_estimates_the_shutter_copies_nothing_from_the_host():
+    model = fsd.HandheldDeblurrer(1, 1, 2, 1).to("meta")
+    for _ in range(2):
+        with Watch() as watch:
+            model(torch.empty(2, 1, 64, 64, device="meta"), frames=slice(1))
+    copies = [call for call in watch.calls if call[0] is aten._to_copy.default]
+    assert not [args for _, args, result, _ in copies if args[0].is_cpu and result.is_meta]
+
+
 def test_a_batch_suits_the_memory(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     frames = []

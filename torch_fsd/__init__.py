@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from torch_fsd.operators import kernels
     from torch_fsd.operators.blur import Blur, paper_blur
     from torch_fsd.operators.checks import check_adjoint
+    from torch_fsd.operators.combining.linear_map import LinearMap
+    from torch_fsd.operators.combining.stack import Stack
     from torch_fsd.operators.dense import Dense
     from torch_fsd.operators.disk import OnDisk
     from torch_fsd.operators.masked import Masked
@@ -57,12 +59,14 @@ __all__ = [
     "DivergenceError",
     "HandheldDeblurrer",
     "ImplicitSolve",
+    "LinearMap",
     "Masked",
     "MotionBlur",
     "Needs",
     "OnDisk",
     "Operator",
     "Solution",
+    "Stack",
     "UnrolledFSD",
     "VaryingBlur",
     "bcirc",
@@ -115,6 +119,8 @@ _HOMES = {
     "nn.schedules": "schedules",
     "nn.unrolled": "UnrolledFSD",
     "operators.checks": "check_adjoint",
+    "operators.combining.linear_map": "LinearMap",
+    "operators.combining.stack": "Stack",
     "operators.masked": "Masked",
     "operators.motion": "MotionBlur",
     "operators.protocol": "Operator",

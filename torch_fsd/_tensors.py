@@ -2,6 +2,7 @@
 
 import contextlib
 import numbers
+import warnings
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -67,6 +68,19 @@ def are_broadcastable(first: Sequence[int], second: Sequence[int]) -> bool:
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
     pairs = zip(shape[::-1], target[::-1], strict=False)
     return len(shape) <= len(target) and not any(i != j and i != 1 for i, j in pairs)
+
+
+def warn_if_ambiguous(name: str, own: Sequence[int], batch: Sequence[int]) -> None:
+    """Shapes broadcast from the right, so three values for three RGB images go to the channels."""
+    is_ambiguous = len(own) < len(batch) and tuple(own) == tuple(batch[: len(own)])
+    if is_ambiguous and any(size > 1 for size in own) and is_eager():
+        ones = (1,) * (len(batch) - len(own))
+        warnings.warn(
+            f"{name} is for a batch of shape {tuple(own)}, which is matched with the last axes of "
+            f"{tuple(batch)}, such as the channels: make it {(*own, *ones)} for the first axes, "
+            f"or {(*ones, *own)} to keep this reading",
+            stacklevel=2,
+        )
 
 
 def batch_shape(

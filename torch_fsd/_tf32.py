@@ -63,9 +63,16 @@ def _set(
     if set(precisions) <= {"ieee", "none"}:
         return
     for backend, precision in zip(backends, precisions, strict=True):
-        undo.callback(setattr, backend, "fp32_precision", precision)
+        undo.callback(_put_back, backend, precision)
     with contextlib.suppress(RuntimeError):  # they disagreed already
         undo.callback(set_older, get_older())
         set_older(exact)
     for backend in backends:
         backend.fp32_precision = "ieee"
+
+
+def _put_back(backend: Any, precision: str) -> None:
+    """A backend without a setting of its own reads as the global one, and must go on doing so."""
+    backend.fp32_precision = "none"
+    if backend.fp32_precision != precision:
+        backend.fp32_precision = precision

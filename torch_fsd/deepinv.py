@@ -16,7 +16,7 @@ except ModuleNotFoundError as error:
 
 from torch_fsd.operators import blur
 from torch_fsd.operators.dense import as_operator
-from torch_fsd.operators.protocol import Operator
+from torch_fsd.operators.protocol import Operator, layouts_of
 from torch_fsd.operators.varying import VaryingBlur
 from torch_fsd.restoration.kernel.boundary import extrapolate
 from torch_fsd.restoration.kernel.model import Deblurrer
@@ -32,7 +32,9 @@ class TProductPhysics(LinearPhysics):
     """A tensor or an operator as `LinearPhysics`, on deepinv's `(batch, C, H, W)` images.
 
     Channels are the lateral slices, and the width is the tube. A `Blur` may have a kernel of
-    deepinv's shape, `(batch, C, h, w)`, and takes a new one as `filter=`, as deepinv's own do.
+    deepinv's shape, `(batch, C, h, w)`, and takes a new one as `filter=`, as deepinv's own do. An
+    operator with a `LinearMap` in it takes and gives the shapes that it was made for, except that
+    frames `(H, C, W)` of a blur are still given as images.
 
     Args:
         A: A tensor `(n1, n2, n)` or an operator, such as `Blur` or `MotionBlur`.
@@ -42,6 +44,17 @@ class TProductPhysics(LinearPhysics):
     def __init__(self, A: Tensor | Operator, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.operator = as_operator(A)
+
+    @property
+    def implicit_backward_solver(self) -> bool:
+        """deepinv's implicit gradient misses the operator, so it is off while that trains."""
+        held = (*self.parameters(), *self.buffers())
+        trains = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
+        return bool(vars(self)["implicit_backward_solver"]) and not trains
+
+    @implicit_backward_solver.setter
+    def implicit_backward_solver(self, is_wanted: bool) -> None:
+        vars(self)["implicit_backward_solver"] = is_wanted
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
         return self._apply_operator(x, False, kwargs.get("filter"))
@@ -53,7 +66,7 @@ class TProductPhysics(LinearPhysics):
         if filter is not None:
             if not isinstance(self.operator, blur.Blur):
                 raise TypeError(f"filter is for a Blur, not {type(self.operator).__name__}")
-            self.operator = blur.Blur(filter, self.operator.size)
+            self.operator = blur.Blur(filter, self.operator.size, self.operator.padding)
         super().update_parameters(**kwargs)
 
     def _apply_operator(self, images: Tensor, adjoint: bool, filter: Tensor | None) -> Tensor:
@@ -62,7 +75,14 @@ class TProductPhysics(LinearPhysics):
         multiply = self.operator.adjoint if adjoint else self.operator
         if isinstance(self.operator, blur.Blur) and self.operator.kernel.ndim == 4:
             return multiply(images.unsqueeze(-2)).squeeze(-2)  # each channel is a system
-        return multiply(images.transpose(-3, -2)).transpose(-3, -2)
+        x, b = layouts_of(self.operator)
+        # A function that follows a blur keeps its frames' layout, if it keeps their three axes.
+        are_frames = x.has_laterals or b.has_laterals
+        given, wanted = (
+            are_frames and len(one.sizes) >= 3 for one in ((b, x) if adjoint else (x, b))
+        )
+        result: Tensor = multiply(images.transpose(-3, -2) if given else images)
+        return result.transpose(-3, -2) if wanted else result
 
 
 class DeblurReconstructor(Reconstructor):

@@ -98,7 +98,7 @@ def test_a_checkpoint_resumes_the_growth_and_opens_as_a_layer(tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda A, B, X: {"A": A, "B": B}, r"\(A, B, X\)"),
+        (lambda A, B, X: {"A": A, "Y": B}, r"\(A, B, X\)"),
         (lambda A, B, X: (A, B, X[:, :1]), "X must have shape"),
         (lambda A, B, X: (A, B * torch.nan, X), "not finite"),
     ],
@@ -142,3 +142,41 @@ def test_a_loader_without_a_length_needs_a_number_of_steps():
     with pytest.raises(ValueError, match="the loader has no length"):
         trainer(-1, max_epochs=2).fit(module, DataLoader(Stream(), 8))
     trainer(-1, max_epochs=2, limit_train_batches=2).fit(module, DataLoader(Stream(), 8))
+
+
+def test_a_loss_over_all_depths_lets_the_layer_stop_early():
+    data, scores = systems(), []
+    for all_depths in (False, True):
+        layer = fsd.UnrolledFSD(6, fsd.schedules.chebyshev(6, 0.1), relative=True)
+        trainer(60).fit(SystemModule(layer, False, all_depths=all_depths), DataLoader(data, 8))
+        scores.append(max(score(SystemModule(layer.resized(k)), data) for k in (2, 3, 4)))
+    assert scores[1] < 0.3 * scores[0]
+
+
+@pytest.mark.parametrize("form", ["tuple", "dictionary"])
+def test_a_batchs_other_entries_reach_the_rules_and_the_layer(form):
+    (A, B, X), seen = systems(1)[0], []
+
+    def rule(now):
+        seen.append((now.context, now.x) if now.t == 0 else None)
+        return now.proposal
+
+    batch = (
+        {"A": A, "B": B, "X": X, "noise": 0.1, "x0": X} if form == "dictionary" else (A, B, X, 0.1)
+    )
+    module = SystemModule(fsd.UnrolledFSD(1, rules=rule))
+    loader = DataLoader([batch], batch_size=None)
+    trainer(1).fit(module, loader, loader)
+    trainer(1).predict(module, loader)
+    for context, start in seen:
+        assert context == ({"noise": 0.1} if form == "dictionary" else 0.1)
+        same(start, X * (form == "dictionary"), 1e-6)
+    assert len(seen) >= 3
+
+
+@pytest.mark.parametrize("parts", [3, 2], ids=["error", "residual"])
+def test_steps_train_on_a_stack_of_functions(parts):
+    A = fsd.Stack(fsd.LinearMap(lambda x, k=k: x.flatten(1)[:, k::3], (2, 3)) for k in range(3))
+    X, layer = torch.randn(4, 2, 3), fsd.UnrolledFSD(3, 0.2)
+    trainer(60).fit(SystemModule(layer), DataLoader([(A, A(X), X)[:parts]], batch_size=None))
+    same(layer(A, A(X)), X, 0.1)

@@ -44,7 +44,8 @@ def tpinv(
     `rtol` is `max(n1, n2) + 4 log₂ n` times the machine epsilon; the FFT adds the second term.
     """
     tubes = transform_of(A, transform, tube_dims)
-    inverse = _pseudo_inverse(tubes.to_slices(A), tubes, rtol)
+    with full_precision(A.device):
+        inverse = _pseudo_inverse(tubes.to_slices(A), tubes, rtol)
     return tubes.from_slices(inverse, tubes.result_dtype(A.dtype))
 
 

@@ -9,22 +9,22 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torch_fsd._tensors import is_eager_cpu
+from torch_fsd._tensors import is_eager
 
 Network = TypeVar("Network", bound=nn.Module)
 
 
 def fitted(kind: type[Network], name: str, like: Tensor) -> Network:
     """The network with the weights `name`, on the device and in the dtype of `like`."""
-    if is_eager_cpu(like) and type(like) is Tensor:  # the scan of a clip asks for every frame
-        return _kept(kind, name, like.dtype)  # type: ignore[arg-type]
+    if is_eager() and type(like) is Tensor:  # so that no later call copies it from the host
+        return _kept(kind, name, like.dtype, like.device)  # type: ignore[arg-type]
     return _built(kind, name, like)
 
 
 @functools.cache
-def _kept(kind: type[Network], name: str, dtype: torch.dtype) -> Network:
+def _kept(kind: type[Network], name: str, dtype: torch.dtype, device: torch.device) -> Network:
     with torch.inference_mode(False):
-        return _built(kind, name, torch.empty(0, dtype=dtype, device="cpu"))
+        return _built(kind, name, torch.empty(0, dtype=dtype, device=device))
 
 
 def _built(kind: type[Network], name: str, like: Tensor) -> Network:

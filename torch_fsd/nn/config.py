@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from torch_fsd.nn.files import MAX_STEPS
-from torch_fsd.nn.rules import Feedback, Momentum
+from torch_fsd.nn.rules import BarzilaiBorwein, Feedback, LineSearch, Momentum, Preconditioner
 from torch_fsd.nn.steps import ParameterSteps, Steps
 
 
 def config_of(layer: Any) -> dict[str, Any] | None:
     """None if rebuilding it takes the user's code. What is absent keeps the keys of format 1."""
     steps = layer.steps
-    known = all(type(rule) in (Momentum, Feedback) for rule in layer.rules)
-    if not isinstance(steps, Steps) or layer.prox is not None or not known:
+    rules = [_described_rule(rule) for rule in layer.rules]
+    if not isinstance(steps, Steps) or layer.prox is not None or None in rules:
         return None
     config = {
         "iterations": layer._safe_from or layer.iterations,
@@ -33,24 +33,38 @@ def config_of(layer: Any) -> dict[str, Any] | None:
         config["step"] = _described(steps.given)
     if layer.damp is not None:
         config["damp"] = _described(layer.damp)
-    if len(layer.rules):
-        config["rules"] = [
-            {"count": len(rule.change), "nesterov": rule.nesterov} if type(rule) is Momentum else {}
-            for rule in layer.rules
-        ]
+    if rules:
+        config["rules"] = rules
     return config
 
 
 def arguments(config: dict[str, Any]) -> dict[str, Any]:
     """For a layer whose values are still to be loaded."""
     tensors = {key: _placeholder(**config[key]) for key in ("step", "damp") if key in config}
-    rules = [
-        Momentum(_placeholder([rule["count"]]).tolist(), nesterov=rule["nesterov"])
-        if rule
-        else Feedback()
-        for rule in config.get("rules", ())
-    ]
+    rules = [_rule(**stored) for stored in config.get("rules", ())]
     return {"step": 1.0} | config | tensors | {"rules": rules}
+
+
+def _described_rule(rule: nn.Module) -> dict[str, Any] | None:
+    name = {"name": type(rule).__name__}
+    if type(rule) is Momentum:
+        return name | {"count": len(rule.change), "nesterov": rule.nesterov}
+    if type(rule) is Preconditioner:
+        return name | {"size": list(rule.weight.shape)}
+    if type(rule) is BarzilaiBorwein:
+        return name | {"short": rule.short}
+    return name if type(rule) in (Feedback, LineSearch) else None
+
+
+def _rule(name: str | None = None, **stored: Any) -> nn.Module:
+    name = name or ("Momentum" if stored else "Feedback")  # before format 4 they had no names
+    if name == "Momentum":
+        return Momentum(_placeholder([stored["count"]]).tolist(), nesterov=stored["nesterov"])
+    if name == "Preconditioner":
+        return Preconditioner(_placeholder(stored["size"]).shape)
+    kinds = {kind.__name__: kind for kind in (BarzilaiBorwein, Feedback, LineSearch)}
+    rule: nn.Module = kinds[name](**stored)
+    return rule
 
 
 def _described(tensor: Tensor) -> dict[str, Any]:

@@ -17,7 +17,8 @@ from torch_fsd._files import atomic
 Config = dict[str, Any]
 # Version 2 adds the HandheldDeblurrer; `outliers` to a Deblurrer; and `damp`, `rules` and the exact
 # unit to a layer. Version 3 adds `outliers` to a HandheldDeblurrer, and `checkpoint` and
-# `safe_until` to a layer. Version 4 adds `recurrent` to a HandheldDeblurrer.
+# `safe_until` to a layer. Version 4 adds `recurrent` to a HandheldDeblurrer; and to a
+# layer, three more rules and the name of each.
 FORMAT_VERSION = 4
 KEY = "torch_fsd"
 # A header comes from a stranger, and must not make us build an absurd network.

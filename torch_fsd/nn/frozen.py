@@ -6,13 +6,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_fsd._tensors import compute_dtype
+from torch_fsd.algebra.transforms import FourierTransform
 from torch_fsd.nn.fusing import response
 from torch_fsd.nn.plan import Plan
-from torch_fsd.nn.rules import Momentum
+from torch_fsd.nn.rules import Momentum, Preconditioner
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.checks import check_t_product
 from torch_fsd.operators.dense import as_operator, identity_for
-from torch_fsd.operators.protocol import Operator, blocks_of, flat_shape, unflatten_tubes
+from torch_fsd.operators.protocol import (
+    Operator,
+    blocks_of,
+    flat_shape,
+    transform_for,
+    unflatten_tubes,
+)
 from torch_fsd.solvers.orders import RANDOM
 
 _MAX_PERIOD = 100_000  # iterations
@@ -40,6 +48,9 @@ def freeze(
         raise ValueError("the layer's prox or rules are not linear, so it is no single t-product")
     operator = as_operator(A)
     check_t_product(operator)
+    transform = transform_for(operator, compute_dtype(operator.dtype))
+    if _is_preconditioned(layer) and not isinstance(transform, FourierTransform):
+        raise ValueError("a preconditioner is a t-product only under the FFT")
     with torch.no_grad():
         identity = identity_for(operator, flat_shape(operator)[-3]).to(operator.dtype)
         identity = unflatten_tubes(operator, identity)
@@ -60,6 +71,8 @@ def linear_plan(layer: UnrolledFSD, operator: Operator, context: Any) -> Plan:
     """In float64, for a theory of the layer on one system."""
     if not layer._is_linear():
         raise ValueError("the layer's prox or rules are not linear, so this theory does not hold")
+    if _is_preconditioned(layer):
+        raise ValueError("a preconditioner need not commute with A, so this theory does not hold")
     plan = layer._plan(layer._call_on(operator, torch.float64, context))
     if plan.steps.numel() > len(plan.visits) or (plan.damping is not None and plan.damping.ndim):
         raise ValueError("the layer's steps or damp are for a batch, and not for one system")
@@ -90,3 +103,7 @@ def period_of(layer: UnrolledFSD, operator: Operator, context: Any) -> Period:
     plan = linear_plan(layer.resized(first + length + 1), operator, context)
     part = slice(first, first + length)
     return Period(plan._replace(visits=plan.visits[part], steps=plan.steps[part]), first)
+
+
+def _is_preconditioned(layer: UnrolledFSD) -> bool:
+    return any(isinstance(rule, Preconditioner) for rule in layer.rules)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fsd.operators.layouts import Layouts
 from torch_fsd.operators.splitting import Splitting
 from torch_fsd.solvers.recurrence import Memory, StepInputs
 
@@ -58,7 +59,8 @@ class Iteration:
     def residual(self) -> Tensor:
         """FSD's delayed `R`, `(..., n1, n3, n)`. With one block it is `B - A * X`."""
         # A copy, since the recurrence may overwrite its own.
-        return self._exposed("residual", self._inputs.r.clone)
+        inputs = self._inputs
+        return self._exposed("residual", lambda: inputs.split.closed(inputs.r).clone())
 
     @property
     def direction(self) -> Tensor:
@@ -76,7 +78,7 @@ class Iteration:
     @property
     def _system_axes(self) -> tuple[int, ...]:
         """Those of `x` that follow the batch axes."""
-        return tuple(range(-2 - len(self._hook.tubes), 0))
+        return tuple(range(-len(self._hook.layouts.x.sizes), 0))
 
     @property
     def proposal(self) -> Tensor:
@@ -90,9 +92,11 @@ class Iteration:
         """Each is computed only if it is asked for, and copied so that a rule cannot harm it."""
         if name not in self._cache:
             value = make()
-            self._cache[name] = (
-                value if self._packed else _copy(self._hook.unpack(self._inputs.split, value))
-            )
+            if not self._packed:
+                x, b = self._hook.layouts
+                layout = b if name == "residual" else x
+                value = _copy(layout.unflatten(self._inputs.split.unpack(value)))
+            self._cache[name] = value
         return self._cache[name]
 
 
@@ -106,7 +110,7 @@ class LayerHook:
         iterations: How many there are.
         safe_from: The iteration from which linear rules, such as momentum, rest.
         blocks: How many there are.
-        tubes: The lengths of the tube axes, as the user's code sees them.
+        layouts: The shapes that the user's code sees.
         dtype: That of the iterates.
         context: What the layer was called with.
         autocast: Whether the user's code runs under it.
@@ -118,7 +122,7 @@ class LayerHook:
     iterations: int
     safe_from: int
     blocks: int
-    tubes: tuple[int, ...]
+    layouts: Layouts
     dtype: torch.dtype
     context: Any
     autocast: bool
@@ -129,10 +133,11 @@ class LayerHook:
         x = None
         memory = tuple(dict(memory[k]) if memory else {} for k in range(len(self.rules)))
         for rule, own in zip(self.rules, memory, strict=True):
-            now = Iteration(inputs, self, is_linear(rule), x, own)
-            if not is_linear(rule):
+            takes_packed = is_linear(rule) or getattr(rule, "_takes_packed", False)
+            now = Iteration(inputs, self, takes_packed, x, own)
+            if not takes_packed:
                 x = self._call("a rule", inputs, rule, now)
-            elif inputs.t < self.safe_from:
+            elif inputs.t < self.safe_from or not is_linear(rule):
                 x = rule(now)
         x = inputs.plain_update() if x is None else x
         ends = (inputs.t + 1) % self.blocks == 0 or inputs.t + 1 == self.iterations
@@ -143,8 +148,7 @@ class LayerHook:
         return x, memory
 
     def unpack(self, split: Splitting, packed: Tensor) -> Tensor:
-        flat = split.unpack(packed)
-        return flat if len(self.tubes) == 1 else flat.unflatten(-1, self.tubes)
+        return self.layouts.x.unflatten(split.unpack(packed))
 
     def _call(
         self, name: str, inputs: StepInputs, function: Callable[..., Tensor], *args: Any
@@ -155,13 +159,15 @@ class LayerHook:
                 result = function(*args)
         else:
             result = function(*args)
-        dims = len(self.tubes)
-        if not isinstance(result, Tensor) or result.ndim < 2 + dims:
-            raise ValueError(f"{name} must return the next iterate, of shape (..., n2, n3, n)")
+        layout = self.layouts.x
+        rank = len(layout.sizes)
+        if not isinstance(result, Tensor) or result.ndim < rank:
+            wanted = layout if layout.is_fixed else "(..., n2, n3, n)"
+            raise ValueError(f"{name} must return the next iterate, of shape {wanted}")
         if result.is_complex() and not self.dtype.is_complex:
             raise TypeError(f"{name} returned a complex iterate for a real system")
-        has_tubes = result.shape[-dims:] == self.tubes
-        packed = inputs.split.pack(result.flatten(-dims).to(self.dtype)) if has_tubes else None
+        fits = layout.fits(tuple(result.shape[-rank:]))
+        packed = inputs.split.pack(layout.flatten(result).to(self.dtype)) if fits else None
         if packed is None or packed.shape != inputs.x.shape:
             shape = tuple(self.unpack(inputs.split, inputs.x).shape)
             raise ValueError(f"{name} turned shape {shape} into {tuple(result.shape)}")

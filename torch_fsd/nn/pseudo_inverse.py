@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_fsd.operators.derived import Transposed
-from torch_fsd.operators.protocol import Operator, flat_shape, flatten_tubes, rough_norm
+from torch_fsd.operators.protocol import Operator, flat_shape, layouts_of, rough_norm
 from torch_fsd.solvers.driver import run, solve_normal_equations
 from torch_fsd.solvers.operands import Operands
 from torch_fsd.solvers.options import Options
@@ -39,7 +39,7 @@ class PseudoInverse:
 
     def __call__(self, B: Tensor, transposed: bool = False, x0: Tensor | None = None) -> Tensor:
         x = self.solution(B, transposed, x0).x
-        return x if transposed else flatten_tubes(self.A, x)
+        return x if transposed else layouts_of(self.A).x.flatten(x)
 
     def solution(self, B: Tensor, transposed: bool, x0: Tensor | None = None) -> Solution:
         solution, warning = run(self.system(B, transposed, x0), self.options)

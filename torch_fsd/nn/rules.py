@@ -13,8 +13,18 @@ from torch import Tensor, nn
 from torch_fsd._tensors import compute_dtype, safe_divisor
 from torch_fsd.nn import initial
 from torch_fsd.nn.iteration import Iteration, as_module, call_prox
+from torch_fsd.nn.preconditioner import Preconditioner
+from torch_fsd.nn.step_rules import BarzilaiBorwein, LineSearch
 
-__all__ = ["Feedback", "Iteration", "Momentum", "Prox"]
+__all__ = [
+    "BarzilaiBorwein",
+    "Feedback",
+    "Iteration",
+    "LineSearch",
+    "Momentum",
+    "Preconditioner",
+    "Prox",
+]
 
 # From a grid over Gaussian, uniform and blur systems, in single slices and in one block.
 _GROWTH_RATE = 0.3

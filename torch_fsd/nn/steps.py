@@ -19,6 +19,7 @@ class Steps(nn.Module):
     The start is float64, so that a layer cast to double reproduces a reference run.
     """
 
+    is_signed = False
     log_gain: Tensor
 
     def __init__(
@@ -41,8 +42,11 @@ class Steps(nn.Module):
             raise ValueError(
                 f"step must be one number or {count} of them, not of shape {tuple(values.shape)}"
             )
-        if not (values.isfinite() & (values > 0)).all():
-            raise ValueError(f"step must be positive and finite, not {start}")
+        if not (values.isfinite() & ((values > 0) | self.is_signed)).all():
+            raise ValueError(
+                f"step must be positive and finite, not {start}: only an nn.Parameter may have "
+                "any sign"
+            )
         self.learn = learn
         # Two names, so that absolute steps cannot be loaded as relative ones unnoticed.
         self.start_name = "log_relative_start" if relative else "log_start"
@@ -86,6 +90,8 @@ class Steps(nn.Module):
 
 class ParameterSteps(Steps):
     """The caller's own `nn.Parameter`, which trains as it is."""
+
+    is_signed = True
 
     def __init__(
         self, start: nn.Parameter, iterations: int, learn: str, slices: int | None, relative: bool

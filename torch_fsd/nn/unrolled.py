@@ -26,7 +26,7 @@ from torch_fsd.nn import config, files, initial
 from torch_fsd.nn.evaluation import run_plan
 from torch_fsd.nn.iteration import Iteration, LayerHook, as_module, is_linear
 from torch_fsd.nn.plan import Plan
-from torch_fsd.nn.rules import Feedback, Momentum
+from torch_fsd.nn.rules import Feedback, Momentum, Preconditioner
 from torch_fsd.nn.steps import ParameterSteps, Steps, repeated
 from torch_fsd.operators.dense import as_operator
 from torch_fsd.operators.protocol import (
@@ -34,8 +34,8 @@ from torch_fsd.operators.protocol import (
     blocks_of,
     exact_norm,
     flat_shape,
+    layouts_of,
     rough_norm,
-    tube_sizes,
 )
 from torch_fsd.operators.snapshots import snapshot
 from torch_fsd.solvers.operands import broadcast_batch, checked_operands, damp_for_call
@@ -68,8 +68,9 @@ class UnrolledFSD(nn.Module):
     Args:
         iterations: How many blocks are visited.
         step: The starting α: one number, one for each iteration (or slice), or `None` for the
-            safe `1 / ‖A‖²`. An `nn.Parameter` is used as it is, and trains. Or a module, called
-            as `step(visits, context)` with the list of blocks to visit, that returns α of shape
+            safe `1 / ‖A‖²`. An `nn.Parameter` is used as it is, and trains; it may be
+            negative. Or a module, called as
+            `step(visits, context)` with the list of blocks to visit, that returns α of shape
             `(iterations,)` or `(iterations, *batch)`.
         block_size: Slices in a block. With all slices in one, this is gradient descent.
         order: `"cyclic"`, `"shuffled"`, `"uniform"`, `"leverage"`, or block numbers to repeat.
@@ -230,7 +231,7 @@ class UnrolledFSD(nn.Module):
         if self.exact_unit is not None:
             nn.init.ones_(self.exact_unit)
         for part in (self.steps, *self.rules):
-            if isinstance(part, Steps | Momentum | Feedback):
+            if isinstance(part, Steps | Momentum | Feedback | Preconditioner):
                 part.reset_parameters()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -281,7 +282,7 @@ class UnrolledFSD(nn.Module):
                 iterations=len(visits),
                 safe_from=self._safe_from or self.iterations,
                 blocks=blocks,
-                tubes=tube_sizes(call.operator),
+                layouts=layouts_of(call.operator),
                 dtype=call.dtype,
                 context=call.context,
                 autocast=is_autocasting(call.operator.device),

@@ -1,4 +1,4 @@
-"""A circular blur as a t-product that is never built."""
+"""A blur as an operator. With circular edges it is a t-product that is never built."""
 
 from collections.abc import Sequence
 
@@ -8,13 +8,14 @@ from torch import Tensor
 from torch_fsd._tensors import check_count, check_tensor, compute_dtype
 from torch_fsd.algebra.fourier import parseval_weights
 from torch_fsd.operators.convolution import CircularGrid, wrap_kernel
+from torch_fsd.operators.padded import PADDINGS, PaddedSplitting
 from torch_fsd.operators.protocol import flatten_tubes, grid_of, unflatten_tubes
 from torch_fsd.operators.splitting import DiagonalSplitting, Splitting, keep_slices
 from torch_fsd.operators.tensor_backed import KernelOperator, checked_size
 
 
 class Blur(KernelOperator):
-    """Convolution with circular edges, on frames laid out as `(..., H, frames, W)`.
+    """Convolution, by default with circular edges, on frames laid out as `(..., H, frames, W)`.
 
     It equals `scipy.ndimage.convolve(frame, kernel, mode="wrap")`: the kernel's centre is
     `(h // 2, w // 2)`. Each kernel column is one frontal slice, so only `w` are visited.
@@ -27,6 +28,8 @@ class Blur(KernelOperator):
             as given, without normalising, in the precision of the frames. Either may be complex.
             An `nn.Parameter` trains.
         size: `(H, W)` of the frames, or the side of square ones; or `(D, H, W)`.
+        padding: How the frames go on beyond their edges: `"circular"`, `"zeros"`, `"reflect"` or
+            `"replicate"`, as in `nn.Conv2d`. Only the first is a t-product, and fuses.
 
     Examples:
         >>> blur = fsd.Blur(fsd.kernels.disk(2), size=(16, 20))
@@ -36,24 +39,36 @@ class Blur(KernelOperator):
     """
 
     can_fuse = True
+    padding = "circular"
     _TENSOR_NAME = "kernel"
     _takes_complex = True
     kernel: Tensor
 
-    def __init__(self, kernel: Tensor, size: int | Sequence[int]) -> None:
+    def __init__(
+        self, kernel: Tensor, size: int | Sequence[int], padding: str = "circular"
+    ) -> None:
+        if padding not in PADDINGS:
+            raise ValueError(f"padding must be one of {', '.join(PADDINGS)}, not {padding!r}")
         sides = checked_size(size, may_be_volume=True)
         check_tensor("kernel", kernel, "h, w" if len(sides) == 2 else "d, h, w", real=False)
         if min(kernel.shape[-len(sides) :]) < 1:
             raise ValueError(f"kernel is empty: it has shape {tuple(kernel.shape)}")
         super().__init__(kernel, sides)
+        if padding != "circular":
+            self.padding = padding
+            self.can_fuse = self.is_t_product = False
 
     def dense(self) -> Tensor:
         """The same blur as an explicit tensor, `(..., H, H, W)` or `(..., D, D, H, W)`."""
+        if self.padding != "circular":
+            raise ValueError(f"with padding={self.padding!r} a blur is no t-product, so no tensor")
         rows = torch.arange(self.size[0], device=self.device)
         circulant = self._centred(self.dtype)[..., (rows[:, None] - rows) % self.size[0], :]
         return unflatten_tubes(self, circulant)
 
     def _spectral_bound(self, rough: bool) -> Tensor:
+        if self.padding != "circular":
+            return super()._spectral_bound(rough)
         dtype = compute_dtype(self.dtype)
         if rough or self.kernel.numel() == 0:  # the same, for a kernel without negative taps
             return self.kernel.to(dtype).abs().sum(tuple(range(-len(self.size), 0)))
@@ -75,6 +90,8 @@ class Blur(KernelOperator):
     def splitting(
         self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True
     ) -> Splitting:
+        if self.padding != "circular":
+            return PaddedSplitting(self.kernel.to(dtype), blocks, self.size, self.padding)
         return _SpectralSplitting(self.block_spectra(blocks, dtype), grid_of(self, dtype))
 
 

@@ -12,14 +12,17 @@ from torch_fsd.operators.protocol import (
     SplitOperator,
     blocks_of,
     flat_shape,
+    layouts_of,
     probe,
-    unflatten_tubes,
 )
 
 
 @torch.no_grad()
 def check_adjoint(operator: Operator, block_size: int = 1) -> None:
     """Test `<Ã * X, R> = <X, Ãᵀ * R>` on random tensors, and that the blocks sum to `A`.
+
+    Run it on an `Operator` of your own, or on a `LinearMap`, where it also shows a function that is
+    not linear.
 
     Raises:
         AssertionError: Naming the block that fails, or if `can_fuse` is untrue.
@@ -40,9 +43,11 @@ def check_adjoint(operator: Operator, block_size: int = 1) -> None:
         left = (forward * R.conj()).sum().item()
         right = (X * backward.conj()).sum().item()
         if not abs(left - right) <= tolerance * float(forward.norm() * R.norm()):
+            problem = f"adjoint_block is not the adjoint of apply_block on {block}"
+            if isinstance(operator, SplitOperator):
+                problem = f"on {block}, a function is not linear or has a wrong adjoint"
             raise AssertionError(
-                f"adjoint_block is not the adjoint of apply_block on {block}: "
-                f"<A * X, R> = {left:.6g} but <X, Aᵀ * R> = {right:.6g}"
+                f"{problem}: <A * X, R> = {left:.6g} but <X, Aᵀ * R> = {right:.6g}"
             )
         total = total + forward
         size = size + float(forward.norm())
@@ -86,16 +91,17 @@ def _refusal(operator: Operator) -> str:
 def _samples(operator: Operator) -> tuple[Tensor, Tensor]:
     """`X` and `R`. A mask may tie the operator to one n3, which shows as it broadcasts."""
     *batch, n1, n2, n = flat_shape(operator)
-    image = operator(unflatten_tubes(operator, probe(operator).to(operator.dtype)))
-    n3 = max(2, image.shape[-1 - operator.tube_dims])
+    x, b = layouts_of(operator)
+    image = b.flatten(operator(x.unflatten(probe(operator).to(operator.dtype))))
+    n3 = 1 if x.is_fixed else max(2, image.shape[-2])
     generator = torch.Generator().manual_seed(0)
     dtype = torch.complex64 if operator.dtype.is_complex else torch.float32
 
     def sample(rows: int) -> Tensor:
         noise = torch.randn(*batch, rows, n3, n, dtype=dtype, generator=generator, device="cpu")
-        return unflatten_tubes(operator, noise.to(operator.device, operator.dtype))
+        return noise.to(operator.device, operator.dtype)
 
-    return sample(n2), sample(n1)
+    return x.unflatten(sample(n2)), b.unflatten(sample(n1))
 
 
 def _commutes(operator: Operator, X: Tensor, axes: tuple[int, ...]) -> bool:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_fsd._tensors import (
-    batch_shape,
+    are_broadcastable,
     check_alike,
     check_values,
     describe_pair,
@@ -15,14 +15,22 @@ from torch_fsd._tensors import (
 )
 from torch_fsd.algebra.transforms import tube_names
 from torch_fsd.operators.dense import as_operator
-from torch_fsd.operators.protocol import Operator, SplitOperator, mixes_laterals, tube_sizes
+from torch_fsd.operators.layouts import Layouts
+from torch_fsd.operators.protocol import (
+    Operator,
+    SplitOperator,
+    flat_shape,
+    layouts_of,
+    mixes_laterals,
+)
 from torch_fsd.operators.splitting import Splitting
 
 
 class Masked(SplitOperator):
     """`mask ⊙ (A * X)`. Solvers and layers minimise `‖mask ⊙ (A * X - B)‖²`.
 
-    So give them `B` as it was measured, without the weights. Where the mask is 0, `B` may be NaN.
+    So give them `B` as it was measured, without the weights: `A(X)`, and not this operator's own
+    product, which has them already. Where the mask is 0, `B` may be NaN.
     It is no t-product, so `theory`, `freeze` and the Kaczmarz methods refuse it.
 
     Args:
@@ -49,7 +57,7 @@ class Masked(SplitOperator):
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
-        batch = batch_shape(("A", "mask"), self.operator, self.mask, self.tube_dims)
+        batch = torch.broadcast_shapes(flat_shape(self.operator)[:-3], _batch_of(self.mask, self))
         return (*batch, *self.operator.shape[-2 - self.tube_dims :])
 
     @property
@@ -77,9 +85,10 @@ class Masked(SplitOperator):
         return mixes_laterals(self.operator)
 
     def clear_missing(self, B: Tensor) -> Tensor:
-        masked, given = (tensor.shape[-1 - self.tube_dims] for tensor in (self.mask, B))
-        if masked not in (1, given):
-            raise ValueError(_mismatch(masked, "B", given))
+        if not self._layouts().b.is_fixed:
+            masked, given = (tensor.shape[-1 - self.tube_dims] for tensor in (self.mask, B))
+            if masked not in (1, given):
+                raise ValueError(_mismatch(masked, "B", given))
         B = self.operator.clear_missing(B)
         if self.mask.dtype != torch.bool:  # a weight of 0 keeps its gradient where B is known
             B = torch.where((self.mask != 0) | B.isfinite(), B, 0)
@@ -91,9 +100,13 @@ class Masked(SplitOperator):
     def splitting(
         self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True
     ) -> Splitting:
-        dims = self.tube_dims
-        mask = self.mask.expand(*self.mask.shape[:-dims], *tube_sizes(self)).flatten(-dims)
+        layout = self._layouts().b
+        whole = layout.sizes if layout.is_fixed else layout.sizes[2:]  # the axes that are flattened
+        mask = layout.flatten(self.mask.expand(*self.mask.shape[: -len(whole)], *whole))  # type: ignore[arg-type]
         return _MaskedSplitting(self.operator.splitting(blocks, dtype, grad), mask)
+
+    def _layouts(self) -> Layouts:
+        return layouts_of(self.operator)
 
 
 class _MaskedSplitting(Splitting):
@@ -128,20 +141,30 @@ def _weighted(mask: Tensor, value: Tensor) -> Tensor:
 def _check_mask(mask: Tensor, operator: Operator) -> None:
     if not isinstance(mask, Tensor):
         raise TypeError(f"mask must be a torch.Tensor, not {type(mask).__name__}")
-    dims = operator.tube_dims
-    axes = (-2 - dims, *range(-dims, 0))
-    if mask.ndim < 2 + dims or any(mask.shape[k] not in (1, operator.shape[k]) for k in axes):
+    layout = layouts_of(operator).b
+    pairs = zip(mask.shape[::-1], layout.sizes[::-1], strict=False)
+    if mask.ndim < len(layout.sizes) or any(
+        given not in (1, size or given) for given, size in pairs
+    ):
+        shape = layout if layout.is_fixed else f"(..., n1, n3, {tube_names(operator.tube_dims)})"
         raise ValueError(
-            f"mask must have shape (..., n1, n3, {tube_names(dims)}), or 1 along any of those, but "
+            f"mask must have shape {shape}, or 1 along any of those, but "
             + describe_pair(("A", "mask"), operator, mask)
         )
     check_alike(("A", "mask"), operator, mask, dtype=False)
-    batch_shape(("A", "mask"), operator, mask, dims)
+    if not are_broadcastable(flat_shape(operator)[:-3], _batch_of(mask, operator)):
+        raise ValueError(
+            "the batch axes do not broadcast: " + describe_pair(("A", "mask"), operator, mask)
+        )
     if mask.is_complex():
         raise TypeError(f"mask must be boolean or real, not {mask.dtype}")
     # Training may carry a weight past 0, which is harmless since only its square counts.
     if mask.is_floating_point():
         check_values(mask.isfinite(), "mask holds NaN or infinity")
+
+
+def _batch_of(mask: Tensor, operator: Operator) -> tuple[int, ...]:
+    return tuple(mask.shape[: -len(layouts_of(operator).b.sizes)])
 
 
 def _mismatch(masked: int, name: str, given: int) -> str:

@@ -40,6 +40,7 @@ class MotionBlur(TensorOperator):
     is_t_product = False
     _TENSOR_NAME = "flow"
     _any_dtype = True
+    _is_per_image = True
     flow: Tensor
 
     def __init__(self, flow: Tensor, moments: int = 12) -> None:

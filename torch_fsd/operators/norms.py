@@ -18,7 +18,9 @@ from torch_fsd.operators.splitting import Splitting
 _MARGIN = 1.02  # an iteration approaches the norm from below
 _FAILURE_PROBABILITY = 0.01  # of a random start that misses by more than the margin
 _SLACK = 0.025  # the most by which the bound on a tensor's squared norm may exceed it
-_RITZ_SQUARINGS = 10  # of the small Gram matrix: its 1,024th power leaves only its top eigenvector
+# Of the small Gram matrix. Its power must leave only the top eigenvector, whose lead is some 0.1%,
+# or the norm's gradient is not that of its value. More would part the copies that rounding makes.
+_RITZ_SQUARINGS = 14
 _ROUGH_SQUARINGS = 3
 _ROUGH_POWER_ITERATIONS = 8
 _ROUGH_MARGIN = 1.1

@@ -1,19 +1,21 @@
 """The interface that the recurrence is written against.
 
-An operator may have several tube axes. Only what users pass and get back has them: everywhere else
-they are flattened into one, and shapes are `(..., rows, columns, n)`.
+Only what users pass and get back has the shapes of an operator's `Layouts`, which may have several
+tube axes or none. Everywhere else tensors are flat, and shapes are `(..., rows, columns, n)`.
 """
 
 import math
+import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional as F
 
+from torch_fsd._compat.subclasses import OwnAttributeT, own_t
 from torch_fsd._tensors import (
-    batch_shape,
+    are_broadcastable,
     check_alike,
     check_count,
     check_tensor,
@@ -23,19 +25,27 @@ from torch_fsd._tensors import (
     empty_result,
     full_precision,
     real_dtype,
+    warn_if_ambiguous,
 )
 from torch_fsd.algebra.transforms import FourierTransform, Transform, tube_names
 from torch_fsd.operators.convolution import CircularGrid
+from torch_fsd.operators.layouts import Layout, Layouts
 from torch_fsd.operators.norms import iterated_norm
 from torch_fsd.operators.splitting import Splitting
 
+# The classes behind an operator's arithmetic. They are operators too, so `combining/` adds them.
+ARITHMETIC: dict[str, Callable[..., "Operator"]] = {}
 
-class Operator(nn.Module, ABC):
+
+class Operator(OwnAttributeT, ABC):
     """A tensor `A` known only by what its blocks of frontal slices do.
 
     Subclass it with `apply_block` and `adjoint_block`, then run `check_adjoint`. The other
     methods have defaults. `op(X)` is `A * X`. It is a module, so `.to()` moves it and its
     parameters train.
+
+    Operators combine: `A @ B` applies `B` and then `A`, and there are `A + B`, `A - B`, a number
+    times `A`, and the adjoint `A.T`. See `Stack` and `LinearMap` too.
 
     Args:
         shape: `(..., n1, n2, n)`.
@@ -59,7 +69,9 @@ class Operator(nn.Module, ABC):
     _any_dtype = False  # whether it acts on tensors of another precision than its own
     _takes_complex = False  # whether it acts on complex tensors even if it is real
     _mixes_laterals: bool | None = None  # unless `is_t_product` says
+    _is_per_image = False  # whether its batch axes are likelier meant for images than for channels
     _like: Tensor
+    __array_ufunc__ = None  # so that a NumPy number leaves its product with an operator to this
 
     def __init__(
         self,
@@ -97,6 +109,34 @@ class Operator(nn.Module, ABC):
     def adjoint(self, R: Tensor) -> Tensor:
         """`Aᵀ * R`, for `R` of shape `(..., n1, n3, n)`."""
         return _checked_product(self, "R", R, adjoint=True)
+
+    @property
+    def T(self) -> "Operator":
+        """The adjoint, as an operator. If `A` is complex, that is the conjugate transpose."""
+        return own_t(self, otherwise=lambda: ARITHMETIC["T"](self))
+
+    def __matmul__(self, other: "Operator") -> "Operator":
+        return ARITHMETIC["@"](self, _checked_partner(other, "@"))
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return ARITHMETIC["+"](self, _checked_partner(other, "+"))
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -_checked_partner(other, "-")
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __mul__(self, factor: complex | Tensor) -> "Operator":
+        if isinstance(factor, numbers.Complex):
+            factor = float(factor) if isinstance(factor, numbers.Real) else complex(factor)
+        elif not isinstance(factor, Tensor):
+            raise TypeError(
+                f"* takes a number, not a {type(factor).__name__}: @ composes operators"
+            )
+        return ARITHMETIC["*"](self, factor)
+
+    __rmul__ = __mul__
 
     def norm(self) -> Tensor:
         """The spectral norm or up to 2% more, for each batch item. Sets the default step.
@@ -146,6 +186,10 @@ class Operator(nn.Module, ABC):
     def _transform(self, dtype: torch.dtype) -> Transform:
         return FourierTransform(tube_sizes(self))
 
+    def _layouts(self) -> Layouts:
+        n1, n2, *tubes = self.shape[-2 - self.tube_dims :]
+        return Layouts(Layout((n2, None, *tubes)), Layout((n1, None, *tubes)))
+
 
 class SplitOperator(Operator):
     """A built-in operator, which defines `splitting` and gets its block methods from it."""
@@ -153,14 +197,16 @@ class SplitOperator(Operator):
     _mixes_laterals: bool | None = False
 
     def apply_block(self, X: Tensor, block: range) -> Tensor:
-        X = flatten_tubes(self, X).to(result_dtype(self, X.dtype))
+        x, b = self._layouts()
+        X = x.flatten(X).to(result_dtype(self, X.dtype))
         split = self.splitting([block], X.dtype)
-        return unflatten_tubes(self, split.unpack(split.apply(0, split.pack(X))))
+        return b.unflatten(split.unpack(split.apply(0, split.pack(X))))
 
     def adjoint_block(self, R: Tensor, block: range) -> Tensor:
-        R = flatten_tubes(self, R).to(result_dtype(self, R.dtype))
+        x, b = self._layouts()
+        R = b.flatten(R).to(result_dtype(self, R.dtype))
         split = self.splitting([block], R.dtype)
-        return unflatten_tubes(self, split.unpack(split.adjoint(0, split.pack(R))))
+        return x.unflatten(split.unpack(split.adjoint(0, split.pack(R))))
 
 
 class _MethodSplitting(Splitting):
@@ -173,6 +219,10 @@ class _MethodSplitting(Splitting):
 
     def adjoint(self, i: int, r: Tensor) -> Tensor:
         return self.operator.adjoint_block(r.to(self.operator.dtype), self.blocks[i]).to(r.dtype)
+
+
+def layouts_of(operator: Operator) -> Layouts:
+    return operator._layouts()
 
 
 def tube_sizes(operator: Operator) -> tuple[int, ...]:
@@ -196,7 +246,8 @@ def unflatten_tubes(operator: Operator, tensor: Tensor) -> Tensor:
 
 def clear_missing(operator: Operator, B: Tensor) -> Tensor:
     """The method of that name, for a flat `B`."""
-    return flatten_tubes(operator, operator.clear_missing(unflatten_tubes(operator, B)))
+    layout = layouts_of(operator).b
+    return layout.flatten(operator.clear_missing(layout.unflatten(B)))
 
 
 def transform_for(operator: Operator, dtype: torch.dtype) -> Transform:
@@ -288,27 +339,49 @@ def check_operand(operator: Operator, name: str, value: Tensor, axis: int) -> tu
     """Require `value` to match axis -3 or -2 of a flat `A`, and return the common batch shape."""
     names = ("A", name)
     rows = "n1" if axis == -3 else "n2"
-    dims = operator.tube_dims
-    n = tube_names(dims)
+    x, b = layouts_of(operator)
+    layout = b if axis == -3 else x
+    n = tube_names(operator.tube_dims)
+    axes = str(layout)[6:-1] if layout.is_fixed else f"{rows}, n3, {n}"
     takes_complex = operator._takes_complex or operator.dtype.is_complex
-    check_tensor(name, value, f"{rows}, n3, {n}", real=not takes_complex)
-    shape = operator.shape
-    if value.shape[-2 - dims] != shape[axis + 1 - dims] or value.shape[-dims:] != shape[-dims:]:
+    check_tensor(name, value, axes, real=not takes_complex)
+    rank = len(layout.sizes)
+    if not layout.fits(tuple(value.shape[-rank:])):
+        kind = type(operator).__name__ if layout.is_fixed else f"(..., n1, n2, {n})"
         raise ValueError(
-            f"A (..., n1, n2, {n}) needs {name} of shape (..., {rows}, n3, {n}), but "
+            f"A {kind} needs {name} of shape (..., {axes}), but "
             + describe_pair(names, operator, value)
         )
     check_alike(names, operator, value, dtype=not operator._any_dtype)
-    return batch_shape(names, operator, value, dims)
+    own, given = flat_shape(operator)[:-3], tuple(value.shape[:-rank])
+    if not are_broadcastable(own, given):
+        raise ValueError(
+            "the batch axes do not broadcast: " + describe_pair(names, operator, value)
+        )
+    if operator._is_per_image:
+        warn_if_ambiguous(type(operator).__name__, own, given)
+    if not (own and given):  # torch takes as long over this as over a small FFT
+        return (*own, *given)
+    return tuple(torch.broadcast_shapes(own, given))
+
+
+def _checked_partner(other: Operator, sign: str) -> Operator:
+    if not isinstance(other, Operator):
+        raise TypeError(
+            f"{sign} takes two operators, not a {type(other).__name__}: A(X) applies one to a "
+            "tensor, and Dense makes one of a tensor"
+        )
+    return other
 
 
 def _checked_product(operator: Operator, name: str, value: Tensor, adjoint: bool) -> Tensor:
-    inner, outer = (-3, -2) if adjoint else (-2, -3)
-    batch = check_operand(operator, name, value, inner)
-    value = flatten_tubes(operator, value).to(result_dtype(operator, value.dtype))
+    batch = check_operand(operator, name, value, -3 if adjoint else -2)
+    x, b = layouts_of(operator)
+    given, wanted = (b, x) if adjoint else (x, b)
+    value = given.flatten(value).to(result_dtype(operator, value.dtype))
     if 0 in batch or value.numel() == 0:
-        result = empty_result((*batch, flat_shape(operator)[outer], *value.shape[-2:]), value)
+        result = empty_result((*batch, wanted.rows, *value.shape[-2:]), value)
     else:
         with full_precision(value.device):
             result = product(operator, value.to(compute_dtype(value.dtype)), adjoint)
-    return unflatten_tubes(operator, result.to(value.dtype))
+    return wanted.unflatten(result.to(value.dtype))

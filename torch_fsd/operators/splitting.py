@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch_fsd._compat.imports import old_names
 from torch_fsd._tensors import is_eager
 
 __getattr__ = old_names(__name__)
+
+Residual = Any  # a packed `R`, or what `Splitting.opened` makes of it
 
 
 class Splitting(ABC):
@@ -40,6 +43,15 @@ class Splitting(ABC):
     def per_lateral(self, values: Tensor) -> Tensor:
         """Shape `(..., n3)` steps to multiply the lateral slices of a packed tensor."""
         return values[..., None, :, None]
+
+    def opened(self, r: Tensor) -> Residual:
+        """The recurrence's own copy of `r`, which `subtract`, `adjoint` and `descend` take."""
+        return r.clone()
+
+    def closed(self, r: Residual) -> Tensor:
+        """That copy as a packed tensor again."""
+        packed: Tensor = r
+        return packed
 
     def prefetch(self, i: int) -> None:  # noqa: B027
         """Hear that block `i` follows the one about to be used."""

@@ -1,6 +1,7 @@
 """Checking what `solve` and the layers are given, and bringing it to one form."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,14 +15,15 @@ from torch_fsd._tensors import (
     complex_dtype,
     compute_dtype,
     describe_pair,
+    is_eager,
     real_dtype,
+    warn_if_ambiguous,
 )
 from torch_fsd.operators.protocol import (
     Operator,
     check_operand,
     flat_shape,
-    flatten_tubes,
-    unflatten_tubes,
+    layouts_of,
 )
 
 
@@ -45,16 +47,26 @@ class Operands(NamedTuple):
     prior: Tensor | None = None
 
     def with_batch(self, name: str, batch: Sequence[int]) -> "Operands":
-        """Once the argument of that name has brought batch axes of its own."""
+        """For an argument of that name, which has one value for each system of `batch`."""
         if not batch:
             return self
-        return self._replace(
-            shape=(*broadcast_batch(self.shape[:-3], name, batch), *self.shape[-3:])
-        )
+        own = self.shape[:-3]
+        whole = broadcast_batch(own, name, batch)
+        if math.prod(whole) <= math.prod(own) or 0 in own:
+            warn_if_ambiguous(name, batch, own)
+        elif own or len(batch) > 1:
+            raise ValueError(
+                f"{name} is for a batch of shape {tuple(batch)}, not {own}: give one value for "
+                "each system, or expand B to solve each with several"
+            )
+        elif is_eager():  # version 0.2 took this for a search over the values
+            message = f"{name} has {batch[0]} values for one system, so the result has that many X"
+            warnings.warn(f"{message}: expand B if that is meant", stacklevel=2)
+        return self._replace(shape=(*whole, *self.shape[-3:]))
 
     def as_result(self, x: Tensor) -> Tensor:
-        """With the caller's tube axes and dtype."""
-        return unflatten_tubes(self.operator, x).to(self.dtype)
+        """With the caller's shape and dtype."""
+        return layouts_of(self.operator).x.unflatten(x).to(self.dtype)
 
 
 def checked_operands(
@@ -64,11 +76,10 @@ def checked_operands(
     is_complex = any(one is not None and one.dtype.is_complex for one in (operator, B, x0, prior))
     dtype = complex_dtype(B.dtype) if is_complex else B.dtype
 
-    def flat(tensor: Tensor) -> Tensor:
-        return flatten_tubes(operator, tensor).to(compute_dtype(dtype))
-
-    b = flat(operator.clear_missing(B.to(compute_dtype(dtype))))
-    x0, prior = (None if one is None else flat(one) for one in (x0, prior))
+    wide = compute_dtype(dtype)
+    x_layout, b_layout = layouts_of(operator)
+    b = b_layout.flatten(operator.clear_missing(B.to(wide))).to(wide)
+    x0, prior = (None if one is None else x_layout.flatten(one).to(wide) for one in (x0, prior))
     return Operands(operator, b, shape, dtype, x0, prior)
 
 
@@ -77,13 +88,18 @@ def solution_shape(
 ) -> tuple[int, ...]:
     """Check that the arguments form a system, and return the flat shape of `X`."""
     batch = check_operand(operator, "B", B, -3)
-    laterals = B.shape[-1 - operator.tube_dims]
+    is_fixed = layouts_of(operator).x.is_fixed
+
+    def laterals_of(tensor: Tensor) -> int:
+        return 1 if is_fixed else tensor.shape[-1 - operator.tube_dims]
+
+    laterals = laterals_of(B)
     for name, value in (("x0", x0), ("prior", prior)):
         if value is None:
             continue
         other = check_operand(operator, name, value, -2)
         check_alike(("B", name), B, value)
-        if value.shape[-1 - operator.tube_dims] != laterals or not are_broadcastable(batch, other):
+        if laterals_of(value) != laterals or not are_broadcastable(batch, other):
             raise ValueError(
                 f"{name} must match B in n3 and broadcast with its batch, but "
                 + describe_pair(("B", name), B, value)

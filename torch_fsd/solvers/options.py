@@ -1,6 +1,5 @@
 """How `solve` was asked to run."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -50,8 +49,12 @@ class Options:
 
     def _checked_steps(self, step: float | Sequence[float] | Tensor) -> Tensor:
         steps = torch.as_tensor(step, dtype=torch.float64, device="cpu").detach()
-        if not steps.numel() or not ((steps > 0) & (steps < math.inf)).all():
-            raise ValueError(f"step must be positive and finite, or None, not {step}")
+        # A schedule may step back now and then.
+        is_forward = steps.numel() and (torch.atleast_1d(steps).sum(0) > 0).all()
+        if not (is_forward and steps.isfinite().all()):
+            raise ValueError(
+                f"step must be positive and finite, at least in sum, or None, not {step}"
+            )
         if self.method in ("cgls", "auto"):
             raise ValueError(f"{self.method} finds its own steps: leave out step")
         if steps.numel() > 1 and (self.accelerate or self.method not in ("fsd", "gd")):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_fsd._compat.imports import old_names
 from torch_fsd._tensors import is_eager, safe_divisor
 from torch_fsd.operators.protocol import Operator
-from torch_fsd.operators.splitting import Splitting
+from torch_fsd.operators.splitting import Residual, Splitting
 
 __getattr__ = old_names(__name__)
 
@@ -88,9 +88,10 @@ class StepInputs(NamedTuple):
     t: int
     block: int
     x: Tensor
-    r: Tensor
+    r: Residual
     step: Tensor
     damped_direction: Tensor | None
+    damping: Damping | None = None
 
     def direction(self) -> Tensor:
         if self.damped_direction is None:
@@ -135,7 +136,7 @@ def advance(
     """
     last_visit = {i: t for t, i in enumerate(visits)} if final else {}
     x = state.x
-    r = state.r.clone()  # the splitting may overwrite it
+    r = split.opened(state.r)
     seen = list(state.seen)
     controls = list(state.controls)
     memory = state.memory
@@ -152,12 +153,12 @@ def advance(
             controls[-1] = controls[-1] + change
         elif damping is not None:
             direction = split.adjoint(i, r) - damping.gradient(x)
-        inputs = StepInputs(split, first + t, i, x, r, steps[t], direction)
+        inputs = StepInputs(split, first + t, i, x, r, steps[t], direction, damping)
         if hook is None:
             x = inputs.plain_update()
         else:
             x, memory = hook(inputs, memory)
-    return State(x, r, tuple(seen), tuple(controls), memory)
+    return State(x, split.closed(r), tuple(seen), tuple(controls), memory)
 
 
 def nearness(gradient: Tensor, penalty_gradient: Tensor) -> Tensor:

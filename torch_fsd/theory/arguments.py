@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_fsd.algebra.transforms import FourierTransform
-from torch_fsd.operators.dense import as_operator, as_tensor
+from torch_fsd.operators.checks import check_t_product
+from torch_fsd.operators.combining.parts import Combination
+from torch_fsd.operators.dense import as_operator, as_tensor, identity_for
 from torch_fsd.operators.protocol import Operator, blocks_of, flat_shape, transform_for
 from torch_fsd.operators.splitting import keep_slices
 
@@ -25,6 +27,13 @@ def block_slices(A: Tensor | Operator, block_size: int, distinct: bool = False) 
     if operator.can_fuse:
         symbols = torch.stack(operator.block_spectra(blocks, dtype))
         slices = symbols.reshape(len(blocks), -1, 1, 1)
+    elif isinstance(operator, Combination):  # its blocks are no frontal slices of its tensor
+        check_t_product(operator)
+        split = operator.splitting(blocks, dtype)
+        identity = split.pack(identity_for(operator, flat_shape(operator)[-2]).to(dtype))
+        M = transform_for(operator, dtype)
+        tensors = (split.unpack(split.apply(i, identity)) for i in range(len(blocks)))
+        slices = torch.stack([M.to_slices(M.unflatten(tensor)) for tensor in tensors])
     else:
         tensor = as_tensor(operator).to(dtype)
         M = transform_for(operator, dtype)
@@ -38,12 +47,14 @@ def block_slices(A: Tensor | Operator, block_size: int, distinct: bool = False) 
 
 
 def checked_schedule(step: float | Sequence[float] | Tensor) -> Tensor:
-    """`(iterations,)` in float64, on the CPU."""
-    steps = torch.as_tensor(step, dtype=torch.float64, device="cpu").detach()
+    """`(iterations,)` in float64, on the CPU. One among several may be negative."""
+    steps = torch.as_tensor(step, dtype=torch.float64, device="cpu")
     if steps.ndim > 1 or steps.numel() == 0:
         raise ValueError(f"step must be a number or a list, not of shape {tuple(steps.shape)}")
-    for value in steps.reshape(-1).tolist():
-        check_step(value)
+    if steps.numel() == 1:
+        check_step(float(steps.detach()))
+    elif not steps.isfinite().all():
+        raise ValueError(f"step must be finite, not {step}")
     return steps.reshape(-1)
 
 

@@ -39,7 +39,9 @@ _BRIGHT = 0.92
 
 
 def shutter_grid(like: Tensor) -> Tensor:
-    return MIN_SHUTTER * _GRID_RATIO ** torch.arange(GRID_SIZE).to(like)
+    return MIN_SHUTTER * _GRID_RATIO ** torch.arange(
+        GRID_SIZE, dtype=like.dtype, device=like.device
+    )
 
 
 def shutter_features(flow: WindowFlow) -> Tensor:
