@@ -31,9 +31,7 @@ from torch_fsd.operators.convolution import abs_squared
 
 COSINES = 4  # over an exposure; the first is a constant shift, which mends the flow's bias
 _TILES = 32  # that are fitted, which bounds the time
-# Cycles a tile, in each step. Low ones have no false minima, and on the validation clips further
-# steps bend steady streaks more than they mend shaken ones.
-_CUTOFFS = (8, 8, 12)
+_CUTOFFS = (8, 8, 12, 12, 16, 16)  # cycles a tile, in each step; low ones have no false minima
 
 # These were set on the training pairs.
 DATA_WEIGHT = 0.025  # the share of frequencies that counts, since their errors go together
