@@ -54,7 +54,7 @@ class TProductPhysics(LinearPhysics):
 
     @implicit_backward_solver.setter
     def implicit_backward_solver(self, is_wanted: bool) -> None:
-        vars(self)["implicit_backward_solver"] = is_wanted
+        self.__dict__["implicit_backward_solver"] = is_wanted
 
     def A(self, x: Tensor, **kwargs: Any) -> Tensor:
         return self._apply_operator(x, False, kwargs.get("filter"))

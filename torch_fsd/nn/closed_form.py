@@ -20,20 +20,19 @@ def solve_in_frequency(operands: Operands, damp: Tensor | None) -> Tensor:
     grid = grid_of(operator, b.dtype)
     (K,) = operator.block_spectra(blocks_of(operator), b.dtype)
     # In units of the largest gain, whose square may not fit the dtype.
-    peak = torch.view_as_real(K.detach()).abs().amax((-4, -3, -2, -1), keepdim=True)[..., 0]
-    weight = torch.zeros_like(peak) if damp is None else damp[..., None, None, None]
-    unit = safe_divisor(torch.maximum(peak, weight.detach().abs())).reciprocal()
-    K = K * unit
+    size = K.detach().abs()
+    peak = size.amax((-3, -2, -1), keepdim=True)
+    is_kept = size > (1 + math.log2(math.prod(grid.size))) * torch.finfo(b.dtype).eps * peak
+    unit = safe_divisor(peak)
+    K = K / unit
     power = abs_squared(K)
-    rounding = (1 + math.log2(math.prod(grid.size))) * torch.finfo(b.dtype).eps * peak * unit
-    is_zero = power <= rounding.square()
-    inverse = torch.where(is_zero, 0, 1 / torch.where(is_zero, 1, power + (weight * unit).square()))
-    X = grid.spectrum(b.transpose(-3, -2)) * (K.conj() * (inverse * unit))
+    damped = power if damp is None else power + (damp[..., None, None, None] / unit).square()
+    inverse = torch.where(is_kept, damped, torch.inf).reciprocal()
+    X = grid.spectrum(b.transpose(-3, -2)) * (K.conj() * (inverse / unit))
     if prior is not None:
         X = X + grid.spectrum(prior.transpose(-3, -2)) * (1 - power * inverse)
     X = grid.images(X).transpose(-3, -2).expand(shape).contiguous()
     # An FFT spreads a NaN over its whole frame, so one entry of each tells.
-    check_values(
-        X[..., 0, :, 0].isfinite() & peak.isfinite().all(), "A, B or prior holds NaN or infinity"
-    )
+    is_finite = X[..., 0, :, 0].sum().isfinite()
+    check_values(is_finite, "A, B or prior holds NaN or infinity")
     return X

@@ -10,17 +10,17 @@ from torch_fsd.nn import initial
 from torch_fsd.nn.closed_form import solve_in_frequency
 from torch_fsd.nn.implicit_gradient import with_gradient
 from torch_fsd.nn.pseudo_inverse import PseudoInverse
-from torch_fsd.operators.dense import as_operator
-from torch_fsd.operators.protocol import Operator, layouts_of, probe, product
+from torch_fsd.operators.dense import Dense, as_operator
+from torch_fsd.operators.protocol import Operator, flatten_tubes, layouts_of, probe, product
 from torch_fsd.solvers.driver import run
 from torch_fsd.solvers.operands import Operands, checked_operands, damp_for_call
 from torch_fsd.solvers.options import Options, check_method
 
-# Of `_row_spread`. Equal rows give about 15, and up to this the usual tolerance leaves 1e-3 of X.
-_MAX_SPREAD = 1e3
+_MAX_SPREAD = 70  # of `_row_spread`; up to this, the usual tolerance leaves 1e-3 of X
 _SPREAD_RTOL = 1e-8  # at that spread
 _MIN_RTOL = 1e-15  # a few epsilons of float64
-_SPREAD_SAMPLES = 4096  # entries of each system, which bounds the time of the quartile
+_SPREAD_SAMPLES = 256  # entries of each system, which bounds the time of the quartile
+_NORMAL_SPREAD = 15  # what normal entries of equal variance give
 
 
 class ImplicitSolve(nn.Module):
@@ -154,9 +154,13 @@ class ImplicitSolve(nn.Module):
 
 @torch.no_grad()
 def _row_spread(operator: Operator, b: Tensor) -> float:
-    """For a random `X`, the largest entry of `A * X` over the lower quartile of all but zeros."""
-    sizes = product(operator, probe(operator, b.shape[-2]).to(b.dtype)).abs().flatten(-3)
-    largest = sizes.amax(-1, keepdim=True)
-    sample = sizes[..., :: sizes.shape[-1] // _SPREAD_SAMPLES | 1]
+    """How much heavier the heaviest row of `A` is than the lower quartile of all but zero rows."""
+    if type(operator) is Dense:
+        sizes, usual = flatten_tubes(operator, operator.tensor).abs().amax((-2, -1)), 1
+    else:  # a random `X` shows each row's weight, times a normal variable
+        X = probe(operator, b.shape[-2]).to(b.dtype)
+        sizes, usual = product(operator, X - X.mean()).abs().flatten(-3), _NORMAL_SPREAD
+    largest = sizes.amax(-1, keepdim=True).float()
+    sample = sizes[..., :: sizes.shape[-1] // _SPREAD_SAMPLES | 1].float()
     quartile = torch.where(sample > 0, sample, torch.nan).nanquantile(0.25, -1, keepdim=True)
-    return float((largest / quartile).nan_to_num(1.0).amax())
+    return float((largest / quartile).nan_to_num(1.0).amax()) / usual

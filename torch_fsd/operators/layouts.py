@@ -37,7 +37,7 @@ class Layout(NamedTuple):
 
     def unflatten(self, flat: Tensor) -> Tensor:
         if self.is_fixed:
-            return flat.reshape(*flat.shape[:-3], *self.sizes)  # type: ignore[arg-type]
+            return flat.reshape(*flat.shape[:-3], *self.sizes)
         return flat if len(self.sizes) == 3 else flat.unflatten(-1, self.sizes[2:])
 
     def fits(self, sizes: tuple[int | None, ...]) -> bool:

@@ -102,7 +102,7 @@ class Masked(SplitOperator):
     ) -> Splitting:
         layout = self._layouts().b
         whole = layout.sizes if layout.is_fixed else layout.sizes[2:]  # the axes that are flattened
-        mask = layout.flatten(self.mask.expand(*self.mask.shape[: -len(whole)], *whole))  # type: ignore[arg-type]
+        mask = layout.flatten(self.mask.expand(*self.mask.shape[: -len(whole)], *whole))
         return _MaskedSplitting(self.operator.splitting(blocks, dtype, grad), mask)
 
     def _layouts(self) -> Layouts:

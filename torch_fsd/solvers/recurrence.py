@@ -131,7 +131,8 @@ def advance(
         steps: α for each, shaped to multiply `state.x`.
         hook: Returns each next iterate, in place of the plain update.
         first: The number of the first iteration, for the hook.
-        final: Whether no visits follow, so that history can be freed after its last use.
+        final: Whether no visits follow, so that history can be freed after its last use. The
+            result then has only a valid `x`.
         damping: If there is any.
     """
     last_visit = {i: t for t, i in enumerate(visits)} if final else {}
@@ -158,7 +159,7 @@ def advance(
             x = inputs.plain_update()
         else:
             x, memory = hook(inputs, memory)
-    return State(x, split.closed(r), tuple(seen), tuple(controls), memory)
+    return State(x, state.r if final else split.closed(r), tuple(seen), tuple(controls), memory)
 
 
 def nearness(gradient: Tensor, penalty_gradient: Tensor) -> Tensor:

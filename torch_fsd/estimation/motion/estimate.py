@@ -6,8 +6,8 @@
 2. trajectories through that flow (`trajectories.py`);
 3. their correction within each exposure (`refinement.py`).
 
-It starts from the flow of each pair of frames (`pair_flow.py`), which also has the things that
-move on their own.
+It starts from the flow of each pair of frames (`pair_flow.py`). Last, it adds the things that move
+on their own (`patch_search.py`).
 """
 
 from dataclasses import replace
@@ -100,13 +100,15 @@ def estimate_motion(
     curve = TransferCurve.for_batch(gamma.detach() if isinstance(gamma, Tensor) else gamma)
     shutter = shutter.detach()
     flow = WindowFlow.of(replace(window, times=window.times.detach()), half, pairs)
-    flow = flow.refined(flow.trajectories(shutter), passes == 1, is_brief)
+    flow = flow.refined(flow.trajectories(shutter), is_brief)
     paths = flow.trajectories(shutter)
     correction = fit_correction(flow, paths, shutter, curve)
-    for done in range(1, passes):
+    for _ in range(passes - 1):
         correction = correction - correction.mean(-2, keepdim=True)  # the new flow takes that in
-        flow = flow.refined(paths + correction, done + 1 == passes, is_brief)
+        flow = flow.refined(paths + correction, is_brief)
         paths = flow.trajectories(shutter)
+    flow = flow.with_moving_things()
+    paths = flow.trajectories(shutter)
 
     paths = corrected(paths, correction * _correction_share(paths))
     match = flow.match * tiles.to_cells(flow.confidence, flow.match)

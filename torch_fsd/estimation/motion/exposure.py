@@ -60,7 +60,7 @@ def flow_for_shutter(window: Window) -> WindowFlow:
         middle = channel_mean(window.clips[..., rows, columns].detach())[:, :, None]
         flow = WindowFlow.of(replace(window, clips=middle))
         usual = torch.full_like(window.times[:, 0], USUAL_SHUTTER)
-        return flow.refined(flow.trajectories(usual))
+        return flow.refined(flow.trajectories(usual)).with_moving_things()
 
 
 @torch.no_grad()

@@ -77,12 +77,11 @@ class WindowFlow:
         half = halve(window.lumas()) if half is None else half
         return _summarised(window, half, halve(half), *_neighbour_flows(window, half, pairs))
 
-    def refined(self, paths: Tensor, is_last: bool = True, is_brief: bool = False) -> "WindowFlow":
+    def refined(self, paths: Tensor, is_brief: bool = False) -> "WindowFlow":
         """With finer flow.
 
         Args:
             paths: The trajectories that blurred the frames.
-            is_last: Add the things that move on their own, which another pass would smooth away.
             is_brief: Follow the outer frames at a quarter of the size only. That serves where they
                 shape the trajectories, and give no pixels.
         """
@@ -105,8 +104,11 @@ class WindowFlow:
         start = self.flow[:, OUTER_NEIGHBOURS] + (near - start)
         outer = refined_to(OUTER_NEIGHBOURS, start, factor=4 if is_brief else 2)
         flow = torch.cat([outer[:, :1], near, outer[:, 1:]], 1)
-        if is_last:
-            flow = patch_search.with_moving_things(self.window, self.quarter, flow, self.searched)
+        return _summarised(self.window, self.half, self.quarter, flow, self.searched)
+
+    def with_moving_things(self) -> "WindowFlow":
+        """With the flow of things that move on their own, which smooth flow loses."""
+        flow = patch_search.with_moving_things(self.window, self.quarter, self.flow, self.searched)
         return _summarised(self.window, self.half, self.quarter, flow, self.searched)
 
     def trajectories(self, shutter: Tensor) -> Tensor:

@@ -75,7 +75,7 @@ class LinearMap(SplitOperator):
     ) -> Splitting:
         adjoint = self.adjoint_function
         if adjoint is None and _is_physics(self.function):
-            adjoint = self.function.A_adjoint  # type: ignore[union-attr, assignment]
+            adjoint = self.function.A_adjoint  # type: ignore[attr-defined]
         return _FunctionSplitting(self, _forward_of(self.function), adjoint)
 
     def _layouts(self) -> Layouts:

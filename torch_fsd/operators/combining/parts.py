@@ -1,7 +1,7 @@
 """What all operators that are made of others share."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,7 @@ from torch_fsd.operators.protocol import (
     mixes_laterals,
     transform_for,
 )
+from torch_fsd.operators.splitting import Splitting
 
 
 class Combination(SplitOperator):
@@ -43,7 +44,7 @@ class Combination(SplitOperator):
         x, b = self._layouts()
         batch = torch.broadcast_shapes(*(flat_shape(part)[:-3] for part in self.parts))
         tubes = (1,) if x.is_fixed else x.sizes[2:]
-        return (*batch, b.rows, x.rows, *tubes)  # type: ignore[return-value]
+        return (*batch, b.rows, x.rows, *tubes)  # type: ignore[arg-type]
 
     @property
     def support(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -107,32 +108,51 @@ class Part:
     def __init__(
         self, operator: Operator, blocks: Sequence[range] | None, dtype: torch.dtype, grad: bool
     ) -> None:
-        self.layouts = layouts_of(operator)
-        takes_complex = operator._takes_complex or operator.dtype.is_complex
-        self.takes_halves = dtype.is_complex and not takes_complex
+        self.x_layout, self.b_layout = layouts_of(operator)
         support = operator.support
         runs = [range(len(support))] if blocks is None else blocks
         slices = [range(support[run.start], support[run.stop - 1] + 1) for run in runs]
-        own_dtype = real_dtype(dtype) if self.takes_halves else dtype
-        self.split = operator.splitting(slices, own_dtype, grad)
+        self.split: Splitting
+        if dtype.is_complex and not (operator._takes_complex or operator.dtype.is_complex):
+            self.split = _Halves(operator.splitting(slices, real_dtype(dtype), grad))
+        else:
+            self.split = operator.splitting(slices, dtype, grad)
 
     def apply(self, i: int, X: Tensor) -> Tensor:
-        if self.takes_halves and X.is_complex():
-            return torch.complex(self.apply(i, X.real), self.apply(i, X.imag))
-        product = self.split.apply(i, self.packed(X, self.layouts.x))
-        return self.unpacked(product, self.layouts.b)
+        return self.unpacked_rows(self.apply_packed(i, X))
 
     def adjoint(self, i: int, R: Tensor) -> Tensor:
-        if self.takes_halves and R.is_complex():
-            return torch.complex(self.adjoint(i, R.real), self.adjoint(i, R.imag))
-        product = self.split.adjoint(i, self.packed(R, self.layouts.b))
-        return self.unpacked(product, self.layouts.x)
+        return self.adjoint_packed(i, self.packed_rows(R))
 
-    def packed(self, tensor: Tensor, layout: Layout) -> Tensor:
-        return self.split.pack(layout.flatten(tensor))
+    def apply_packed(self, i: int, X: Tensor) -> Tensor:
+        """`apply`, with its result as `packed_rows` gives it."""
+        return self.split.apply(i, self.split.pack(self.x_layout.flatten(X)))
 
-    def unpacked(self, packed: Tensor, layout: Layout) -> Tensor:
-        return layout.unflatten(self.split.unpack(packed))
+    def adjoint_packed(self, i: int, packed: Tensor) -> Tensor:
+        return self.x_layout.unflatten(self.split.unpack(self.split.adjoint(i, packed)))
+
+    def packed_rows(self, R: Tensor) -> Tensor:
+        return self.split.pack(self.b_layout.flatten(R))
+
+    def unpacked_rows(self, packed: Tensor) -> Tensor:
+        return self.b_layout.unflatten(self.split.unpack(packed))
+
+
+class _Halves(Splitting):
+    """A real splitting on complex tensors."""
+
+    def __init__(self, inner: Splitting) -> None:
+        self.inner = inner
+
+    def apply(self, i: int, x: Tensor) -> Tensor:
+        return self._each(self.inner.apply, i, x)
+
+    def adjoint(self, i: int, r: Tensor) -> Tensor:
+        return self._each(self.inner.adjoint, i, r)
+
+    def _each(self, product: Callable[[int, Tensor], Tensor], i: int, value: Tensor) -> Tensor:
+        real, imaginary = (product(i, self.inner.pack(half)) for half in (value.real, value.imag))
+        return torch.complex(self.inner.unpack(real), self.inner.unpack(imaginary))
 
 
 def common_layout(layouts: Sequence[Layout], parts: Sequence[Operator], problem: str) -> Layout:

@@ -58,7 +58,7 @@ class Stack(Combination):
     def splitting(
         self, blocks: Sequence[range], dtype: torch.dtype, grad: bool = True
     ) -> Splitting:
-        parts = {k: Part(self.parts[k], None, dtype, grad) for block in blocks for k in block}
+        parts = [Part(part, None, dtype, grad) for part in self.parts]
         return _StackSplitting(parts, blocks, self._x_layout(), self._row_layouts())
 
     def _x_layout(self) -> Layout:
@@ -83,10 +83,13 @@ class Stack(Combination):
 
 
 class _StackSplitting(Splitting):
-    """During the recurrence `R` is a list with each part's rows, so a step copies no others."""
+    """During the recurrence `R` is a list of each part's rows, packed as that part packs them.
+
+    So a step copies no other rows, and transforms only `X`.
+    """
 
     def __init__(
-        self, parts: dict[int, Part], blocks: Sequence[range], x: Layout, rows: list[Layout]
+        self, parts: list[Part], blocks: Sequence[range], x: Layout, rows: list[Layout]
     ) -> None:
         self.parts = parts
         self.blocks = blocks
@@ -94,18 +97,16 @@ class _StackSplitting(Splitting):
         self.row_layouts = rows
 
     def opened(self, r: Tensor) -> list[Tensor]:
-        return list(r.split([layout.rows for layout in self.row_layouts], -3))
+        return self._packed_rows(r, range(len(self.parts)))
 
     def closed(self, r: Residual) -> Tensor:
-        return _joined(r)
+        return _joined([self._flat_rows(k, packed) for k, packed in enumerate(r)])
 
     def apply(self, i: int, x: Tensor) -> Tensor:
-        products = {k: self._product(k, x) for k in self.blocks[i]}
         zero = x.new_zeros(())
-        rows = [
-            products[k] if k in products else zero.expand(layout.rows, *x.shape[-2:])
-            for k, layout in enumerate(self.row_layouts)
-        ]
+        rows = [zero.expand(layout.rows, *x.shape[-2:]) for layout in self.row_layouts]
+        for k in self.blocks[i]:
+            rows[k] = self._flat_rows(k, self._product(k, x))
         return _joined(rows)
 
     def subtract(self, i: int, r: Residual, x: Tensor) -> Residual:
@@ -115,14 +116,23 @@ class _StackSplitting(Splitting):
         return [own - self._product(k, x) if k in block else own for k, own in enumerate(r)]
 
     def adjoint(self, i: int, r: Residual) -> Tensor:
-        rows = self.opened(r) if isinstance(r, Tensor) else r
-        each = [
-            self.parts[k].adjoint(0, self.row_layouts[k].unflatten(rows[k])) for k in self.blocks[i]
-        ]
+        block = self.blocks[i]
+        rows = self._packed_rows(r, block) if isinstance(r, Tensor) else r[block.start : block.stop]
+        each = [self.parts[k].adjoint_packed(0, own) for k, own in zip(block, rows, strict=True)]
         return self.x_layout.flatten(total(each))
 
+    def descend(self, i: int, x: Tensor, r: Residual, step: Tensor) -> Tensor:
+        return torch.addcmul(x, self.adjoint(i, r), step)
+
     def _product(self, k: int, x: Tensor) -> Tensor:
-        return self.row_layouts[k].flatten(self.parts[k].apply(0, self.x_layout.unflatten(x)))
+        return self.parts[k].apply_packed(0, self.x_layout.unflatten(x))
+
+    def _packed_rows(self, r: Tensor, parts: range) -> list[Tensor]:
+        rows = r.split([layout.rows for layout in self.row_layouts], -3)
+        return [self.parts[k].packed_rows(self.row_layouts[k].unflatten(rows[k])) for k in parts]
+
+    def _flat_rows(self, k: int, packed: Tensor) -> Tensor:
+        return self.row_layouts[k].flatten(self.parts[k].unpacked_rows(packed))
 
 
 def _joined(rows: Sequence[Tensor]) -> Tensor:

@@ -118,10 +118,18 @@ def from_window(window: AlignedWindow) -> AlignedFrame:
     following = _padded_to_cells(window.frames[:, _NEXT].mean(1, keepdim=True))
     nothing = torch.zeros_like(planes.chroma[:, :1])
     no_flow = torch.zeros_like(window.streaks)
-    focus = None if window.focus is None else _with_next(window.focus)
-    motion = _with_next(window.trajectories), focus, no_flow, window.match[:, NEAREST_FRAMES]
     return AlignedFrame(
-        *planes, following, nothing, nothing, *motion, window.streaks, no_flow, window.gamma
+        *planes,
+        following=following,
+        preceding=nothing,
+        stillness=nothing,
+        trajectories=_with_next(window.trajectories),
+        focus=None if window.focus is None else _with_next(window.focus),
+        flow=no_flow,
+        match=window.match[:, NEAREST_FRAMES],
+        streaks=window.streaks,
+        travel=no_flow,
+        gamma=window.gamma,
     )
 
 
