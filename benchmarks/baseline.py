@@ -6,14 +6,17 @@ The clip is `--clip`, or 30 frames of 720p from the simulated camera. It needs a
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
-from common import best_times, parser, table, verdict
+from common import parser, table, verdict
 from scaling import scenes_with, write_clip
 
 ROOT = Path(__file__).parents[1]
-BASELINE = "c5ed395"  # version 0.1.0
-SPEED_UPS = {"quality": 2, "fast": 4}
+BASELINE = "dedc021"  # version 0.2.0
+RECURRENT = ROOT / "training" / "handheld_recurrent.safetensors"
+# Each model, and the speed-up over the earlier commit's `quality` that it is to reach.
+MODELS = {"quality": ("quality", 2), "fast": ("fast", 3.5), "recurrent": (RECURRENT, 3.5)}
 FRAMES = 30
 SIZE = (720, 1280)
 
@@ -32,6 +35,12 @@ def command(source_tree, arguments):
     return lambda: subprocess.run(words, cwd=source_tree, check=True, capture_output=True)
 
 
+def seconds(job):
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
 def main():
     options = parser(__doc__)
     options.add_argument("--clip", type=Path)
@@ -44,13 +53,15 @@ def main():
         clip = args.clip.resolve() if args.clip else folder / "in.mp4"
         if not args.clip:
             write_clip(clip, scenes_with("hand-held", folder), FRAMES, SIZE)
-        for model, goal in SPEED_UPS.items():
-            arguments = clip, folder / "out.mp4", "--model", model, "--device", args.device
-            jobs = (command(tree, arguments) for tree in (ROOT, earlier))
-            now, before = best_times(args.device, *jobs, repeats=1)
-            figures = f"{now:.1f}", f"{before:.1f}", f"{before / now:.2f}"
-            rows.append([f"`{model}`", *figures, f"{goal}: {verdict(before >= goal * now)}"])
-    table("Seconds for the whole command", ["", "now", args.against, "speed-up", "target"], rows)
+        arguments = clip, folder / "out.mp4", "--device", args.device, "--model"
+        command(earlier, [*arguments, "fast", "--frames", 0])()  # compiles it, and fills the caches
+        before = seconds(command(earlier, [*arguments, "quality"]))
+        for name, (model, goal) in MODELS.items():
+            now = seconds(command(ROOT, [*arguments, model]))
+            met = verdict(before >= goal * now)
+            rows.append([f"`{name}`", f"{now:.1f}", f"{before / now:.2f}", f"{goal}: {met}"])
+    title = f"The whole command, against {before:.1f} s for `quality` at {args.against}"
+    table(title, ["", "seconds", "speed-up", "target"], rows)
 
 
 if __name__ == "__main__":

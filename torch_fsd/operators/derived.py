@@ -21,7 +21,8 @@ from torch_fsd.operators.splitting import Splitting
 
 class _Derived(SplitOperator):
     def __init__(self, A: Operator, shape: Sequence[int]) -> None:
-        super().__init__(shape, support=A.support, dtype=A.dtype, device=A.device)
+        super().__init__(shape, dtype=A.dtype, device=A.device)
+        self.support = A.support  # a combination's may be longer than its tubes
         self.A = A
         self._any_dtype = True
         self._takes_complex = A._takes_complex

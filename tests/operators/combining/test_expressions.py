@@ -147,14 +147,21 @@ def parts(device="cpu"):
         lambda: fsd.UnrolledFSD(4),
         lambda: fsd.UnrolledFSD(20, 0.002, checkpoint=True),
         lambda: fsd.ImplicitSolve(damp=0.5, rtol=1e-13),
+        lambda: fsd.ImplicitSolve(rtol=1e-13),
     ],
-    ids=["relative", "checkpointed", "implicit"],
+    ids=["relative", "checkpointed", "implicit", "undamped"],
 )
 def test_gradients_reach_every_part(solver):
     B, model = torch.rand(2, 6 + 24), solver()
     assert torch.autograd.gradcheck(
         lambda *tensors: model(several_kinds(*tensors), B), parts(), fast_mode=True
     )
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_a_combination_is_solved_at_any_scale(scale):
+    A, X = scale * several_kinds(*parts()), torch.rand(4, 1, 6)
+    assert error(fsd.solve(A, A(X), "cgls", rtol=1e-10).x, X) < 1e-6
 
 
 def test_it_runs_on_meta_and_under_inference_mode():
@@ -173,6 +180,8 @@ def test_it_runs_on_meta_and_under_inference_mode():
 @pytest.mark.parametrize("is_made_inside", [False, True])
 def test_it_compiles_in_one_graph(is_made_inside):
     tensors, B, layer = parts(), torch.rand(2, 30), fsd.UnrolledFSD(3, 0.01)
+    if is_made_inside:  # there, Dynamo takes `*` with any tensor for the tensor's own product
+        tensors[1] = 0.7
     made = several_kinds(*tensors)
 
     def run(B):
@@ -181,7 +190,8 @@ def test_it_compiles_in_one_graph(is_made_inside):
     torch.compiler.reset()
     results = torch.compile(run, fullgraph=True, backend="aot_eager")(B), run(B)
     same(*results, 1e-10)
-    same(*(torch.autograd.grad(X.square().sum(), tensors) for X in results), 1e-10)
+    trained = list(filter(torch.is_tensor, tensors))
+    same(*(torch.autograd.grad(X.square().sum(), trained) for X in results), 1e-10)
 
 
 def test_combined_blurs_fuse_and_complex_factors_conjugate():

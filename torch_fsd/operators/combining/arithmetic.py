@@ -1,6 +1,6 @@
 """`A @ B`, `A + B`, `c * A` and `A.T`. Each keeps the slices of its parts, for FSD to visit."""
 
-import cmath
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -100,7 +100,7 @@ class Multiple(Combination):
     def __init__(self, A: Operator, factor: Tensor | complex) -> None:
         super().__init__([A])
         if not isinstance(factor, Tensor):
-            if not cmath.isfinite(factor):
+            if not abs(factor) < math.inf:
                 raise ValueError(f"an operator's factor must be finite, not {factor}")
             self.factor = factor
             return
