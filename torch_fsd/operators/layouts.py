@@ -40,6 +40,10 @@ class Layout(NamedTuple):
             return flat.reshape(*flat.shape[:-3], *self.sizes)
         return flat if len(self.sizes) == 3 else flat.unflatten(-1, self.sizes[2:])
 
+    def converted(self, flat: Tensor, other: "Layout") -> Tensor:
+        """From this layout's flat form to that of one which `fits` it."""
+        return flat if self.is_fixed == other.is_fixed else other.flatten(self.unflatten(flat))
+
     def fits(self, sizes: tuple[int | None, ...]) -> bool:
         """Whether a tensor could have both."""
         pairs = zip(self.sizes, sizes, strict=False)

@@ -109,7 +109,7 @@ class _FunctionSplitting(Splitting):
                 f"the {name} of a LinearMap must take {given} to {wanted}, but for a batch of "
                 f"{batch.numel()} it returned shape {tuple(result.shape)}"
             )
-        return result.reshape(*batch, wanted.rows, 1, 1).to(flat.dtype)
+        return result.reshape(*batch, -1, 1, 1).to(flat.dtype)
 
     def _by_autograd(self, R: Tensor) -> Tensor:
         """A linear function's vector-Jacobian product is its adjoint, at any point."""

@@ -119,17 +119,12 @@ class Part:
             self.split = operator.splitting(slices, dtype, grad)
 
     def apply(self, i: int, X: Tensor) -> Tensor:
-        return self.unpacked_rows(self.apply_packed(i, X))
+        return self.unpacked_rows(self.split.apply(i, self.split.pack(self.x_layout.flatten(X))))
 
     def adjoint(self, i: int, R: Tensor) -> Tensor:
-        return self.adjoint_packed(i, self.packed_rows(R))
-
-    def apply_packed(self, i: int, X: Tensor) -> Tensor:
-        """`apply`, with its result as `packed_rows` gives it."""
-        return self.split.apply(i, self.split.pack(self.x_layout.flatten(X)))
-
-    def adjoint_packed(self, i: int, packed: Tensor) -> Tensor:
-        return self.x_layout.unflatten(self.split.unpack(self.split.adjoint(i, packed)))
+        return self.x_layout.unflatten(
+            self.split.unpack(self.split.adjoint(i, self.packed_rows(R)))
+        )
 
     def packed_rows(self, R: Tensor) -> Tensor:
         return self.split.pack(self.b_layout.flatten(R))

@@ -118,14 +118,20 @@ class _StackSplitting(Splitting):
     def adjoint(self, i: int, r: Residual) -> Tensor:
         block = self.blocks[i]
         rows = self._packed_rows(r, block) if isinstance(r, Tensor) else r[block.start : block.stop]
-        each = [self.parts[k].adjoint_packed(0, own) for k, own in zip(block, rows, strict=True)]
-        return self.x_layout.flatten(total(each))
+        return total([self._adjoint_product(k, own) for k, own in zip(block, rows, strict=True)])
 
     def descend(self, i: int, x: Tensor, r: Residual, step: Tensor) -> Tensor:
         return torch.addcmul(x, self.adjoint(i, r), step)
 
     def _product(self, k: int, x: Tensor) -> Tensor:
-        return self.parts[k].apply_packed(0, self.x_layout.unflatten(x))
+        part = self.parts[k]
+        return part.split.apply(0, part.split.pack(self.x_layout.converted(x, part.x_layout)))
+
+    def _adjoint_product(self, k: int, packed: Tensor) -> Tensor:
+        part = self.parts[k]
+        return part.x_layout.converted(
+            part.split.unpack(part.split.adjoint(0, packed)), self.x_layout
+        )
 
     def _packed_rows(self, r: Tensor, parts: range) -> list[Tensor]:
         rows = r.split([layout.rows for layout in self.row_layouts], -3)
