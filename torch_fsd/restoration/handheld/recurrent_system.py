@@ -4,7 +4,6 @@ It has two rows, `A x = y` for the frame and `A_n x = n` for the next one, as in
 All earlier frames enter as a prior: the last result `z`, warped onto this frame.
 """
 
-import functools
 from typing import NamedTuple
 
 import torch
@@ -77,6 +76,8 @@ class RecurrentSystem:
         precision: The state's.
         trust: `(N, 3, h, w)`, the most weight that `y`, `n` and `z` can get in each cell.
         agreement: `(N, 1, h, w)`, from 0 to 1: whether each cell has its tile's blur.
+        pixel_agreement: The same for each pixel.
+        to_encoded_scale: `(N, 1, H, W)`, from a small linear difference to an encoded one.
         features: `(N, CELL_FEATURES, h, w)`.
         hints: `(N, HALF_SIZE_MAPS, H / 2, W / 2)`.
     """
@@ -107,6 +108,8 @@ class RecurrentSystem:
         )
         lengths = tiles.to_cells(streak_lengths(frame.trajectories), known)
         self.agreement = maps.agreement(frame.streaks, lengths[:, :1])
+        self.pixel_agreement = upsample(self.agreement, CELL, self.y)
+        self.to_encoded_scale = upsample(self.noise_gain.rsqrt(), CELL, self.y)
         defocus = maps.defocus_lengths(frame.focus, lengths)
         directions = streak_directions(frame.trajectories[:, 0]).movedim(-1, 1)
         masks = torch.cat([half_clipped[:, :1], reach, frame.stillness], 1)
@@ -135,15 +138,6 @@ class RecurrentSystem:
         """Each cell's mean square of a linear difference, as encoded values would show it."""
         return downsample(linear.square(), CELL // factor) / self.noise_gain
 
-    @functools.cached_property
-    def pixel_agreement(self) -> Tensor:
-        return upsample(self.agreement, CELL, self.y)
-
-    @functools.cached_property
-    def to_encoded_scale(self) -> Tensor:
-        """What turns a small linear difference into an encoded one, `(N, 1, H, W)`."""
-        return upsample(self.noise_gain.rsqrt(), CELL, self.y)
-
     def reduced_otf(self, factor: int) -> Tensor:
         """`otf` for planes that were downsampled by `factor`: its low frequencies."""
         stride = tiles.STRIDE // factor
@@ -168,9 +162,8 @@ class RecurrentSystem:
         inputs = torch.cat([planes, clipped], 1) if has_clipping else planes
         results = tiles.filtered(inputs, transfer, "replicate", tiles.STRIDE // 2)
         differences = [results[:, :1], results[:, 1:2] - y, high_pass(y, 3), planes[:, 2:] - y]
-        return self.energy(torch.cat(differences, 1), 2), results[
-            :, 2:
-        ] if has_clipping else clipped
+        reach = results[:, 2:] if has_clipping else clipped
+        return self.energy(torch.cat(differences, 1), 2), reach
 
 
 def _warped(state: State, flow: Tensor, frame: AlignedFrame) -> Planes:
