@@ -2,7 +2,6 @@
 
 import functools
 from fractions import Fraction
-from pathlib import Path
 
 import av
 import numpy as np
@@ -154,6 +153,3 @@ def copy(source, output, **options):
     """The whole pipeline with nothing to change: a one-pixel kernel and no noise."""
     fsd.blur_file(source, output, "motion:1", **options)
     return output
-
-
-RECURRENT = Path(__file__).parents[1] / "training" / "handheld_recurrent.safetensors"

@@ -98,7 +98,7 @@ def report_shutter(network, data):
     print(f"error of the shutter: median {errors.median():.1%}, 90% {errors.quantile(0.9):.1%}")
 
 
-def fit(kind, loss_of, data, steps):
+def fit(kind, loss_of, data, steps, batch=BATCH):
     torch.manual_seed(0)
     random.seed(0)
     network = kind()
@@ -106,7 +106,7 @@ def fit(kind, loss_of, data, steps):
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, LEARNING_RATE, total_steps=steps)
     count = len(next(iter(data.values())))
     for _ in tqdm(range(steps), kind.__name__, mininterval=30):
-        chosen = torch.randint(count, (BATCH,))
+        chosen = torch.randint(count, (batch,))
         optimizer.zero_grad()
         loss_of(network, {key: value[chosen] for key, value in data.items()}).backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1)

@@ -4,19 +4,20 @@ seed_everything: 0
 model:
   restorer:
     class_path: torch_fsd.HandheldDeblurrer
-    init_args: {stages: 1, iterations: 12, width: 12, passes: 1, outliers: true}
+    init_args: {recurrent: true, stages: 1, iterations: 8, width: 16, passes: 1}
   start: handheld-fast
   lr: 0.005
 data:
   root: data/handheld
   crop: 192
   batch_size: 3
-  batches: 900
-  memory: 5
+  batches: 1500
+  workers: 1
+  memory: 10
   eval_windows: 1
   eval_crop: 512
 trainer:
   default_root_dir: runs/handheld_fast
-  max_steps: 4500
+  max_steps: 9000
   gradient_clip_val: 1.0
   num_sanity_val_steps: 0

@@ -6,7 +6,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from reference import psnr
-from samples import RECURRENT, as_bytes, defocused, handheld, write_frames
+from samples import as_bytes, defocused, handheld, write_frames
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
@@ -103,9 +103,7 @@ def test_a_paired_dataset_trains_this_model_and_is_scored_as_deblur_would_be(roo
     assert score == pytest.approx(float(torch.tensor(each).mean()), abs=0.02)
 
 
-@pytest.mark.parametrize(
-    "name", ["handheld", "handheld_fast", "handheld_recurrent", "handheld_large"]
-)
+@pytest.mark.parametrize("name", ["handheld", "handheld_fast", "handheld_large"])
 def test_a_recipe_runs(root, name):
     recipe = Path(__file__).parents[2] / "training" / f"{name}.yaml"
     words = (
@@ -115,7 +113,7 @@ def test_a_recipe_runs(root, name):
     words += " --model.restorer.width 4" * (name == "handheld_large")
     assert main(["train", "--config", str(recipe), *words.split()]) == 0
     trained = fsd.HandheldDeblurrer.pretrained(f"runs/{name}/model.safetensors")
-    weights = {"handheld_fast": "fast", "handheld_recurrent": RECURRENT}.get(name, "quality")
+    weights = {"handheld_fast": "fast"}.get(name, "quality")
     shipped = fsd.HandheldDeblurrer.pretrained(weights)
     assert (trained._config == shipped._config) == (name != "handheld_large")
 

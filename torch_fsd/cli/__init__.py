@@ -93,7 +93,7 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
                 run = deblur_file
                 args["model"] = _model(args["model"], args.pop("config"))
             count = run(**args, progress=not quiet, ranks=ranks)
-        if not quiet:
+        if not quiet and args["output"] is not None:
             is_piped = args["output"] == "-"
             name = "standard output" if is_piped else args["output"]
             say(f"wrote {count} frame{'s' * (count != 1)} to {name}", to_stderr=is_piped)

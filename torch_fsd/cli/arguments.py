@@ -19,6 +19,7 @@ _FILMED = """ or handheld[:SPEED],
 _EXAMPLES = {
     "deblur": """examples:
   torch-fsd deblur shaky.mp4 sharp.mp4 --start 1:30 --end 1:32 --compare
+  torch-fsd deblur shaky.mp4 --report shots.html --save-plan shots.toml
   torch-fsd deblur holiday/ restored/
   ffmpeg -i IN -f yuv4mpegpipe - | torch-fsd deblur - - | ffmpeg -i - OUT
 """,
@@ -103,7 +104,10 @@ def _add_job_options(command: argparse.ArgumentParser, name: str) -> None:
     command.usage = "%(prog)s IN OUT [options]"
     add = command.add_argument
     add("source", metavar="IN", help="a video, a picture, a folder, or - for Y4M")
-    add("output", metavar="OUT", help="the same; the suffix picks the format")
+    help_ = "the same; the suffix picks the format"
+    output = add("output", metavar="OUT", help=help_)
+    # With nargs="?", an option between IN and OUT would leave OUT unrecognised.
+    output.required = name != "deblur"
     add("--device", help="cpu, cuda, cuda:1, ... (the best one present)")
     add("--chunk", type=int, metavar="FRAMES", help="how many to solve at once (by frame size)")
     add("--overwrite", action="store_true", help="replace an existing output")
@@ -125,6 +129,11 @@ def _add_job_options(command: argparse.ArgumentParser, name: str) -> None:
     add("--compare", action="store_true", help="write before and after side by side")
     if name == "deblur":
         add("--draw-kernels", action="store_true", help="the same, with the kernels drawn")
+        add("--report", metavar="HTML", help="a page that previews each shot; OUT may be left out")
+        add = command.add_argument_group("parts of the video").add_argument
+        add("--save-plan", metavar="TOML", help="list the shots, to edit; OUT may be left out")
+        add("--plan", metavar="TOML", help="take each shot's settings from that file")
+        add("--region", metavar="X,Y,W,H", help="change only this rectangle; or a mask picture")
 
     add = command.add_argument_group("video output").add_argument
     add("--codec", help="h264, hevc, av1, vp9, prores, ffv1, or an encoder")

@@ -8,6 +8,7 @@ from typing import TypeVar
 import safetensors.torch
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from torch_fsd._tensors import is_eager
 
@@ -55,6 +56,26 @@ def peak_value(probabilities: Tensor, grid: Tensor) -> Tensor:
     near = (positions - probabilities.argmax(-1, keepdim=True)).abs() <= 1
     weight = probabilities * near + 1e-12 * near
     return ((weight * grid.log()).sum(-1) / weight.sum(-1)).exp()
+
+
+def markov_posterior(evidence: Tensor, coupling: Tensor) -> Tensor:
+    """`(T, states)`, by the forward-backward algorithm (Rabiner 1989).
+
+    Args:
+        evidence: `(T, states)`, the likelihoods.
+        coupling: `(states, states)`, the symmetric weights of going from one state to another.
+    """
+
+    def messages(likelihoods: Tensor) -> Tensor:
+        """For each step, what the steps before it say of its state."""
+        each = [torch.ones_like(likelihoods[0])]
+        for likelihood in likelihoods[:-1]:
+            message = (each[-1] * likelihood) @ coupling
+            each.append(message / message.sum())
+        return torch.stack(each)
+
+    product = messages(evidence) * evidence * messages(evidence.flip(0)).flip(0)
+    return F.normalize(product, p=1, eps=1e-30)
 
 
 @functools.cache

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torch_fsd._allocator import keeping_freed_memory
 from torch_fsd._devices import CPU, best_device, using_device
 from torch_fsd.jobs.analysis.clip import ClipAnalysis
-from torch_fsd.jobs.analysis.summary import Summary
 from torch_fsd.jobs.job import Job, frames_to_take
 from torch_fsd.jobs.memory import memory_plan
 from torch_fsd.jobs.options import DeblurOptions, Options, PathLike, deblur_options
@@ -19,9 +18,12 @@ from torch_fsd.jobs.output.paths import check_output, output_kind
 from torch_fsd.jobs.output.tree_job import TreeJob
 from torch_fsd.jobs.output.trees import Tree
 from torch_fsd.jobs.output.writing import run_job
+from torch_fsd.jobs.region import RegionLike
 from torch_fsd.jobs.restore.deblurring import deblurring, restored_frames
+from torch_fsd.jobs.restore.summary import Summary
+from torch_fsd.jobs.review.survey import check_review, write_review
 from torch_fsd.media.arrays import ArraySource
-from torch_fsd.media.reading import frame_range
+from torch_fsd.media.reading import frame_range, open_source
 from torch_fsd.media.sinks import warn_all
 from torch_fsd.media.still import images
 from torch_fsd.media.still.sources import Pictures
@@ -32,7 +34,7 @@ Array = TypeVar("Array", np.ndarray, Tensor)
 
 def deblur_file(
     source: PathLike,
-    output: PathLike,
+    output: PathLike | None,
     kernel: PathLike | Tensor = "auto",
     noise: float | None = None,
     model: PathLike | nn.Module = "quality",
@@ -42,6 +44,10 @@ def deblur_file(
     save_kernel: PathLike | None = None,
     draw_kernels: bool = False,
     strength: float = 1.0,
+    region: RegionLike | None = None,
+    plan: PathLike | None = None,
+    save_plan: PathLike | None = None,
+    report: PathLike | None = None,
     **options: Unpack[Options],
 ) -> int:
     """Restore a video, a picture or a folder, and return how many frames were written.
@@ -55,7 +61,8 @@ def deblur_file(
 
     Args:
         source: The file or folder to read, or `"-"` for Y4M on standard input.
-        output: The file or folder to write; its suffix picks the format. Or `"-"`.
+        output: The file or folder to write; its suffix picks the format. Or `"-"`. With None,
+            nothing is restored, and only `save_plan` and `report` are written.
         kernel: A 2-D tensor, or whatever `load_kernel` reads. By default the footage decides,
             for each shot: motion blur and a changing focus go to a `HandheldDeblurrer`, and any
             other blur is found as by `estimate_kernel`. `"handheld"` or a family's name, such as
@@ -64,14 +71,18 @@ def deblur_file(
         noise: The noise's standard deviation, with white as 1. By default it is estimated.
         model: `"quality"`, `"fast"`, a model's file, or any module that maps `(N, T, C, H, W)` to
             the same: see `Needs`. A copy of the module runs, in float32 and in evaluation mode.
-            Under the name `"fast"`, hand-held frames larger than 960 x 544 are solved at a reduced
-            size.
         gamma: As for `Deblurrer`. By default the frames and their tags decide. Where they cannot,
             it is a camera's, or 1 if a kernel was given.
         shutter: Treat the video as hand-held, with this exposure as a share of the frame time.
         save_kernel: Write the kernel to this `.npy`, `.txt`, `.csv`, `.png` or `.tif` file.
         draw_kernels: As `compare`, with the kernels drawn over the input.
         strength: How much of the change to apply, from 0 to 1.
+        region: Change only this part of the frame: `(x, y, width, height)` in pixels from the top
+            left, or the same as text with commas. Or a mask, white where the frame may change: a
+            picture's file, or an `(H, W)` tensor.
+        plan: A file from `save_plan`, in which a shot can be given its own settings.
+        save_plan: Write the shots, and what was found in each, to this `.toml` file.
+        report: Write a preview of each shot to this `.html` file.
 
     Keyword Args:
         frames (slice): Only these frames, as a preview.
@@ -87,9 +98,11 @@ def deblur_file(
         overwrite (bool): Replace an existing output.
         progress (bool): Print what was found, and show a progress bar.
     """
-    checked = deblur_options(
-        kernel, noise, model, gamma, shutter, save_kernel, draw_kernels, strength, **options
-    )
+    blur = kernel, noise, model, gamma, shutter, save_kernel, draw_kernels
+    checked = deblur_options(*blur, strength, region, plan, save_plan, report, **options)
+    if output is None:
+        _review_only(source, checked)
+        return 0
     if source != PIPE and Path(source).is_dir() and output_kind(output) == "folder":
         return _restore_tree(Path(source), Path(output), checked)
     return _restore(Job(source, output, checked), checked)
@@ -114,8 +127,8 @@ def deblur_frames(
         kernel: As for `deblur_file`.
         noise: As for `deblur_file`.
         model: As for `deblur_file`.
-        **options: The others of `deblur_file`, but for `frames`, `codec` and `crf`. `device` is by
-            default that of the frames, if it is not the CPU.
+        **options: The others of `deblur_file`, but for `frames`, `codec`, `crf`, `save_plan` and
+            `report`. `device` is by default that of the frames, if it is not the CPU.
 
     Yields:
         Frames of the same type, shape and dtype, on the same device.
@@ -131,6 +144,8 @@ def deblur_frames(
     checked = deblur_options(kernel, noise, model, **options)
     if (checked.codec, checked.crf) != (None, None):
         raise ValueError("codec and crf are for files, and deblur_frames writes none")
+    if checked.asks_for_review:
+        raise ValueError("save_plan and report are for files: see deblur_file")
     if checked.kernel_file is not None and checked.kernel_file.exists() and not checked.overwrite:
         raise FileExistsError(f"{checked.kernel_file} exists: pass overwrite=True to replace it")
     return _restore_frames(frames, checked)
@@ -151,13 +166,30 @@ def _restore_frames(frames: Iterable[Any], options: DeblurOptions) -> Generator[
 def _restore(job: Job, options: DeblurOptions) -> int:
     if options.kernel_file is not None:
         _check_kernel_file(options.kernel_file, job)
+    if options.asks_for_review:
+        check_review(job.source, options)
     summary = Summary(options.progress, job.label, to_stderr=job.kind == "pipe")
     with (
         using_device(job.device),
         keeping_freed_memory(memory_plan(job.source.size).allocator),
         deblurring(job.source, options, summary, job.start + job.total) as work,
     ):
-        return run_job(job, work)
+        count = run_job(job, work)
+    if options.asks_for_review and options.ranks.is_first:
+        write_review(job.source, options, to_stderr=job.kind == "pipe")
+    return count
+
+
+def _review_only(path: PathLike, options: DeblurOptions) -> None:
+    if not options.asks_for_review:
+        raise ValueError("there is nothing to write: give an output, --save-plan or --report")
+    if options.kernel_file is not None:
+        raise ValueError("--save-kernel needs an output")
+    source = open_source(path)
+    source.device = best_device(options.ranks.device(options.device))
+    check_review(source, options)
+    if options.ranks.is_first:
+        write_review(source, options)
 
 
 def _restore_tree(root: Path, output: Path, options: DeblurOptions) -> int:
@@ -174,6 +206,8 @@ def _restore_tree(root: Path, output: Path, options: DeblurOptions) -> int:
         return _restore(Job(tree.items[0].source, f"{output}/", options), options)
     if options.kernel_file is not None:
         raise ValueError(f"{root} is not one clip, so there is no one kernel to save")
+    if options.asks_for_review or options.plan.video is not None:
+        raise ValueError(f"{root} is not one clip, and a plan or a report is for one: name a file")
     return TreeJob(tree, options).run(_restore)
 
 
@@ -181,7 +215,8 @@ def _is_clip(pictures: Pictures, options: DeblurOptions) -> bool:
     """Pictures of different scenes may have different blurs, unless the user says otherwise."""
     blur = options.blur
     is_searched = options.models.asks_for_blur and blur.search is not None
-    may_differ = is_searched and not (blur.asks_for_motion or options.kernel_file)
+    wants_one_clip = options.kernel_file or options.asks_for_review or options.plan.video
+    may_differ = is_searched and not (blur.asks_for_motion or wants_one_clip)
     try:
         return not (may_differ and ClipAnalysis(pictures, CPU).is_album())
     except ValueError:  # taken one by one, only the bad picture fails

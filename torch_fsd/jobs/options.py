@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torch_fsd._tensors import check_count, check_tensor
-from torch_fsd.estimation.clip.scales import FAST_MAX_PIXELS
 from torch_fsd.estimation.clip.verdicts import BlurOptions
 from torch_fsd.estimation.kernel.families import FAMILIES
 from torch_fsd.estimation.motion.shutter import check_shutter
 from torch_fsd.imaging.curves import checked_gamma
+from torch_fsd.jobs.plan import Plan, read_plan
 from torch_fsd.jobs.ranks import SINGLE_PROCESS, Ranks
+from torch_fsd.jobs.region import Region, RegionLike
 from torch_fsd.jobs.restore.models import Models
 from torch_fsd.jobs.stream.chunks import Process, unchanged
 from torch_fsd.jobs.stream.ranges import Time, checked_times
@@ -89,7 +90,15 @@ class DeblurOptions(JobOptions):
     models: Models
     strength: float
     draw_kernels: bool
+    region: Region | None
+    plan: Plan
     kernel_file: Path | None = field(compare=False)
+    plan_file: Path | None = field(compare=False)
+    report_file: Path | None = field(compare=False)
+
+    @property
+    def asks_for_review(self) -> bool:
+        return self.plan_file is not None or self.report_file is not None
 
     def left(self, draw: Process) -> Process | None:
         """What gives the left half of a comparison, if there is to be one."""
@@ -105,6 +114,10 @@ def deblur_options(
     save_kernel: PathLike | None = None,
     draw_kernels: bool = False,
     strength: float = 1.0,
+    region: RegionLike | None = None,
+    plan: PathLike | None = None,
+    save_plan: PathLike | None = None,
+    report: PathLike | None = None,
     **options: Any,
 ) -> DeblurOptions:
     """The arguments of `deblur_file`, checked, and with its models loaded."""
@@ -115,8 +128,6 @@ def deblur_options(
         raise ValueError(f"cannot save a kernel as {kernel_file.name}: use {', '.join(WRITABLE)}")
     blur = _checked_blur(kernel, noise, gamma, shutter)
     models = model if isinstance(model, Models) else Models.of(model)
-    if models.shipped == "fast":
-        blur = replace(blur, max_pixels=FAST_MAX_PIXELS)
     if not models.asks_for_blur:
         reason = f"{name_of(models.for_kernel)} does not ask for the blur"
         if draw_kernels or kernel_file is not None:
@@ -128,8 +139,12 @@ def deblur_options(
         models=models,
         strength=strength,
         draw_kernels=draw_kernels,
+        region=None if region is None else Region.of(region),
+        plan=Plan() if plan is None else read_plan(Path(plan)),
         kernel_file=kernel_file,
-        inputs=files_among(kernel, model),
+        plan_file=None if save_plan is None else Path(save_plan),
+        report_file=None if report is None else Path(report),
+        inputs=files_among(kernel, model, region, plan),
         **options,
     )
 

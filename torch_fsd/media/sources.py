@@ -77,6 +77,10 @@ class Source(ABC):
         """When the frame with that number was taken, in mean frame intervals."""
         return float(number)
 
+    def seconds_at(self, time: float, rate: float) -> float:
+        """From the first frame to a result of `time_of`. `rate` is for one that has no clock."""
+        return time / rate
+
     def times(self, frames: list[Frame]) -> Tensor:
         """`time_of` each of these consecutive frames, counted from the first."""
         times = [self.time_of(frame, number) for number, frame in enumerate(frames)]

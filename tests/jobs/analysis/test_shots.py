@@ -157,25 +157,6 @@ def test_a_slight_streak_does_not_decide_the_verdict(
     assert "warning" not in printed.err
 
 
-def test_fast_solves_an_hd_frame_at_half_its_size_and_its_weights_alone_do_not(
-    tmp_path, monkeypatch
-):
-    sizes = []
-
-    def forward(self, video, shutter, *, frames, **_):
-        sizes.append(tuple(video.shape[-2:]))
-        return video[frames]
-
-    monkeypatch.setattr(fsd.HandheldDeblurrer, "forward", forward)
-    exposure = ExposureEstimate(0.5, 2.2, blurred=True, streak=5.0, probability=1.0)
-    monkeypatch.setattr(verdicts, "estimate_exposure", lambda *_: exposure)
-    frame = F.interpolate(handheld()[0][:1], (720, 1280))
-    write_frames(tmp_path / "in", as_bytes(frame.expand(2, -1, -1, -1)))
-    for model in ("fast", fsd.HandheldDeblurrer.pretrained("fast")):
-        fsd.deblur_file("in", "out", model=model, shutter=0.5, frames=slice(1), overwrite=True)
-    assert sizes == [(360, 640), (720, 1280)]
-
-
 @pytest.mark.parametrize("factor", [2, 3])
 def test_reducing_and_enlarging_keep_the_waves_that_the_small_frame_holds(factor):
     wave = torch.sin(torch.arange(240) * 2 * torch.pi * 0.25 / factor).expand(1, 1, 24, -1)

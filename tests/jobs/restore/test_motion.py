@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from reference import film, psnr, same
-from samples import RECURRENT, as_bytes, handheld, leaves, write_frames, write_video
+from samples import as_bytes, handheld, leaves, write_frames, write_video
 from torch.nn import functional as F
 
 import torch_fsd as fsd
@@ -60,12 +60,12 @@ def test_a_state_restarts_without_a_seam_and_no_range_changes_a_frame(monkeypatc
     sharp, blurred = handheld(times=tuple(range(20)), size=(64, 96))
 
     def restored(**options):
-        frames = fsd.deblur_frames(blurred, model=RECURRENT, shutter=0.8, gamma=2.2, **options)
+        frames = fsd.deblur_frames(blurred, model="fast", shutter=0.8, gamma=2.2, **options)
         return torch.stack(list(frames))
 
     whole = restored(chunk=7)
     with torch.no_grad():
-        unbroken = fsd.HandheldDeblurrer.pretrained(RECURRENT)(blurred, 0.8)
+        unbroken = fsd.HandheldDeblurrer.pretrained("fast")(blurred, 0.8)
     same(whole[:16], unbroken[:16], 1e-6)
     assert not whole[16].equal(unbroken[16])
     assert psnr(whole[16], sharp[16]) == pytest.approx(psnr(unbroken[16], sharp[16]), abs=0.05)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from reference import psnr, same
-from samples import RECURRENT, handheld, leaves
+from samples import handheld, leaves
 
 import torch_fsd as fsd
 from torch_fsd.estimation.motion.trajectory_blur import otfs
@@ -21,7 +21,7 @@ TIMES = tuple(range(-4, 5))
 @pytest.fixture
 def model():
     with torch.no_grad():
-        yield fsd.HandheldDeblurrer.pretrained(RECURRENT)
+        yield fsd.HandheldDeblurrer.pretrained("fast")
 
 
 def aligned(video, t):

@@ -84,7 +84,7 @@ class PairReader:
 
     def _exposure(self, clip: Clip, index: int) -> ExposureEstimate:
         stretches, _, estimator = self.scan(clip)
-        return estimator.exposure(stretches[index], functools.partial(self._read, clip))[0]
+        return estimator.exposure(stretches[index], functools.partial(self._read, clip))
 
 
 class PairFrames(Dataset[dict[str, Any]]):

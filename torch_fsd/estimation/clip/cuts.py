@@ -1,5 +1,6 @@
 """Cuts, and how fast the camera moves, from thumbnails of consecutive frames."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,15 +16,24 @@ _CORRELATED_SIDE = 48  # so small that blur, parallax and roll hardly show
 _FLAT_CONTRAST = 0.003  # a standard deviation
 # 99% of pairs of training photographs correlate below 0.26, and all neighbouring frames above 0.6.
 SAME_SCENE_SIMILARITY = 0.35
+_REPEAT_SIMILARITY = 0.99  # of a frame that is shown again, even after compression
 _SUDDEN_FALL = 0.6  # a share of the similarity before and after; captions keep it from falling more
 
 
 class Transition(NamedTuple):
     """From one frame to the next."""
 
-    similarity: float  # the greatest correlation at any shift; flat frames count as alike
+    similarity: float  # as the function of that name gives it
     speed: float  # of the camera, as a share of the frame's longer side
     change: float  # the mean absolute difference
+
+
+class Signature(NamedTuple):
+    """What is kept of a frame, to compare it with others."""
+
+    spectrum: Tensor  # of its coarse detail, padded so that a correlation does not wrap round
+    contrast: float  # the standard deviation of that detail
+    quartiles: Tensor  # of its brightness
 
 
 NO_TRANSITION = Transition(similarity=1.0, speed=0.0, change=0.0)  # before a clip's first frame
@@ -35,22 +45,39 @@ def thumbnail(luma: Tensor) -> Tensor:
     return downsample(luma, factor)
 
 
+def signature(small: Tensor) -> Signature:
+    """Of a result of `thumbnail`."""
+    side = _CORRELATED_SIDE
+    coarse = F.adaptive_avg_pool2d(small, side)
+    detail = high_pass(coarse, 9)[0, 0]
+    spectrum = torch.fft.rfft2(detail, (2 * side, 2 * side))
+    quartiles = coarse.quantile(coarse.new_tensor([0.25, 0.5, 0.75]))
+    return Signature(spectrum, float(torch.linalg.vector_norm(detail)) / side, quartiles)
+
+
+def similarity(first: Signature, second: Signature) -> float:
+    """The greatest correlation at any shift. A flat frame is like flat frames, and no others."""
+    is_flat = [one.contrast < _FLAT_CONTRAST for one in (first, second)]
+    if any(is_flat):
+        return float(all(is_flat))
+    peak = torch.fft.irfft2(first.spectrum * second.spectrum.conj()).amax()
+    return float(peak) / (first.contrast * second.contrast * _CORRELATED_SIDE**2)
+
+
 def transition(before: Tensor, after: Tensor) -> Transition:
     """Between two results of `thumbnail`."""
     speed = float(global_shift(before, after).norm()) / max(before.shape[-2:])
-    return Transition(_similarity(before, after), speed, float((after - before).abs().mean()))
+    change = float((after - before).abs().mean())
+    return Transition(similarity(signature(before), signature(after)), speed, change)
 
 
-def is_cut(previous: Transition, this: Transition, following: Transition) -> bool:
-    usual = min(previous.similarity, following.similarity)
+def is_cut(this: Transition, earlier: Sequence[Transition], later: Sequence[Transition]) -> bool:
+    """`earlier` and `later` are a few transitions on each side, the nearest first.
+
+    Those to a repeated frame are passed over, since they do not show how fast the scene changes.
+    """
+    usual = min(
+        next((one.similarity for one in side if one.similarity < _REPEAT_SIMILARITY), 1.0)
+        for side in (earlier, later)
+    )
     return this.similarity < max(SAME_SCENE_SIMILARITY, _SUDDEN_FALL * usual)
-
-
-def _similarity(before: Tensor, after: Tensor) -> float:
-    side = _CORRELATED_SIDE
-    pair = high_pass(F.adaptive_avg_pool2d(torch.cat([before, after]), side), 9)[:, 0]
-    norms = torch.linalg.vector_norm(pair, dim=(-2, -1))
-    if norms.amin() < _FLAT_CONTRAST * side:
-        return 1.0
-    first, second = torch.fft.rfft2(pair, (2 * side, 2 * side))
-    return float(torch.fft.irfft2(first * second.conj()).amax() / norms.prod())

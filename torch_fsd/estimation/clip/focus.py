@@ -1,7 +1,6 @@
 """The focus through a shot, by a hidden Markov model over the radii of `sharpness.py`.
 
-A lens moves smoothly, so the radius changes from frame to frame by a Laplace variable. The
-forward-backward algorithm (Rabiner 1989) gives each frame's posterior.
+A lens moves smoothly, so the radius changes from frame to frame by a Laplace variable.
 """
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_fsd.estimation.clip.sharpness import radius_grid
-from torch_fsd.estimation.networks import peak_value
+from torch_fsd.estimation.networks import markov_posterior, peak_value
 
 # These were set on simulated clips of the validation photographs.
 _MEAN_CHANGE = 0.6  # pixels of radius from one frame to the next
@@ -28,17 +27,6 @@ def focus_radii(probabilities: Tensor) -> Tensor:
     degree = coupling.sum(1).sqrt()
     coupling = coupling / degree / degree[:, None]
     evidence = (probabilities + _MIN_EVIDENCE) ** _EVIDENCE_POWER
-    forward = _messages(evidence, coupling)
-    backward = _messages(evidence.flip(0), coupling).flip(0)
-    posterior = F.normalize(forward * evidence * backward, p=1, eps=1e-30)
+    posterior = markov_posterior(evidence, coupling)
     radii = peak_value(posterior[:, 1:], grid) * (1 - posterior[:, 0] > _MIN_PROBABILITY)
     return radii * (radii.max() >= _MIN_PEAK_RADIUS)
-
-
-def _messages(evidence: Tensor, coupling: Tensor) -> Tensor:
-    """For each frame, what the frames before it say of its state."""
-    messages = [torch.ones_like(evidence[0])]
-    for likelihood in evidence[:-1]:
-        message = (messages[-1] * likelihood) @ coupling
-        messages.append(message / message.sum())
-    return torch.stack(messages)

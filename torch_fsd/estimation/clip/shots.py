@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_fsd.estimation.clip import cuts
-from torch_fsd.estimation.clip.cuts import NO_TRANSITION, Transition
+from torch_fsd.estimation.clip.cuts import NO_TRANSITION
+from torch_fsd.estimation.clip.edits import REACH, Edits, Look
 from torch_fsd.estimation.clip.focus import focus_radii
 from torch_fsd.estimation.clip.sharpness import SHARP_PIXELS, Sharpness, estimate_sharpness
 from torch_fsd.imaging.opponent import channel_mean
@@ -22,7 +23,8 @@ from torch_fsd.imaging.scaling import factor_for, reduced
 # In frames. Exposure drifts over seconds, so a shot is divided at the multiples of the first.
 STRETCH = 96
 MARGIN = 24  # but not this near a cut, since a short stretch is judged less surely
-LOOK_BACK = STRETCH + 3 * MARGIN + 2  # all that a frame's stretch depends on, before that frame
+# All that a frame's stretch and the one before it depend on, before that frame.
+LOOK_BACK = STRETCH + 4 * MARGIN + REACH + 2
 
 
 class Picture(NamedTuple):
@@ -49,6 +51,8 @@ class Stretch:
         speeds: The camera's, in pixels a frame.
         changes: How much each frame differs from the one before.
         focus: The radii of defocus, in pixels.
+        times: As in `Picture`, with one more for the end of the last frame.
+        is_edited: Whether it is a fade, a dissolve or a flash.
     """
 
     frames: range
@@ -56,10 +60,16 @@ class Stretch:
     speeds: list[float]
     changes: list[float]
     focus: Tensor
+    times: list[float]
+    is_edited: bool
 
     @property
     def starts_shot(self) -> bool:
         return self.frames.start == self.shot.start
+
+    @property
+    def ends_shot(self) -> bool:
+        return self.frames.stop == self.shot.stop
 
     @property
     def own(self) -> slice:
@@ -68,8 +78,9 @@ class Stretch:
 
 
 class _Scanned(NamedTuple):
-    transition: Transition  # from the frame before
+    look: Look
     sharpness: Sharpness
+    time: float
 
 
 class ShotFinder:
@@ -85,9 +96,10 @@ class ShotFinder:
         self.scanned: dict[int, _Scanned] = {}
         self.position = 0  # of the next frame to scan
         self.previous: Tensor | None = None  # the last thumbnail
+        self.edits = Edits(self._look_at)
 
     def stretch_at(self, number: int) -> Stretch:
-        """The numbers must rise from call to call."""
+        """The numbers must rise from call to call, but for half a `MARGIN` back."""
         self._forget_before(number - LOOK_BACK)
         start = next(t for t in range(number, -1, -1) if self._is_boundary(t))
         stop = next(t for t in itertools.count(number + 1) if self._is_boundary(t))
@@ -96,15 +108,18 @@ class ShotFinder:
             stop if self._starts_shot(stop) else stop + MARGIN,
         )
         scanned = [self.scanned[t] for t in shot]
-        transitions = [one.transition for one in scanned]
+        transitions = [one.look.transition for one in scanned]
         if self._starts_shot(shot.start):  # what crosses a cut is no motion
             transitions[0] = transitions[1] if len(shot) > 1 else NO_TRANSITION
+        end = scanned[-1].time + 1 if self.is_end(shot.stop) else self.scanned[shot.stop].time
         return Stretch(
             frames=range(start, stop),
             shot=shot,
             speeds=[one.speed * max(self.size) for one in transitions],
             changes=[one.change for one in transitions],
             focus=self.factor * focus_radii(torch.cat([one.sharpness.focus for one in scanned])),
+            times=[*(one.time for one in scanned), end],
+            is_edited=self.edits.is_edited(start),
         )
 
     def is_end(self, number: int) -> bool:
@@ -120,19 +135,20 @@ class ShotFinder:
 
     def _starts_shot(self, t: int) -> bool:
         """The clip's end counts too."""
-        self._scan_to(t + 1)
-        if t == 0 or self.is_end(t):
-            return True
-        around = (self.scanned.get(t + offset) for offset in (-1, 0, 1))
-        return cuts.is_cut(*(one.transition if one else NO_TRANSITION for one in around))
+        return t == 0 or self.is_end(t) or self.edits.starts_shot(t)
+
+    def _look_at(self, t: int) -> Look | None:
+        self._scan_to(t)
+        return self.scanned[t].look if t in self.scanned else None
 
     def _scan_to(self, number: int) -> None:
         while self.position <= number and (frame := self.read(self.position, grey=True)):
             luma = channel_mean(frame.pixels)[None, None]
             small = cuts.thumbnail(luma)
             step = NO_TRANSITION if self.previous is None else cuts.transition(self.previous, small)
+            look = Look(step, cuts.signature(small))
             sharpness = estimate_sharpness(reduced(luma, self.factor))
-            self.scanned[self.position] = _Scanned(step, sharpness)
+            self.scanned[self.position] = _Scanned(look, sharpness, frame.time)
             self.previous = small
             self.position += 1
 

@@ -51,6 +51,30 @@ class MotionEstimate(NamedTuple):
     travel: Tensor
 
 
+class FrameMotion(NamedTuple):
+    """What the critic needs of a `MotionEstimate` and its window.
+
+    Attributes:
+        lumas: `(N, 3, H / 2, W / 2)`, of the frame and its two nearest neighbours.
+        flow: `(N, 2, 2, h, w)`, to those two.
+        match: `(N, 2, h, w)`, of those two.
+        streaks: As in `MotionEstimate`.
+        travel: Likewise.
+        follows: `(N,)`, 1 if there is a frame just before this one, and it is not the same.
+        shutter: `(N,)`.
+        focus: `(N,)`.
+    """
+
+    lumas: Tensor
+    flow: Tensor
+    match: Tensor
+    streaks: Tensor
+    travel: Tensor
+    follows: Tensor
+    shutter: Tensor
+    focus: Tensor
+
+
 class AlignedWindow(NamedTuple):
     """All that the hand-held model sees of a window, or of a crop of it.
 

@@ -13,7 +13,13 @@ from torch import Tensor
 from torch_fsd._tensors import full_precision
 from torch_fsd.estimation.motion.latent import fit_latent_spectrum
 from torch_fsd.estimation.motion.refinement import fit_correction, tile_spectra
-from torch_fsd.estimation.motion.shutter import USUAL_SHUTTER, estimate_shutter, top_speed
+from torch_fsd.estimation.motion.shutter import (
+    USUAL_SHUTTER,
+    estimate_shutter,
+    shutters_of_windows,
+    top_speed,
+)
+from torch_fsd.estimation.motion.shutter_features import shutter_features
 from torch_fsd.estimation.motion.trajectory_blur import low_frequency_otfs, streak_lengths
 from torch_fsd.estimation.motion.window_flow import WindowFlow
 from torch_fsd.estimation.motion.windows import Window, window_at
@@ -30,6 +36,7 @@ _CUTOFF = 16  # cycles a tile
 _MIN_STREAK = 3  # pixels
 _PURITY_EXPONENT = 8  # a tile of which a twelfth moves otherwise has half the weight
 _PRIOR_TILES = 3  # that speak for the usual gamma, so that a few others do not decide
+_MIN_SHUTTER_CHANGE = 1.3  # the longest of the windows' shutters over the shortest; less is noise
 _MIN_GAMMA_GAIN = 0.08  # the fall in log misfit that changes the gamma; validation clips give more
 
 
@@ -43,6 +50,7 @@ class ExposureEstimate:
         blurred: Whether the motion explains a blur.
         streak: The length in pixels of the longer streaks.
         probability: That the motion has left a blur.
+        course: The shutter in each window, if it changes. `shutter` is then the longest.
     """
 
     shutter: float
@@ -50,6 +58,16 @@ class ExposureEstimate:
     blurred: bool
     streak: float
     probability: float
+    course: tuple[float, ...] = ()
+
+    def scaled(self, factor: float) -> "ExposureEstimate":
+        """With a shutter that is so many times as long."""
+        return replace(
+            self,
+            shutter=round(factor * self.shutter, 2),
+            streak=factor * self.streak,
+            course=tuple(round(factor * shutter, 2) for shutter in self.course),
+        )
 
 
 def flow_for_shutter(window: Window) -> WindowFlow:
@@ -82,20 +100,26 @@ def estimate_exposure(
     chosen_gamma = gamma or tagged_gamma or CAMERA_GAMMA
     blurred = bool(shutter)
     probability = float(blurred)
+    course: tuple[float, ...] = ()
     with full_precision(flows[0].half.device):
         if shutter is None:
-            estimate = estimate_shutter(flows)
+            features = [shutter_features(flow) for flow in flows]
+            estimate = estimate_shutter(flows, features)
             shutter = round(float(estimate.shutter), 2)
             blurred = bool(estimate.blurred)
             probability = float(estimate.probability)
+            shutters = [round(one, 2) for one in shutters_of_windows(features).tolist()]
+            if blurred and max(shutters) > _MIN_SHUTTER_CHANGE * min(shutters):
+                course, shutter = tuple(shutters), max(shutters)
         if gamma is None and blurred:
             other = other_usual_gamma(chosen_gamma)
-            each = [_misfit_saved(flow, shutter, chosen_gamma, other) for flow in flows]
+            pairs = zip(flows, course or [shutter] * len(flows), strict=True)
+            each = [_misfit_saved(*pair, chosen_gamma, other) for pair in pairs]
             gains, weights = (torch.cat(values) for values in zip(*each, strict=True))
             if float(gains @ weights / (weights.sum() + _PRIOR_TILES)) > _MIN_GAMMA_GAIN:
                 chosen_gamma = other
     streak = shutter * float(top_speed(flows))
-    return ExposureEstimate(shutter, chosen_gamma, blurred, streak, probability)
+    return ExposureEstimate(shutter, chosen_gamma, blurred, streak, probability, course)
 
 
 @torch.no_grad()
@@ -106,7 +130,8 @@ def shutters_of_shots(clips: Tensor, times: Tensor | None) -> Tensor:
     """
     with full_precision(clips.device):
         windows = (window_at(clips, t, times) for t in frames_for_motion(clips.shape[1]))
-        estimate = estimate_shutter([flow_for_shutter(window) for window in windows])
+        flows = [flow_for_shutter(window) for window in windows]
+        estimate = estimate_shutter(flows, [shutter_features(flow) for flow in flows])
     return estimate.shutter * estimate.blurred
 
 

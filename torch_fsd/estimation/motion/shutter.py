@@ -10,22 +10,28 @@ from torch.nn import functional as F
 from torch_fsd.estimation.motion.shutter_features import (
     FEATURES,
     TILES,
-    shutter_features,
     shutter_grid,
 )
 from torch_fsd.estimation.motion.window_flow import WindowFlow
 from torch_fsd.estimation.motion.windows import NEAREST_FRAMES, NEAREST_NEIGHBOURS
-from torch_fsd.estimation.networks import fitted, mlp, peak_value
+from torch_fsd.estimation.networks import fitted, markov_posterior, mlp
 from torch_fsd.imaging import tiles
 
 USUAL_SHUTTER = 0.5  # in frame intervals: 180 degrees
 _MIN_PROBABILITY = 0.7  # over a half, since ripples on sharp footage are worse than a blur left in
 _MIN_STREAK = 1.2  # pixels; a shorter one does not show
 _WIDTH = 32
+# The loss of a shutter that is `e^u` times the true one, as a share of the gain that the true one
+# gives, is `1 - exp(-(u / _SHORT_WIDTH)²)` for `u < 0`, and else `log(1 + (u / _LONG_WIDTH)²)`.
+# Both were fitted to the gains on the validation clips.
+_SHORT_WIDTH = 0.6
+_LONG_WIDTH = 0.3
+_CANDIDATES = 100  # a hundredth apart
+_CHANGE_ODDS = 0.1  # that the shutter is drawn anew between two windows of a stretch
 
 
 class ShutterEstimate(NamedTuple):
-    """For each clip: the likeliest shutter, and the probability that motion has left a blur."""
+    """For each clip: the shutter of least expected loss, and the probability of a motion blur."""
 
     shutter: Tensor
     probability: Tensor
@@ -74,16 +80,45 @@ def check_shutter(shutter: float) -> float:
     return shutter
 
 
-def estimate_shutter(flows: Sequence[WindowFlow]) -> ShutterEstimate:
-    """Pool several windows of the same clips."""
-    features = torch.cat([shutter_features(flow) for flow in flows], 1)
-    shutter, probability = from_logits(fitted(ShutterNetwork, "shutter", features)(features))
+def estimate_shutter(flows: Sequence[WindowFlow], features: Sequence[Tensor]) -> ShutterEstimate:
+    """Pool several windows of the same clips. `features` are their `shutter_features`."""
+    shutter, probability = from_logits(_logits(torch.cat([*features], 1)))
     return ShutterEstimate(shutter, probability * (shutter * top_speed(flows) > _MIN_STREAK))
 
 
+def shutters_of_windows(features: Sequence[Tensor]) -> Tensor:
+    """A shutter for each of one clip's windows, in their order, by a hidden Markov model."""
+    probabilities = torch.cat([_logits(one) for one in features]).softmax(1)
+    # No blur is the limit of a brief shutter.
+    evidence = torch.cat([probabilities[:, :2].sum(1, keepdim=True), probabilities[:, 2:]], 1)
+    count = evidence.shape[1]
+    stay = torch.eye(count, dtype=evidence.dtype, device=evidence.device)
+    coupling = (1 - _CHANGE_ODDS) * stay + _CHANGE_ODDS / count
+    return least_loss_shutter(markov_posterior(evidence, coupling))
+
+
 def from_logits(logits: Tensor) -> ShutterEstimate:
-    shutter = peak_value(logits[:, 1:].softmax(1), shutter_grid(logits))
-    return ShutterEstimate(shutter.clamp(max=1), 1 - logits.softmax(1)[:, 0])
+    shutter = least_loss_shutter(logits[:, 1:].softmax(1))
+    return ShutterEstimate(shutter, 1 - logits.softmax(1)[:, 0])
+
+
+def least_loss_shutter(posterior: Tensor) -> Tensor:
+    """The Bayes estimate, for `(N, shutters)` probabilities on `shutter_grid`.
+
+    Too short a shutter leaves some of the blur, and too long a one adds ringing, which is worse.
+    So under doubt this is shorter than the likeliest.
+    """
+    steps = torch.arange(1, _CANDIDATES + 1, dtype=posterior.dtype, device=posterior.device)
+    u = (steps / _CANDIDATES / shutter_grid(posterior)[:, None]).log()
+    too_short = 1 - torch.exp(-(u / _SHORT_WIDTH).square())
+    too_long = (u / _LONG_WIDTH).square().log1p()
+    expected_loss = posterior @ torch.where(u < 0, too_short, too_long)
+    return (expected_loss.argmin(1) + 1).to(posterior.dtype) / _CANDIDATES
+
+
+def _logits(features: Tensor) -> Tensor:
+    logits: Tensor = fitted(ShutterNetwork, "shutter", features)(features)
+    return logits
 
 
 def top_speed(flows: Sequence[WindowFlow]) -> Tensor:

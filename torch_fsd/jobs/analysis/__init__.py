@@ -1,4 +1,4 @@
-"""Reading a source for the estimators, and telling the user what they found."""
+"""Reading a source for the estimators, and putting their verdicts to the test."""
 
 from torch_fsd._compat.imports import old_names
 

@@ -5,16 +5,19 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 from torch_fsd._devices import select_device
-from torch_fsd.estimation.clip.shots import Picture, ShotFinder, Stretch
+from torch_fsd.estimation.clip.shots import MARGIN, Picture, ShotFinder, Stretch
 from torch_fsd.estimation.clip.verdicts import BlurEstimator, Verdict
 from torch_fsd.jobs.analysis.clip import ClipAnalysis
 from torch_fsd.media.cursor import Cursor
+
+FADE = MARGIN // 2  # the frames over which one verdict gives way to the next, within a shot
 
 
 class AnalysedStretch(NamedTuple):
     stretch: Stretch
     verdict: Verdict
     is_last: bool  # of the clip
+    earlier: "AnalysedStretch | None" = None  # in the same shot, if its verdict is still fading
 
 
 class StretchAnalysis:
@@ -26,6 +29,7 @@ class StretchAnalysis:
         self.scanning = Cursor(clip.source)
         self.sampling = Cursor(clip.source)
         self.finder = ShotFinder(functools.partial(_read, clip, self.scanning), clip.size)
+        self.last: AnalysedStretch | None = None
         self.pending: Future[AnalysedStretch] | None = None
 
     def stretch_at(self, number: int) -> AnalysedStretch:
@@ -50,6 +54,17 @@ class StretchAnalysis:
 
     def _analyse(self, number: int) -> AnalysedStretch:
         stretch = self.finder.stretch_at(number)
+        start = stretch.frames.start
+        earlier, self.last = self.last, None
+        if stretch.starts_shot or number >= start + FADE:
+            earlier = None
+        elif earlier is None or earlier.stretch.frames.stop != start:
+            earlier = self._judged(self.finder.stretch_at(start - 1))
+        analysed = self._judged(stretch)
+        self.last = None if stretch.ends_shot else analysed
+        return analysed._replace(earlier=earlier)
+
+    def _judged(self, stretch: Stretch) -> AnalysedStretch:
         verdict = self.estimator.verdict(
             stretch, functools.partial(_read, self.clip, self.sampling)
         )

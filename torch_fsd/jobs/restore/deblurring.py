@@ -12,10 +12,10 @@ from torch_fsd._devices import using_device
 from torch_fsd._files import atomic
 from torch_fsd.estimation.clip.shots import LOOK_BACK
 from torch_fsd.jobs.analysis.clip import SingleFrame
-from torch_fsd.jobs.analysis.summary import Summary
 from torch_fsd.jobs.job import chunk_length
 from torch_fsd.jobs.options import DeblurOptions, check_kernel_fits
 from torch_fsd.jobs.restore.dispatch import Dispatcher
+from torch_fsd.jobs.restore.summary import Summary
 from torch_fsd.jobs.stream.chunks import Chunk, unchanged
 from torch_fsd.jobs.stream.pipeline import Pipeline, Work
 from torch_fsd.media.frames import Frame
@@ -46,6 +46,7 @@ def deblurring(
             dispatcher.skip,
             dispatcher.begin_for,
         )
+    summary.end_line()
     others = options.ranks.all_gather(summary)[1:]
     if options.ranks.is_first:
         summary.finish(others)

@@ -1,43 +1,25 @@
 """Handing each frame of a job to the restorer of its stretch."""
 
 import functools
-import sys
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_fsd._devices import concatenated
-from torch_fsd.estimation.clip.verdicts import BlurEstimator, Verdict
-from torch_fsd.estimation.kernel.blind import MIN_SIDE, KernelEstimate
-from torch_fsd.jobs.analysis.clip import ClipAnalysis, Framing
-from torch_fsd.jobs.analysis.stretches import StretchAnalysis
-from torch_fsd.jobs.analysis.summary import Summary
-from torch_fsd.jobs.memory import OutOfMemoryFallback, memory_plan
+from torch_fsd.estimation.kernel.blind import KernelEstimate
+from torch_fsd.jobs.memory import OutOfMemoryFallback
 from torch_fsd.jobs.options import DeblurOptions
-from torch_fsd.jobs.restore.kernel import KernelRestorer
-from torch_fsd.jobs.restore.models import MOTION_BLUR, SINGLE_KERNEL
-from torch_fsd.jobs.restore.motion import MotionRestorer
-from torch_fsd.jobs.restore.restorer import Restorer, Shared
+from torch_fsd.jobs.restore.assignments import Assignment, Assignments
+from torch_fsd.jobs.restore.checking import HISTORY
 from torch_fsd.jobs.restore.states import last_restart, takes_single_frames
-from torch_fsd.jobs.stream.chunks import Chunk
+from torch_fsd.jobs.restore.summary import Effect, Summary
+from torch_fsd.jobs.stream.chunks import Chunk, unchanged
 from torch_fsd.media.sources import Source
-
-_ALL_FRAMES = range(sys.maxsize)
-
-
-class _Assignment(NamedTuple):
-    restorer: Restorer
-    frames: range  # that it restores
-    shot: range  # that may serve as their neighbours
 
 
 class Dispatcher:
-    """Analyses each stretch when the job reaches it. Chunks must come in order.
-
-    A given kernel, a picture and a stack get one verdict for the whole, and a model that asks for
-    no blur needs none. `stop` is the frame at which the job ends.
+    """Chunks must come in order. `stop` is the frame at which the job ends.
 
     Attributes:
         radius: The neighbours that it needs on each side.
@@ -49,146 +31,142 @@ class Dispatcher:
         self.source = source
         self.options = options
         self.summary = summary
-        self.start = 0  # earlier frames are restored only for the sake of a model's state
+        self.start = 0  # earlier frames are restored only for a model's state, and for the check
         self.stop = stop
-        self.models = options.models
-        self.warm_up = self.models.warm_up
-        self.memory = memory_plan(source.size)
-        self.fallback = OutOfMemoryFallback(source.device, self.memory, self.models.can_tile)
-        self.radius = self.models.radius(self.memory.looks_past_repeats)
+        self.assignments = Assignments(source, options)
+        self.shared = self.assignments.shared
+        self.memory = self.shared.memory
+        models = options.models
+        self.fallback = OutOfMemoryFallback(source.device, self.memory, models.can_tile)
         self.kernel: Tensor | None = None
         self.has_other_blurs = False
-        self.assignments: list[_Assignment] = []
-        self.stretches: StretchAnalysis | None = None
-        if self.models.asks_for_blur:
-            self._analyse_clip()
+        if self.assignments.stretches is None:
+            restorer = self.assignments.at(0).restorer
+            self.radius = 0 if restorer.is_idle else restorer.needs.radius
+            self.warm_up = restorer.needs.warm_up
+            self.history = 0
         else:
-            self.shared = Shared(Framing(), self.memory, noise=None)
-            restorer = Restorer(self.models.for_kernel, self.shared)
-            self.assignments = [_Assignment(restorer, _ALL_FRAMES, _ALL_FRAMES)]
+            self.radius = models.radius(self.memory.looks_past_repeats)
+            self.warm_up = models.warm_up
+            self.history = HISTORY
+        self.known: list[Assignment] = []  # those of the chunk in hand
+        self.last_estimate: object = None
 
     def begin_for(self, start: int) -> int:
         """As in `Work`."""
         self.start = start
+        first = max(start - self.history, 0)
         if self.warm_up is None:
-            return start
-        return max(last_restart(start, self.warm_up) - self.warm_up, 0)
+            return first
+        return max(last_restart(first, self.warm_up) - self.warm_up, 0)
 
     def restore(self, chunk: Chunk) -> Tensor:
-        def counted(restorer: Restorer, part: Chunk) -> Tensor:
-            restored, skipped = restorer(part)
-            if self.options.strength != 1:
-                restored = part.video[part.wanted].lerp(restored, self.options.strength)
-            if part.first + part.wanted.start >= self.start:
-                self.summary.kinds[restorer.kind] += len(restored)
-                self.summary.skipped += skipped
-            return restored
-
-        return self._apply(counted, chunk)
+        self.shared.check.forget_before(chunk.first + chunk.wanted.start - HISTORY)
+        return self._apply(self._restore_part, chunk)
 
     def skip(self, frames: range) -> bool:
         """Whether these frames need no restoring. If so, they count as done."""
         self._forget_before(frames.start)
-        restorer, own_frames, _ = self._assignment_at(frames.start)
-        if frames.stop > own_frames.stop:
+        assignment = self._assignment_at(frames.start)
+        if frames.stop > assignment.frames.stop:
             return False
+        working = assignment.restorers_at(frames.start)
         if frames.start < self.start:
-            return restorer.is_idle or restorer.needs.warm_up is None
-        if restorer.is_idle:
-            self.summary.kinds[restorer.kind] += len(frames)
-        return restorer.is_idle
+            return all(
+                one.needs.warm_up is None and frames.stop <= self.start - one.history
+                for one in working
+            )
+        if not working:
+            self._count(assignment, frames, Effect())
+        return not working
 
     def draw(self, chunk: Chunk) -> Tensor:
-        return self._apply(Restorer.draw, chunk)
+        return self._apply(lambda assignment, part: assignment.restorer.draw(part), chunk)
 
     def close(self) -> None:
-        self.shared.workers.close()
-        if self.stretches is not None:
-            self.stretches.close()
+        self.assignments.close()
 
-    def _analyse_clip(self) -> None:
-        blur = self.options.blur
-        clip = ClipAnalysis(self.source, self.source.device)
-        if blur.asks_for_motion and not clip.can_show_motion:
-            raise ValueError(
-                f"motion is measured between frames of {MIN_SIDE} pixels a side or more, and "
-                f"{self.source.path} has no two such: leave out shutter and handheld"
-            )
-        self.shared = Shared(clip.framing, self.memory, blur.noise)
-        estimator = BlurEstimator(
-            blur, clip.size, self.source.transfer, clip.compute, self.memory.make_room
-        )
-        if blur.search is not None and clip.can_show_motion:
-            clip.forget_frames()
-            self.stretches = StretchAnalysis(clip, estimator)
+    def _restore_part(self, assignment: Assignment, part: Chunk) -> Tensor:
+        frames = range(part.first, part.first + len(part.video))[part.wanted]
+        given = restored = unchanged(part)
+        skipped = 0
+        if assignment.restorers_at(frames.start):
+            restored, skipped = _cross_faded(assignment, part)
+            strength = self.options.strength * assignment.setting.strength
+            if self.options.region is not None:
+                restored = self.options.region.blend(given, restored, strength)
+            elif strength != 1:
+                restored = given.lerp(restored, strength)
+        if frames.start >= self.start:
+            energies = [self.shared.check.energies.get(number) for number in frames]
+            self._count(assignment, frames, Effect.of(given, restored, energies, skipped))
+        return restored
+
+    def _count(self, assignment: Assignment, frames: range, effect: Effect) -> None:
+        self.summary.add(assignment, frames, effect)
+        estimate = assignment.estimate
+        if estimate is self.last_estimate:
             return
-        estimate = self.options.ranks.from_first(lambda: estimator.kernel(clip.frames))
-        restorer = self._assign(Verdict(estimate, clip.frames), _ALL_FRAMES, _ALL_FRAMES)
-        self.summary.announce(restorer, None)
-        self.radius = 0 if restorer.is_idle else restorer.needs.radius
-        self.warm_up = restorer.needs.warm_up
+        self.last_estimate = estimate
+        if isinstance(estimate, KernelEstimate) and self.kernel is None:
+            self.kernel = estimate.full_size_kernel
+        elif not assignment.restorer.is_idle:
+            self.has_other_blurs = True
 
-    def _apply(self, process: Callable[[Restorer, Chunk], Tensor], chunk: Chunk) -> Tensor:
+    def _apply(self, process: Callable[[Assignment, Chunk], Tensor], chunk: Chunk) -> Tensor:
         results = [
-            self.fallback(functools.partial(process, restorer), part)
-            for restorer, part in self._parts(chunk)
+            self.fallback(functools.partial(process, assignment), part)
+            for assignment, part in self._parts(chunk)
         ]
         return results[0] if len(results) == 1 else concatenated(results)
 
-    def _parts(self, chunk: Chunk) -> Iterator[tuple[Restorer, Chunk]]:
-        """The chunk, cut where stretches end, and without neighbours from other shots."""
+    def _parts(self, chunk: Chunk) -> Iterator[tuple[Assignment, Chunk]]:
+        """The chunk, cut where assignments end, and without neighbours from other shots."""
         start = chunk.first + chunk.wanted.start
         stop = chunk.first + chunk.wanted.stop
         self._forget_before(start)
         while start < stop:
-            restorer, frames, shot = self._assignment_at(start)
+            assignment = self._assignment_at(start)
+            shot = assignment.shot
             if start == shot.start or not self.source.related:
                 self.shared.states.clear()
-            # A shortened radius must cut the same neighbours, whatever the length of the chunk.
-            is_single = takes_single_frames(restorer.needs) or not self.memory.looks_past_repeats
-            wanted = range(start, start + 1 if is_single else min(frames.stop, stop))
+                self.shared.check.forget_before(start)
+            is_single = (
+                takes_single_frames(assignment.restorer.needs)
+                or (assignment.outgoing is not None and start in assignment.outgoing.frames)
+                # A shortened radius must cut the same neighbours, whatever the chunk's length.
+                or not self.memory.looks_past_repeats
+            )
+            wanted = range(start, start + 1 if is_single else min(assignment.frames.stop, stop))
             first = max(shot.start, chunk.first, start - self.radius)
             visible = range(first, min(shot.stop, wanted.stop + self.radius))
-            yield restorer, chunk.part(visible, wanted)
+            yield assignment, chunk.part(visible, wanted)
             start = wanted.stop
 
     def _forget_before(self, number: int) -> None:
-        self.assignments = [one for one in self.assignments if one.frames.stop > number]
+        self.known = [one for one in self.known if one.frames.stop > number]
 
-    def _assignment_at(self, number: int) -> _Assignment:
-        for assignment in self.assignments:
+    def _assignment_at(self, number: int) -> Assignment:
+        for assignment in self.known:
             if number in assignment.frames:
                 return assignment
-        assert self.stretches is not None
-        stretch, verdict, is_last = self.stretches.stretch_at(number)
-        restorer = self._assign(verdict, stretch.frames, stretch.shot)
-        is_whole = stretch.frames.start == 0 and is_last
-        if stretch.frames.stop > self.start:
-            frames = None if is_whole else stretch.frames
-            self.summary.announce(restorer, frames, stretch.starts_shot)
-        has_free_cores = restorer.is_idle or self.fallback.device.type != "cpu"
+        assignment = self.assignments.at(number)
+        self.known.append(assignment)
+        has_free_cores = assignment.restorer.is_idle or self.fallback.device.type != "cpu"
         # A pipe might keep a failed job waiting.
-        has_room = has_free_cores and self.memory.works_ahead and not self.source.is_pipe
-        if has_room and not is_last and stretch.frames.stop < self.stop:
-            self.stretches.begin(stretch.frames.stop)
-        return self.assignments[-1]
+        if has_free_cores and self.memory.works_ahead and not self.source.is_pipe:
+            self.assignments.begin_next(self.stop)
+        return assignment
 
-    @torch.no_grad()
-    def _assign(self, verdict: Verdict, frames: range, shot: range) -> Restorer:
-        estimate, sample = verdict
-        restorer: Restorer
-        if isinstance(estimate, KernelEstimate):
-            restorer = KernelRestorer(self.models.for_kernel, self.shared, estimate, sample)
-            if estimate.kernel is not None:
-                self.models.warn_if_replaced(SINGLE_KERNEL)
-        else:
-            restorer = MotionRestorer(self.models.for_motion, self.shared, estimate, sample)
-            self.models.warn_if_replaced(MOTION_BLUR)
-        self.assignments.append(_Assignment(restorer, frames, shot))
-        if frames.stop <= self.start:
-            return restorer
-        if isinstance(estimate, KernelEstimate) and self.kernel is None:
-            self.kernel = estimate.full_size_kernel
-        elif not restorer.is_idle:
-            self.has_other_blurs = True
-        return restorer
+
+def _cross_faded(assignment: Assignment, part: Chunk) -> tuple[Tensor, int]:
+    """As its restorer returns. During a cross-fade, `part` wants one frame."""
+    outgoing = assignment.outgoing
+    number = part.first + part.wanted.start
+    if outgoing is None or number not in outgoing.frames:
+        return assignment.restorer(part)
+    visible = range(part.first, min(part.first + len(part.video), outgoing.shot.stop))
+    old, _ = outgoing.restorer(part.part(visible, range(number, number + 1)))
+    new, skipped = assignment.restorer(part)  # last, so that its state is the one that is carried
+    share = (number - outgoing.frames.start + 1) / (len(outgoing.frames) + 1)
+    return torch.lerp(old, new, share), skipped

@@ -11,7 +11,7 @@ from torch_fsd.estimation.photometry.outliers import inlier_mask, is_drawn
 from torch_fsd.imaging.curves import TransferCurve
 from torch_fsd.imaging.pyramids import fill_holes
 from torch_fsd.imaging.scaling import reduced
-from torch_fsd.jobs.restore.restorer import Restorer, Shared
+from torch_fsd.jobs.restore.restorer import MARGIN, Restorer, Shared
 from torch_fsd.jobs.stream.chunks import Chunk
 from torch_fsd.restoration.context import ClipContext, FilterCache
 from torch_fsd.restoration.contract import name_of
@@ -47,6 +47,8 @@ class KernelRestorer(Restorer):
             )
         else:
             self.typical_noise = noise * self.gain
+        if estimate.kernel is not None:
+            self.margin = estimate.factor * max(MARGIN, *estimate.kernel.shape)
         self.is_idle = estimate.kernel is None or (noise == 0 and estimate.kernel.numel() == 1)
 
     def _new_context(self) -> ClipContext:

@@ -26,13 +26,11 @@ class Models:
     Attributes:
         for_kernel: For frames that share one kernel, or for all frames if it asks for no blur.
         for_motion: For frames that their own motion and focus have blurred.
-        shipped: The user's name for a shipped model, which stands for both.
         replaced: The kind of blur for which a shipped model stands in, until that has been said.
     """
 
     for_kernel: nn.Module
     for_motion: nn.Module
-    shipped: str | None = None
     replaced: str | None = field(default=None, compare=False)
 
     @staticmethod
@@ -40,7 +38,7 @@ class Models:
         """`moments` are those that a bare layer was trained with, where no file says so."""
         if name := shipped_name(model):
             name = name.removeprefix(HANDHELD)
-            return Models(load_any(name).eval(), load_any(HANDHELD + name).eval(), name)
+            return Models(load_any(name).eval(), load_any(HANDHELD + name).eval())
         if isinstance(model, nn.Module):
             given = _copy_of(model)
         elif callable(model):
@@ -76,8 +74,8 @@ class Models:
         """The frames on each side that either needs, with or without looking past repeated ones."""
         needs = needs_of(self.for_motion)
         motion = needs.radius + FLOW_RADIUS * (needs.blur == "operator")
-        if needs.blur == "shutter" and motion == RADIUS and not past_repeats:
-            motion = FLOW_RADIUS
+        if needs.blur == "shutter" and motion <= RADIUS:  # the check looks as far
+            motion = RADIUS if past_repeats else FLOW_RADIUS
         return max(needs_of(self.for_kernel).radius, motion)
 
     def warn_if_replaced(self, blur: str) -> None:

@@ -14,6 +14,8 @@ from torch_fsd.imaging.pyramids import fill_holes
 from torch_fsd.imaging.scaling import enlarged
 from torch_fsd.jobs.analysis.clip import WHOLE_FRAME, Framing
 from torch_fsd.jobs.memory import MemoryPlan
+from torch_fsd.jobs.region import Region
+from torch_fsd.jobs.restore.checking import ResultCheck
 from torch_fsd.jobs.restore.drawing import draw_kernels
 from torch_fsd.jobs.restore.reducing import ReducedFrames
 from torch_fsd.jobs.restore.states import States
@@ -24,14 +26,18 @@ from torch_fsd.restoration.calling import Inputs, call_model
 from torch_fsd.restoration.context import ClipContext
 from torch_fsd.restoration.contract import name_of, needs_of
 
+MARGIN = 96  # pixels around a region: a tile and a half, beyond which little is drawn on
+
 
 @dataclass(frozen=True)
 class Shared:
-    """What the restorers of one job have in common. `noise` is the user's, if any."""
+    """What the restorers of one job have in common. `noise` and `region` are the user's, if any."""
 
     framing: Framing
     memory: MemoryPlan
     noise: float | None
+    region: Region | None = None
+    check: ResultCheck = field(default_factory=ResultCheck)
     workers: FrameWorkers = field(default_factory=FrameWorkers)
     states: States = field(default_factory=States)
     graphs: Graphs = field(default_factory=Graphs)
@@ -47,6 +53,8 @@ class Restorer:
         is_idle: Whether there is no blur to remove, so that every frame passes through.
         kind: Of its blur, in a word or two.
         warning: For the user, if any.
+        history: How many earlier frames it must have restored, besides any that its model needs.
+        margin: The pixels around a region that it restores too.
     """
 
     description = ""
@@ -55,6 +63,8 @@ class Restorer:
     gamma: float | str = 1.0
     typical_noise = 0.0  # after the gain
     is_idle = False
+    history = 0
+    margin = MARGIN
 
     def __init__(self, model: nn.Module, shared: Shared) -> None:
         self.model = model
@@ -93,7 +103,7 @@ class Restorer:
         if self.framing.has_bars:
             rows, columns = self.framing.picture
             text += f", bars around {columns.stop - columns.start} x {rows.stop - rows.start} px"
-        return f"{text}; left as it is" if self.is_idle else text
+        return text
 
     def _new_context(self) -> ClipContext:
         return ClipContext()
@@ -183,14 +193,17 @@ class Restorer:
             video = self._with_holes_filled(video, chunk.unseen)
         chunk = chunk._replace(video=video)
         boxes = [self._box_to_restore(frame) for frame in video[chunk.wanted]]
-        if self.framing.has_bars or None in boxes:
+        sharp_count = boxes.count(None)
+        if region := self.shared.region:
+            boxes = [box and region.within(box, self.margin) for box in boxes]
+        if region or self.framing.has_bars or sharp_count:
             result = _process_boxes(process, chunk, boxes)
         else:
             result = process(chunk)
         result = result if self.gain == 1 else result / self.gain
         if chunk.unseen is not None:
             result = result.lerp(given, chunk.unseen[chunk.wanted])
-        return result, boxes.count(None)
+        return result, sharp_count
 
     def _prepare_for(self, video: Tensor) -> None:
         if video.device != self.device:

@@ -25,6 +25,14 @@ def seconds(name: str, time: Time) -> float:
     return sum(part * 60**power for power, part in enumerate(reversed(parts)))
 
 
+def timecode(time: float) -> str:
+    """Seconds, as the text that `seconds` reads."""
+    minutes, milliseconds = divmod(max(round(1000 * time), 0), 60_000)
+    hours, minutes = divmod(minutes, 60)
+    start = f"{hours}:{minutes:02}" if hours else str(minutes)
+    return f"{start}:{milliseconds / 1000:06.3f}"
+
+
 def checked_times(
     frames: slice | None, start: Time | None, end: Time | None
 ) -> tuple[float, float | None] | None:

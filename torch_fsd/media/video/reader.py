@@ -146,6 +146,9 @@ class Video(Source):
     def time_of(self, frame: Frame, number: int) -> float:
         return float((frame.pts or 0) * self.time_base * self.rate)
 
+    def seconds_at(self, time: float, rate: float) -> float:
+        return time / float(self.rate) - float(self.start * self.time_base)
+
     def _from_keyframes(self, numbers: set[int], count: int) -> Iterator[Iterator[Frame]]:
         """Decoding can start at each, so the rest of the file is only read past."""
         with open_container(self.file) as container:

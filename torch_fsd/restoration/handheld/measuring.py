@@ -1,6 +1,6 @@
 """The checked arguments of a hand-held model's call, and the motion of the frames that it wants."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,11 +16,16 @@ from torch_fsd.estimation.arguments import (
     per_clip,
 )
 from torch_fsd.estimation.motion import windows
-from torch_fsd.estimation.motion.estimate import MotionEstimate, estimate_motion
+from torch_fsd.estimation.motion.estimate import FrameMotion, MotionEstimate, estimate_motion
 from torch_fsd.estimation.motion.exposure import shutters_of_shots
 from torch_fsd.estimation.motion.pair_flow import measure_pairs
 from torch_fsd.estimation.motion.shutter import check_shutter
-from torch_fsd.estimation.motion.windows import SmallLumas, Window
+from torch_fsd.estimation.motion.windows import (
+    NEAREST_FRAMES,
+    NEAREST_NEIGHBOURS,
+    SmallLumas,
+    Window,
+)
 from torch_fsd.imaging.curves import Gamma
 from torch_fsd.restoration.context import ClipContext, FrameCache
 
@@ -71,9 +76,7 @@ def measure(call: Call, group: range, passes: int, is_brief: bool) -> tuple[Wind
     """
     with full_precision(call.clips.device):
         span = windows.search_range(group, call.clips.shape[1])
-        lumas = _small_lumas(call, span)
-        window = windows.windows_at(call.clips, group, call.times, lumas.thumbnails)
-        window = window.with_focus(None if call.focus is None else call.focus[:, span])
+        window, lumas = _window(call, group)
 
         def compute() -> MotionEstimate:
             shutter = call.shutter.repeat(len(group))
@@ -83,7 +86,44 @@ def measure(call: Call, group: range, passes: int, is_brief: bool) -> tuple[Wind
             return estimate_motion(window, shutter, gamma, passes, half, pairs, is_brief)
 
         key = "motion", len(group), call.clips.shape[2:], call.settings, passes, is_brief
-        return window, call.context.for_frame(group.start, key, compute)
+        estimate = call.context.for_frame(group.start, key, compute)
+    for k, t in enumerate(group):
+        rows = slice(k * len(call.clips), (k + 1) * len(call.clips))
+        kept = MotionEstimate(*(field[rows] for field in estimate))
+        call.context.for_frame(t, _any_motion(call), lambda kept=kept: kept)  # type: ignore[misc]
+    return window, estimate
+
+
+def frame_motion(call: Call, t: int) -> FrameMotion:
+    """Of that frame. It is measured only if no model has done so in the call's context."""
+    group = range(t, t + 1)
+    estimate = call.context.for_frame(
+        t, _any_motion(call), lambda: measure(call, group, 1, True)[1]
+    )
+    window, lumas = _window(call, group)
+    half = [window.gather(lumas.half, which) for which in (slice(1), NEAREST_FRAMES)]
+    return FrameMotion(
+        lumas=torch.cat(half, 1),
+        flow=estimate.flow[:, NEAREST_NEIGHBOURS],
+        match=estimate.match[:, NEAREST_FRAMES],
+        streaks=estimate.streaks,
+        travel=estimate.travel,
+        follows=window.present[:, NEAREST_FRAMES.start] * ~window.is_repeat,
+        shutter=call.shutter,
+        focus=torch.zeros_like(call.shutter) if call.focus is None else call.focus[:, t],
+    )
+
+
+def _any_motion(call: Call) -> Hashable:
+    """The key of one frame's motion, in whichever batch and however closely it was measured."""
+    return "any motion", call.clips.shape[2:], call.settings
+
+
+def _window(call: Call, group: range) -> tuple[Window, SmallLumas]:
+    span = windows.search_range(group, call.clips.shape[1])
+    lumas = _small_lumas(call, span)
+    window = windows.windows_at(call.clips, group, call.times, lumas.thumbnails)
+    return window.with_focus(None if call.focus is None else call.focus[:, span]), lumas
 
 
 def _small_lumas(call: Call, span: slice) -> SmallLumas:
