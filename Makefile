@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 DEVICE ?= cpu
 BIN := $(VENV)/bin
-BENCHMARKS := layer combining learned_steps chebyshev motion_blur restoration real_footage handheld pipeline loader baseline solvers auto_step memory scaling
+BENCHMARKS := layer combining learned_steps shipped_steps chebyshev motion_blur restoration real_footage handheld pipeline loader baseline solvers auto_step memory scaling
 
 # The tests that lean on other packages.
 OUTWARD := tests/media tests/data tests/jobs tests/cli tests/lightning tests/test_deepinv.py

@@ -1,6 +1,6 @@
 """The whole command on a hand-held clip, start-up included, against an earlier commit's.
 
-The clip is `--clip`, or 30 frames of 720p from the simulated camera. It needs a git clone.
+The clip is `--clip`, or 90 frames of 720p from the simulated camera. It needs a git clone.
 """
 
 import subprocess
@@ -14,10 +14,9 @@ from scaling import scenes_with, write_clip
 
 ROOT = Path(__file__).parents[1]
 BASELINE = "dedc021"  # version 0.2.0
-RECURRENT = ROOT / "training" / "handheld_recurrent.safetensors"
 # Each model, and the speed-up over the earlier commit's `quality` that it is to reach.
-MODELS = {"quality": ("quality", 2), "fast": ("fast", 3.5), "recurrent": (RECURRENT, 3.5)}
-FRAMES = 30
+MODELS = {"quality": 2, "fast": 3.5}
+FRAMES = 90
 SIZE = (720, 1280)
 
 
@@ -56,8 +55,8 @@ def main():
         arguments = clip, folder / "out.mp4", "--device", args.device, "--model"
         command(earlier, [*arguments, "fast", "--frames", 0])()  # compiles it, and fills the caches
         before = seconds(command(earlier, [*arguments, "quality"]))
-        for name, (model, goal) in MODELS.items():
-            now = seconds(command(ROOT, [*arguments, model]))
+        for name, goal in MODELS.items():
+            now = seconds(command(ROOT, [*arguments, name]))
             met = verdict(before >= goal * now)
             rows.append([f"`{name}`", f"{now:.1f}", f"{before / now:.2f}", f"{goal}: {met}"])
     title = f"The whole command, against {before:.1f} s for `quality` at {args.against}"

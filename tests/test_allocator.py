@@ -2,8 +2,14 @@ import os
 import platform
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
+from samples import scene, write_frames
+
+import torch_fsd as fsd
+from torch_fsd import _allocator
+from torch_fsd.cli import main
 
 pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it tunes only glibc")
 
@@ -58,3 +64,27 @@ def test_a_freed_block_is_reused_only_during_a_job(code):
 def test_a_users_own_tuning_is_left_alone():
     inside, after = faults_inside_and_after(MALLOC_ARENA_MAX="2")
     assert inside > after / 4
+
+
+def test_a_limit_that_an_older_glibc_refuses_gives_way_to_its_greatest():
+    applied = {}
+
+    def mallopt(parameter, value):
+        if parameter == -3 and value > 32 << 20:
+            return 0
+        applied[parameter] = value
+        return 1
+
+    _allocator._apply(SimpleNamespace(mallopt=mallopt), _allocator.FOR_SPEED)
+    assert applied[-3] == 32 << 20
+
+
+def test_only_the_command_tunes_the_allocator(tmp_path, monkeypatch):
+    calls = []
+    monkeypatch.setattr(_allocator, "_apply", lambda *arguments: calls.append(arguments))
+    monkeypatch.setattr(os, "environ", {})
+    source = write_frames(tmp_path / "in", scene(1))
+    fsd.deblur_file(source, tmp_path / "a", strength=0)
+    assert not calls
+    assert main(["deblur", str(source), str(tmp_path / "b"), "--strength", "0"]) == 0
+    assert calls

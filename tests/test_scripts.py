@@ -43,7 +43,8 @@ def test_the_hand_held_dataset_is_built_and_the_estimators_are_fitted_on_it(phot
     assert all(clip.blurred for clip in splits["train"])
     options = "--scenes", 3, "--steps", 5, "--output", tmp_path
     run("training/fit_estimators.py", data, "--photos", photos, *options)
-    for name in ("sharpness.safetensors", "shutter.safetensors"):
+    run("training/fit_critic.py", data, "--steps", 5, "--output", tmp_path)
+    for name in ("sharpness.safetensors", "shutter.safetensors", "critic.safetensors"):
         ours = load_file(tmp_path / name)
         shipped = load_file(ROOT / "torch_fsd/estimation/weights" / name)
         assert {k: v.shape for k, v in ours.items()} == {k: v.shape for k, v in shipped.items()}

@@ -4,7 +4,6 @@ import contextlib
 import ctypes
 import functools
 import os
-import platform
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -53,11 +52,15 @@ def release_freed_memory() -> None:
 
 
 def _apply(libc: ctypes.CDLL, limits: Limits) -> None:
-    libc.mallopt(_MMAP_THRESHOLD, limits.block)
+    if not libc.mallopt(_MMAP_THRESHOLD, limits.block):  # before 2.35, it refuses more than this
+        libc.mallopt(_MMAP_THRESHOLD, _USUAL.block)
     libc.mallopt(_TRIM_THRESHOLD, limits.free)
     libc.mallopt(_TOP_PAD, limits.pad)
 
 
 @functools.cache
 def _glibc() -> ctypes.CDLL | None:
-    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # each system's way to say no
+        if os.confstr("CS_GNU_LIBC_VERSION"):
+            return ctypes.CDLL(None)
+    return None

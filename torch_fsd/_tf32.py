@@ -7,6 +7,7 @@ read the older where they disagree, so both are set.
 import contextlib
 import functools
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -62,6 +63,7 @@ def _set(
     precisions = [backend.fp32_precision for backend in backends]
     if set(precisions) <= {"ieee", "none"}:
         return
+    _use_up_notice()
     for backend, precision in zip(backends, precisions, strict=True):
         undo.callback(_put_back, backend, precision)
     with contextlib.suppress(RuntimeError):  # they disagreed already
@@ -69,6 +71,14 @@ def _set(
         set_older(exact)
     for backend in backends:
         backend.fp32_precision = "ieee"
+
+
+@functools.cache
+def _use_up_notice() -> None:
+    """PyTorch 2.9 calls the older settings deprecated, once, which is no concern of the user's."""
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(RuntimeError):
+        torch.get_float32_matmul_precision()
+        _ = torch.backends.cudnn.allow_tf32
 
 
 def _put_back(backend: Any, precision: str) -> None:

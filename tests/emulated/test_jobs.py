@@ -17,6 +17,7 @@ from samples import as_bytes, defocused, handheld, leaves, write_frames, write_v
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
+from torch_fsd.cli.check import table, timings
 
 JOBS = {
     "given kernel": "deblur soft.mkv OUT --kernel disk:2 --model quality --compare",
@@ -159,3 +160,24 @@ def test_a_job_replays_the_recurrent_step_or_says_why_not(machine, recwarn, is_r
     assert psnr(torch.stack(list(fsd.deblur_frames(clip, **options))), expected) > 80
     assert machine.replays == (0 if is_refused else len(clip))
     assert sum("CUDA graph" in str(one.message) for one in recwarn) == is_refused
+
+
+def test_the_check_of_a_device_passes_and_fails_on_a_planted_error(machine, monkeypatch, capsys):
+    plain = emulated_cuda.run
+
+    def slightly_wrong(func, args, kwargs):
+        result = plain(func, args, kwargs)
+        is_chosen = func is torch.ops.aten._fft_c2r.default and result.is_cuda
+        return emulated_cuda.CudaTensor(1.05 * result.value, result.device) if is_chosen else result
+
+    monkeypatch.setattr(timings, "SIZES", {})
+    # These cards have no backward pass.
+    names = "layer, forward", "graph capture", "model fast", "file to file"
+    monkeypatch.setattr(table, "COMPARISONS", {name: table.COMPARISONS[name] for name in names})
+    assert main(["check", "--device", "cuda:1"]) == 0
+    printed = capsys.readouterr().out
+    assert "cuda:1 (emulated)" in printed and "4 ok, 0 failed" in printed
+    assert machine.replays > 0
+    monkeypatch.setattr(emulated_cuda, "run", slightly_wrong)
+    assert main(["check", "--device", "cuda:1"]) == 1
+    assert "0 ok, 4 failed" in capsys.readouterr().out

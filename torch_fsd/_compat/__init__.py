@@ -4,7 +4,8 @@
 |---|---|
 | `imports` | the paths and names of modules that have moved |
 | `weights` | `state_dict`s of model format 1 |
-| `pickles` | whole modules that were pickled under model formats 1 and 2 |
+| `pickles` | whole modules that were pickled under an older model format |
+| `designs` | hand-held weights, in a model of the other design |
 | `checkpoints` | training runs of checkpoint format 1 |
 | `subclasses` | users' deblurrers that override a method with its older signature |
 

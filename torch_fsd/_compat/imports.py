@@ -4,6 +4,7 @@ Paths are relative to the package. Pickles find their classes by these too.
 """
 
 import importlib
+import pkgutil
 import sys
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
@@ -23,9 +24,9 @@ _RELOCATED = {
     ("estimation", "estimation.clip"): "cuts focus sharpness",
     ("jobs", "estimation.clip"): "shots verdicts scales",
     ("jobs", "jobs"): "deblurring:deblur blurring:blur fallback:memory",
-    ("jobs", "jobs.analysis"): "analysis:clip judging:stretches findings:summary",
+    ("jobs", "jobs.analysis"): "analysis:clip judging:stretches",
     ("jobs", "jobs.restore"): "choosing:models dispatch restorers:restorer kernel_restorer:kernel "
-    "motion_restorer:motion reducing drawing workers",
+    "motion_restorer:motion findings:summary reducing drawing workers",
     ("jobs", "jobs.stream"): "streaming:chunks threads selection:ranges",
     ("jobs", "jobs.output"): "outputs:paths resuming running:writing trees batch:tree_job",
     ("media", "media.video"): "video:reader writing:writer encoding:formats encoders colour "
@@ -105,6 +106,10 @@ _RENAMED = {
         "blur_inside": "operators.convolution.convolve_valid",
         "inside": "operators.convolution.crop_valid",
     },
+    "restoration.handheld": {
+        "run_stages": "restoration.handheld.model.HandheldDeblurrer.restore_aligned"
+    },
+    "restoration.kernel.model": {"load": "restoration.kernel.model.Deblurrer.pretrained"},
     "restoration.prior": {
         "Prior": "restoration.kernel.denoiser.Denoiser",
         "Residual": "restoration.layers.ResidualBlock",
@@ -113,7 +118,7 @@ _RENAMED = {
     "restoration.stage": {"Stage": "restoration.kernel.linear_stage.LinearStage"},
     "restoration.storage": {
         "describe": "nn.files.header_of",
-        "load": "restoration.kernel.model.load",
+        "load": "restoration.kernel.model.Deblurrer.pretrained",
     },
     "restoration.tall": {"TallStage": "restoration.handheld.multiframe_stage.MultiFrameStage"},
     "restoration.trust": {
@@ -135,8 +140,7 @@ def old_names(module: str) -> Callable[[str], Any]:
 
     def look_up(name: str) -> Any:
         if name in _RENAMED.get(path, ()):
-            home, _, new_name = _RENAMED[path][name].rpartition(".")
-            return getattr(importlib.import_module(_PREFIX + home), new_name)
+            return pkgutil.resolve_name(_PREFIX + _RENAMED[path][name])
         # `from package import child` asks for that name first, while a home may be half imported.
         is_package = "__path__" in vars(sys.modules[module])
         is_forwarded = is_package and name.isidentifier() and not find_spec(f"{module}.{name}")

@@ -35,6 +35,16 @@ def set_deblurrer_state(deblurrer: Any, state: dict[str, Any]) -> None:
         deblurrer.caution = None
 
 
+def set_handheld_state(model: nn.Module, state: dict[str, Any]) -> None:
+    """A `HandheldDeblurrer` before model format 4 is windowed."""
+    nn.Module.__setstate__(model, {"recurrent": False} | state)
+
+
+def set_multiframe_stage_state(stage: nn.Module, state: dict[str, Any]) -> None:
+    """A `MultiFrameStage` of model format 2 has no `outliers`."""
+    nn.Module.__setstate__(stage, {"outliers": False} | state)
+
+
 def set_noise_curve_state(curve: nn.Module, state: dict[str, Any]) -> None:
     """A `NoiseCurve` of model formats 1 and 2 may have its `lr_multiplier` as `pace`."""
     if "pace" in state:

@@ -32,6 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            if args.command == "check":
+                from torch_fsd.cli.check.table import run_check
+
+                return 0 if run_check(args.device) else 1
             _run(vars(args), rest)
     except KeyboardInterrupt as error:
         print(_line("torch-fsd: interrupted", error), file=sys.stderr)
@@ -92,7 +96,7 @@ def _run(args: dict[str, Any], words: list[str]) -> None:
             if command == "deblur":
                 run = deblur_file
                 args["model"] = _model(args["model"], args.pop("config"))
-            count = run(**args, progress=not quiet, ranks=ranks)
+            count = run(**args, progress=not quiet, ranks=ranks, is_command=True)
         if not quiet and args["output"] is not None:
             is_piped = args["output"] == "-"
             name = "standard output" if is_piped else args["output"]
@@ -108,6 +112,8 @@ def _model(name: str | None, recipe: Path | None) -> Any:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    from tqdm import tqdm
-
-    tqdm.write(f"torch-fsd: warning: {message}", sys.stderr)  # above any progress bar
+    line = f"torch-fsd: warning: {message}"
+    if bars := sys.modules.get("tqdm"):
+        bars.tqdm.write(line, sys.stderr)  # above any progress bar
+    else:
+        print(line, file=sys.stderr)

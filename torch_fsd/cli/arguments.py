@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from torch_fsd import __version__
 
 _HELP_COLUMN = 24
+_DEVICE = "cpu, cuda, cuda:1, ... (the best one present)"
 _KERNELS = """kernels: gaussian:SIGMA, disk:RADIUS, motion:LENGTH,DEGREES or shake:SIZE,SEED,
   in pixels; a .npy file, an image or a table of numbers;"""
 _FOUND = """ or what to look for:
@@ -47,6 +48,7 @@ _SUMMARIES = {
     "blur": "blur and add noise, to make test footage",
     "train": "train a model, from a YAML recipe with overrides",
     "evaluate": "score a model, or another method's results, on a dataset",
+    "check": "compare a GPU with the CPU, and time it, in under two minutes",
 }
 
 
@@ -82,6 +84,8 @@ def build_parser() -> argparse.ArgumentParser:
                 "--output", type=Path, default=Path("demo"), help="a folder (demo)"
             )
             command.add_argument("--overwrite", action="store_true", help="replace an earlier demo")
+        elif name == "check":
+            command.add_argument("--device", help=_DEVICE)
         elif name.endswith("blur"):
             _add_job_options(command, name)
         else:
@@ -108,7 +112,7 @@ def _add_job_options(command: argparse.ArgumentParser, name: str) -> None:
     output = add("output", metavar="OUT", help=help_)
     # With nargs="?", an option between IN and OUT would leave OUT unrecognised.
     output.required = name != "deblur"
-    add("--device", help="cpu, cuda, cuda:1, ... (the best one present)")
+    add("--device", help=_DEVICE)
     add("--chunk", type=int, metavar="FRAMES", help="how many to solve at once (by frame size)")
     add("--overwrite", action="store_true", help="replace an existing output")
     add("--quiet", action="store_true", help="print only warnings and errors")

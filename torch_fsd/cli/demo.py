@@ -1,6 +1,5 @@
 """The demo: learn 45 steps against the best constant, and restore a hand-held clip."""
 
-import contextlib
 from pathlib import Path
 
 import pytorch_lightning as pl
@@ -19,9 +18,8 @@ from torch_fsd.lightning.module import DeblurModule
 from torch_fsd.lightning.reporting import plot_steps
 from torch_fsd.lightning.runs import silence_lightning
 from torch_fsd.lightning.scores import quality
-from torch_fsd.media.frames import Frame
 from torch_fsd.media.kernels.files import load_kernel
-from torch_fsd.media.video.writer import VideoSink
+from torch_fsd.media.video.writer import write_video
 from torch_fsd.nn.unrolled import UnrolledFSD
 from torch_fsd.operators.blur import Blur
 from torch_fsd.operators.convolution import convolve_valid, crop_valid
@@ -112,13 +110,7 @@ def _handheld(video: Path, picture: Path) -> dict[str, tuple[Tensor, Tensor]]:
 
 
 def _write_pairs(path: Path, before: Tensor, after: Tensor) -> None:
-    with atomic(path) as temporary, contextlib.ExitStack() as stack:
-        sink = VideoSink(temporary)
-        pairs = torch.cat([before, after], -1)
-        sink.open(Frame(pairs[0]), stack)
-        for pixels in pairs:
-            sink.write(Frame(pixels))
-        sink.finish()
+    write_video(path, torch.cat([before, after], -1))
 
 
 def _train(progress: bool) -> UnrolledFSD:

@@ -169,9 +169,10 @@ def _restore(job: Job, options: DeblurOptions) -> int:
     if options.asks_for_review:
         check_review(job.source, options)
     summary = Summary(options.progress, job.label, to_stderr=job.kind == "pipe")
+    limits = memory_plan(job.source.size).allocator
     with (
         using_device(job.device),
-        keeping_freed_memory(memory_plan(job.source.size).allocator),
+        keeping_freed_memory(limits) if options.is_command else contextlib.nullcontext(),
         deblurring(job.source, options, summary, job.start + job.total) as work,
     ):
         count = run_job(job, work)
@@ -200,6 +201,8 @@ def _restore_tree(root: Path, output: Path, options: DeblurOptions) -> int:
     for name in tree.unsupported[:1]:
         count = len(tree.unsupported)
         warn_all([f"{root} has {count} files of other formats, such as {name}; they are left out"])
+    for file in tree.other_videos:
+        warn_all([f"{file} holds video, but is left out for its suffix: restore it by its name"])
     if not tree.items and not tree.failures:
         raise ValueError(f"{root} holds no frames or videos to restore")
     if tree.is_one_clip:

@@ -60,6 +60,7 @@ class Job:
         self.source = source if isinstance(source, Source) else open_source(source)
         self.source.device = self.device
         self.path = Path(output)
+        self.warned: set[str] = set()
         self.codec = options.codec and codec_name(options.codec)
         self._check_format()
         self.start, self.stop = frames_to_take(self.source, options)
@@ -82,7 +83,7 @@ class Job:
         is_video = self.kind in ("video", "pipe")
         if self.kind == "video":
             check_codec(self.path.suffix.lower(), self.codec, crf)
-        elif (self.codec, crf) != (None, None) or (fps is not None and not is_video):
+        elif (self.codec, crf) != (None, None) or (self.options.has_idle_fps and not is_video):
             raise ValueError(f"codec, crf and fps are for video, and {self.path} is a {self.kind}")
         if fps is not None and isinstance(self.source, Video):
             raise ValueError("fps is for video made from pictures: a video keeps its own timing")

@@ -54,6 +54,7 @@ class JobOptions:
 
     Attributes:
         ranks: The processes that share the job.
+        is_command: Whether the process is ours, so that its allocator may be tuned for good.
         inputs: The files that the options name, which must not be overwritten.
     """
 
@@ -69,6 +70,7 @@ class JobOptions:
     overwrite: bool = field(default=False, compare=False)
     progress: bool = field(default=False, compare=False)
     ranks: Ranks = field(default=SINGLE_PROCESS, compare=False)
+    is_command: bool = field(default=False, compare=False)
     inputs: tuple[Path, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
@@ -77,6 +79,11 @@ class JobOptions:
             check_count("chunk", self.chunk)
         if self.fps is not None and not 0.001 <= self.fps <= 1000:
             raise ValueError(f"fps must be from 0.001 to 1000, not {self.fps}")
+
+    @property
+    def has_idle_fps(self) -> bool:
+        """Whether `fps` is given, and has no times to turn into frame numbers."""
+        return self.fps is not None and self.start is None and self.end is None
 
     def for_one_process(self) -> Self:
         return replace(self, ranks=SINGLE_PROCESS)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
+import av
+
 from torch_fsd.media.video.clocks import Clock
 from torch_fsd.media.video.containers import open_container
 
@@ -32,6 +34,8 @@ def measure(path: Path) -> dict[int, Extent]:
     extents: dict[int, Extent] = {}
     with open_container(path) as container:
         for packet in Clock(container, mends_sound=False):
+            if packet.is_discard:  # an edit list hides it
+                continue
             stamp = packet.dts if packet.pts is None else packet.pts
             time = (stamp or 0) * packet.time_base
             extent = extents.setdefault(packet.stream.index, Extent(packet.stream.type, time, time))
@@ -49,6 +53,7 @@ def check_frame_count(written: int, expected: int) -> None:
 
 def check_video(path: Path, frames: int, expected: Mapping[int, Extent]) -> None:
     """Require so many frames in stream 0, and the streams in `expected` to last as those do."""
+    _check_decodes(path)
     found = measure(path)
     check_frame_count(found[0].packets if 0 in found else 0, frames)
     for index, extent in expected.items():
@@ -58,3 +63,15 @@ def check_video(path: Path, frames: int, expected: Mapping[int, Extent]) -> None
                 f"the output's {extent.kind} stream {index} lasts {length:.2f} s, but the input's "
                 f"lasts {extent.length:.2f} s: try another container, such as .mkv"
             )
+
+
+def _check_decodes(path: Path) -> None:
+    """A muxer may take a codec, and yet have no way to describe it."""
+    with open_container(path) as container:
+        try:
+            next(container.decode(video=0))
+        except (av.FFmpegError, StopIteration, IndexError):
+            raise ValueError(
+                f"FFmpeg cannot decode what it wrote with that codec into {path.suffix}: choose "
+                "another codec, or another container"
+            ) from None

@@ -57,6 +57,8 @@ def read_video(path: str | os.PathLike[str], frames: slice | None = None) -> Ten
         pixels = [frame.pixels for frame in wanted]
     if not pixels:
         raise ValueError(f"{path} has no frame {start}")
+    if source.failure:
+        raise ValueError(source.failure)
     for note in source.notes:
         warnings.warn(note, stacklevel=2)
     return torch.stack(torch.broadcast_tensors(*pixels)).clamp_(0, 1)

@@ -33,6 +33,9 @@ class Sink(ABC):
     def keep(self, count: int) -> None:  # noqa: B027
         """Make the first `count` frames outlast this process."""
 
+    def stop_waiting(self) -> None:  # noqa: B027
+        """Make any thread that waits for a pipe's reader give up."""
+
     def finish(self, others: Sequence[Path] = ()) -> None:  # noqa: B027
         """Flush, after the last frame. `others` are the paths of sinks that kept later frames."""
 

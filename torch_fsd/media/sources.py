@@ -15,7 +15,8 @@ from torch_fsd.media.frames import Frame
 
 VIDEO_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".m2ts"),
-    *(".flv", ".wmv", ".ogv", ".y4m", ".mxf", ".3gp", ".gif"),
+    *(".flv", ".wmv", ".ogv", ".y4m", ".mxf", ".3gp", ".3g2", ".gif", ".vob", ".mod", ".tod"),
+    *(".m2t", ".m2v", ".dv", ".asf", ".f4v", ".divx", ".rm", ".rmvb", ".nut", ".ivf", ".qt"),
 )
 UNKNOWN_LENGTH = 1 << 40  # of a pipe that has not ended
 TIME_TOLERANCE = 5e-4  # seconds, since times are written to the millisecond
@@ -69,6 +70,14 @@ class Source(ABC):
         """Those taken from `start` seconds to before `end`. `rate` is for one that has no clock."""
         first, stop = (math.ceil((t - TIME_TOLERANCE) * rate) for t in (start, end or 0))
         return slice(first, None if end is None else stop)
+
+    @property
+    def failure(self) -> str | None:
+        """Why it ended early, if it has. The frames before that are whole."""
+        return None
+
+    def stop_waiting(self) -> None:  # noqa: B027
+        """Make any thread that waits for more of a pipe give up."""
 
     def release(self, before: int) -> None:  # noqa: B027
         """Promise that no frame before that number will be read."""

@@ -1,1 +1,1 @@
-"""The recurrence, `solve`, its rivals and the convergence theory."""
+"""The recurrence, `solve`, and the methods that FSD is compared with."""

@@ -14,6 +14,8 @@ from torch_fsd.cli import main
 from torch_fsd.estimation.clip import shots, verdicts
 from torch_fsd.estimation.motion.exposure import ExposureEstimate
 from torch_fsd.imaging.scaling import enlarged, reduced
+from torch_fsd.jobs.analysis import stretches
+from torch_fsd.jobs.restore import assignments
 from torch_fsd.jobs.restore.reducing import ReducedFrames
 from torch_fsd.jobs.stream.chunks import Chunk
 
@@ -40,32 +42,37 @@ def test_each_shot_gets_its_own_verdict_whatever_the_chunk_or_preview(tmp_path, 
         assert psnr(restored[shot], truth[shot]) > psnr(edit[shot], truth[shot]) + 2.5
     printed = capsys.readouterr()
     lines = printed.out.splitlines()
-    assert [
-        re.match(r"from frame (\d+): found ([a-z ]+\w)", line).groups() for line in lines[:3]
-    ] == [
-        ("0", "no blur"),
-        ("3", "motion blur"),
-        ("8", "defocus"),
+    found = [
+        re.match(r"(.+?): found ([a-z ]+\w).*; (\w+ \w+)", line).groups() for line in lines[:3]
     ]
+    assert found == [
+        ("0:00.000 to 0:00.120 (frames 0:3)", "no blur", "left as"),
+        ("0:00.120 to 0:00.320 (frames 3:8)", "motion blur", "pixels changed"),
+        ("0:00.320 to 0:00.480 (frames 8:12)", "defocus", "pixels changed"),
+    ]
+    change = (restored - fsd.read_video("in.mkv"))[3:8].square().mean().sqrt()
+    assert float(re.search(r"by (\S+)%", lines[1])[1]) == pytest.approx(100 * change, abs=0.3)
     assert lines[3] == "12 frames in 3 shots: 5 with motion blur, 4 with defocus, 3 with no blur"
     assert "k.npy holds only its first kernel" in printed.err
     same(deblur("in.mkv part --chunk 1 --frames 6:10"), restored[6:10], 1.01 / 255)
 
 
 def test_many_shots_are_summed_up(tmp_path, capsys):
-    scenes = fsd.demo_footage(1, (96, 96)), handheld()[0][:1, :, :96, :96]
-    write_video(tmp_path / "in.mkv", as_bytes(torch.cat(scenes * 10)), "ffv1", "bgr0")
+    scenes = fsd.demo_footage(1, (64, 64)), handheld()[0][:1, :, :64, :64]
+    write_video(tmp_path / "in.mkv", as_bytes(torch.cat(scenes * 14)), "ffv1", "bgr0")
     deblur("in.mkv out")
     lines = capsys.readouterr().out.splitlines()
-    assert lines[12:14] == [
-        "the other shots are summed up at the end",
-        "20 frames in 20 shots: 20 with no blur",
+    assert lines[24:26] == [
+        "the other shots are summed up at the end, and --save-plan lists them all",
+        "28 frames in 28 shots: 28 with no blur",
     ]
 
 
 def test_a_shutter_that_changes_within_a_shot_is_followed(tmp_path, monkeypatch):
     monkeypatch.setattr(shots, "STRETCH", 6)
     monkeypatch.setattr(shots, "MARGIN", 4)
+    for module in (stretches, assignments):
+        monkeypatch.setattr(module, "FADE", 2)
     times = tuple(range(-6, 6))
     sharp, long = handheld(shutter=0.9, times=times)
     blurred = torch.cat([long[:6], handheld(shutter=0.4, times=times)[1][6:]])
@@ -92,20 +99,20 @@ def test_stretches_tile_the_clip_and_do_not_depend_on_where_a_job_starts(monkeyp
     def read(number, grey):
         return shots.Picture(clip[number], number) if number < len(clip) else None
 
-    def stretches(start):
+    def stretches_from(start):
         finder = shots.ShotFinder(read, (48, 48))
         while start < len(clip):
             stretch = finder.stretch_at(start)
             yield stretch.frames, stretch.shot
             start = stretch.frames.stop
 
-    whole = list(stretches(0))
+    whole = list(stretches_from(0))
     assert [t for frames, _ in whole for t in frames] == list(range(len(clip)))
     starts = [frames.start for frames, shot in whole if frames.start == shot.start]
     assert starts == [0, *np.cumsum(lengths)[:-1]]
     assert max(len(frames) for frames, _ in whole) < 12 + 2 * 4
     for start in random.integers(1, len(clip), 4).tolist():
-        assert list(stretches(start)) == [one for one in whole if one[0].stop > start]
+        assert list(stretches_from(start)) == [one for one in whole if one[0].stop > start]
 
 
 def test_a_hunting_focus_is_restored_and_its_sharp_frames_are_untouched(tmp_path, capsys):
@@ -153,7 +160,7 @@ def test_a_slight_streak_does_not_decide_the_verdict(
     write_frames(tmp_path / "in", as_bytes(defocused(handheld()[0][:2], [radius] * 2)))
     deblur("in out --frames 0")
     printed = capsys.readouterr()
-    assert printed.out.startswith(f"found {kind}")
+    assert f": found {kind}" in printed.out
     assert "warning" not in printed.err
 
 

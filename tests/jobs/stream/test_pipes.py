@@ -1,8 +1,11 @@
 """Y4M on standard input and output."""
 
+import errno
 import io
 import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
 
 import av
@@ -11,8 +14,9 @@ import pytest
 from samples import as_bytes, decode, handheld, scene
 
 from torch_fsd.cli import main
-from torch_fsd.estimation.clip import shots
-from torch_fsd.jobs.restore import deblurring
+from torch_fsd.estimation.clip import edits, shots
+from torch_fsd.jobs.analysis import stretches
+from torch_fsd.jobs.restore import assignments, deblurring
 from torch_fsd.media.video import pipes
 
 
@@ -76,6 +80,10 @@ def test_a_long_stream_is_held_only_a_little_ahead(piped, monkeypatch, options):
     monkeypatch.setattr(pipes, "SHORT", 6)
     monkeypatch.setattr(shots, "STRETCH", 8)
     monkeypatch.setattr(shots, "MARGIN", 4)
+    monkeypatch.setattr(edits, "_LAGS", (1,))
+    monkeypatch.setattr(edits, "_REPEATS", 1)
+    for module in (stretches, assignments):
+        monkeypatch.setattr(module, "FADE", 2)
     for module in (shots, deblurring):
         monkeypatch.setattr(module, "LOOK_BACK", 22)
     held, real = [], pipes._Spool._read_frame
@@ -95,13 +103,52 @@ def test_a_long_stream_is_held_only_a_little_ahead(piped, monkeypatch, options):
     [
         (slice(0), "is empty"),
         (slice(1, None), "is not Y4M"),
-        (slice(-9), "cut or damaged in frame 2"),
+        (slice(200), "cut or damaged in frame 0"),
     ],
 )
 def test_a_bad_stream_is_named(piped, cut, words):
     status, _, messages = piped(y4m(scene(3))[cut], "- out.mp4")
     assert status == 1 and words.encode() in messages
     assert not list(Path().iterdir())
+
+
+def test_a_stream_that_is_cut_gives_its_whole_frames_and_then_the_error(piped):
+    status, _, messages = piped(y4m(scene(3))[:-9], "- out.mp4 --strength 0")
+    assert status == 1 and b"cut or damaged in frame 2; the 2 frames before" in messages
+    assert len(decode("out.mp4")) == 2
+
+
+def test_a_full_temporary_folder_is_named(piped, monkeypatch):
+    def full(self, data):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", full)
+    status, _, messages = piped(y4m(scene(3)), "- -")
+    assert status == 1 and f"{tempfile.gettempdir()}: No space left".encode() in messages
+
+
+def test_the_error_that_windows_gives_for_a_closed_pipe_counts_as_one():
+    class Closed(io.BytesIO):
+        def write(self, data):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    with pytest.raises(BrokenPipeError):
+        pipes.Stream(Closed()).send(b"FRAME")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stalled", ["writer", "reader"])
+def test_sigterm_ends_a_job_on_a_stalled_pipe(stalled):
+    command = [sys.executable, "-m", "torch_fsd", "deblur", "-", "-", "--strength=0", "--quiet"]
+    streams = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    with subprocess.Popen(command, **streams) as job:
+        job.stdin.write(y4m(scene(1).repeat(122, 0)))
+        job.stdin.flush()
+        job.stdout.read(100 * 4608 if stalled == "writer" else 9)
+        time.sleep(0.5)
+        job.terminate()
+        assert job.wait(60) == 130
+        assert job.stderr.read() == b"torch-fsd: interrupted\n"
 
 
 @pytest.mark.slow

@@ -104,6 +104,18 @@ def partial_output(
     yield PartialOutput(folder, target, identity, ranks.rank, first)
 
 
+def lock_in(folder: Path, target: Path) -> filelock.BaseFileLock:
+    """Take the lock in that folder, for the job that writes `target`. The caller releases it."""
+    lock = filelock.FileLock(folder / "lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(f"another job is writing {target}") from None
+    except NotImplementedError:  # a file system without locks
+        pass
+    return lock
+
+
 @contextlib.contextmanager
 def _locked_folder(target: Path, identity: str | None) -> Iterator[PartialOutput]:
     """Move the output into place on success. On failure, keep what is finished, if anything is."""
@@ -113,13 +125,7 @@ def _locked_folder(target: Path, identity: str | None) -> Iterator[PartialOutput
     if target.is_dir() and not folder.exists():
         folder = target / folder.name
     folder.mkdir(exist_ok=True)
-    lock = filelock.FileLock(folder / "lock")
-    try:
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise ValueError(f"another job is writing {target}") from None
-    except NotImplementedError:  # a file system without locks
-        pass
+    lock = lock_in(folder, target)
     partial = None
     try:
         yield (partial := PartialOutput(folder, target, identity))

@@ -1,7 +1,9 @@
 """One job for each item of a `Tree`, past bad files and across interruptions."""
 
+import contextlib
 import shutil
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -41,6 +43,16 @@ class TreeJob:
         """Return the number of frames. If any file was skipped, raise once the others are done."""
         self.ranks.all_gather(None)  # every rank has seen the output as it was
         self.journal.mkdir(parents=True, exist_ok=True)
+        with contextlib.ExitStack() as stack:
+            if self.ranks.is_first:
+                stack.callback(resuming.lock_in(self.journal, self.tree.output).release)
+            self.ranks.all_gather(None)  # no rank starts without it
+            counts, failures = zip(*self.ranks.all_gather(self._run_own(restore)), strict=True)
+        self._finish(sorted(set().union(*failures)))
+        return int(sum(counts))
+
+    def _run_own(self, restore: _Restore) -> tuple[int, set[Path]]:
+        """This rank's frames, and the files that failed."""
         warn_all([f"skipped: {reason}" for reason in self.tree.failures.values()])
         own = self.tree.items[self.ranks.rank :: self.ranks.size]
         finished = {item.target: count for item in own if (count := self._frames_done(item))}
@@ -55,16 +67,18 @@ class TreeJob:
         with messages.progress_bar(total, count, self.options.progress) as bar:
             for item in pending:
                 expected = bar.n + item.source.length
-                try:
-                    count += self._run_item(item, restore, bar)
-                except (ValueError, OSError, MemoryError, RuntimeError) as error:
-                    _skip(item, error)
-                    failures.add(item.source.path)
+                with _naming_warnings(self._label(item), self.ranks.is_first):
+                    try:
+                        count += self._run_item(item, restore, bar)
+                    except (ValueError, OSError, MemoryError, RuntimeError) as error:
+                        _skip(item, error)
+                        failures.add(item.source.path)
                 bar.total -= expected - bar.n
             messages.finish_bar(bar)
-        counts, each = zip(*self.ranks.all_gather((count, failures)), strict=True)
-        self._finish(sorted(set().union(*each)))
-        return int(sum(counts))
+        return count, failures
+
+    def _label(self, item: Item) -> str:
+        return str(item.source.path.relative_to(self.tree.root))
 
     def _run_item(self, item: Item, restore: _Restore, bar: Any) -> int:
         started = self._marker(item, "started")
@@ -77,7 +91,7 @@ class TreeJob:
         options = self._options_for(item)
         job = Job(item.source, target, options)
         job.shared_bar = bar
-        job.label = f"{item.source.path.relative_to(self.tree.root)}: "
+        job.label = f"{self._label(item)}: "
         count = restore(job, options)
         written = [path.name for path in self._outputs(item) if path.exists()]
         resuming.mark_done(self._marker(item, "done"), count, written)
@@ -86,6 +100,7 @@ class TreeJob:
     def _options_for(self, item: Item) -> DeblurOptions:
         """Without those that mean nothing for its kind."""
         unused = set() if item.kind == "video" else {"codec", "crf"}
+        unused |= set() if item.kind == "folder" else {"fps"}
         if item.kind == "picture":
             unused |= {"start", "end", "frames"} if item.is_photograph else {"start", "end"}
         cleared: dict[str, Any] = dict.fromkeys(unused)
@@ -120,7 +135,7 @@ class TreeJob:
     def _check_options(self) -> None:
         has_video = any(item.kind == "video" for item in self.tree.items)
         codec, crf = self.options.codec, self.options.crf
-        if self.options.fps is not None or not (has_video or (codec, crf) == (None, None)):
+        if self.options.has_idle_fps or not (has_video or (codec, crf) == (None, None)):
             raise ValueError(
                 f"codec, crf and fps are for video, and {self.tree.output} is a folder"
             )
@@ -137,6 +152,22 @@ class TreeJob:
             raise ValueError(f"output {tree.output} exists, and is not a folder")
         if any(tree.output.glob("[!.]*")) and not (self.options.overwrite or self.journal.is_dir()):
             raise FileExistsError(f"output {tree.output} exists: pass --overwrite to replace it")
+
+
+@contextlib.contextmanager
+def _naming_warnings(name: str, is_first_rank: bool) -> Iterator[None]:
+    """Each warning names its file. Any rank shows them, since no other has that file."""
+    with warnings.catch_warnings():
+        if not is_first_rank:
+            warnings.simplefilter("default", UserWarning)
+        show = warnings.showwarning
+
+        def show_named(message: Warning | str, category: type[Warning], *rest: Any) -> None:
+            is_named = category is not UserWarning or name in str(message)
+            show(message if is_named else UserWarning(f"{name}: {message}"), category, *rest)
+
+        warnings.showwarning = show_named  # type: ignore[assignment]
+        yield
 
 
 def _skip(item: Item, error: Exception) -> None:

@@ -9,6 +9,7 @@ from torch_fsd.jobs.output.paths import Kind
 from torch_fsd.media.sources import VIDEO_SUFFIXES, Source
 from torch_fsd.media.still import images
 from torch_fsd.media.still.sources import Pictures, Stack, is_stack
+from torch_fsd.media.video.containers import open_container, video_stream
 from torch_fsd.media.video.formats import CONTAINERS
 from torch_fsd.media.video.reader import Video
 
@@ -53,6 +54,7 @@ class Tree:
         items: In the order of their names, with each folder's pictures first.
         failures: For each file that cannot be read, the reason.
         unsupported: Pictures of formats that are not read.
+        other_videos: Files that FFmpeg can read, but whose suffix is not a video's.
     """
 
     root: Path
@@ -62,6 +64,7 @@ class Tree:
     items: list[Item] = field(default_factory=list)
     failures: dict[Path, str] = field(default_factory=dict)
     unsupported: list[Path] = field(default_factory=list)
+    other_videos: list[Path] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._add_folder(self.root, above={self.output.resolve()})
@@ -94,6 +97,8 @@ class Tree:
                 with self._skipping(file):
                     target = self._relative(file).with_name(_video_name(file, names))
                     self.items.append(Item(Video(_regular(file)), target, "video"))
+            elif file.suffix.lower() not in (*images.SUFFIXES, *images.UNSUPPORTED):
+                self.other_videos += [file] if _holds_video(file) else []
         above = above | {folder.resolve()}
         for entry in entries:
             if entry.is_dir() and entry.resolve() not in above:
@@ -141,6 +146,12 @@ def _regular(file: Path) -> Path:
     if not file.is_file():
         raise ValueError(f"{file} is a broken link, a pipe or a device")
     return file
+
+
+def _holds_video(file: Path) -> bool:
+    with contextlib.suppress(ValueError, OSError), open_container(_regular(file)) as container:
+        return video_stream(container, file) is not None
+    return False
 
 
 def _video_name(file: Path, taken: set[str]) -> str:

@@ -45,9 +45,10 @@ def run_job(job: Job, work: Work) -> int:
     if identity is None and not ranks.is_first:  # it cannot be cut into runs
         return 0
     with _naming_errors(job), using_device(job.device), torch.no_grad():
-        if job.kind == "pipe":
-            return _run_to_pipe(job, work)
-        return _run_to_disk(job, work, identity)
+        count = _run_to_pipe(job, work) if job.kind == "pipe" else _run_to_disk(job, work, identity)
+    if job.source.failure and job.start + count == job.source.known_length:
+        raise ValueError(f"{job.source.failure}; the {count} frames before that were written")
+    return count
 
 
 def _identity(job: Job) -> str | None:
@@ -79,7 +80,7 @@ def _run_to_pipe(job: Job, work: Work) -> int:
     with contextlib.ExitStack() as stack:
         count = _stream(job, sink, None, range(job.total), work, stack)
     _check_count(job, count, job.source.known_length)
-    warn_all(job.source.notes)
+    _warn_of_notes(job)
     return count
 
 
@@ -108,7 +109,7 @@ def _run_to_disk(job: Job, work: Work, identity: str | None) -> int:
         sink.finish([partial.of_rank(k) for k in range(1, ranks.size) if counts[k]])
         sink.check(sum(counts))
         older = [file for file in before if not (partial.output / file.name).exists()]
-    warn_all(job.source.notes)
+    _warn_of_notes(job)
     if older and job.shared_bar is None:
         held = f"{job.path} also holds {len(older)} older pictures"
         warn_all([f"{held}, which were left as they are"])
@@ -162,6 +163,8 @@ def _stream(
     if count:
         _say(job, f"going on from frame {start}")
     reader, writer = threads.io_threads(stack, job.device)
+    for side in (job.source, sink):  # before those threads are waited for
+        stack.callback(side.stop_waiting)
     results = pipeline.results(job.chunk, job.segment, reader)
     write = _segment_writer(sink, partial, job.segment)
     with _bar(job, len(own), count) as bar:
@@ -219,11 +222,17 @@ def _open(
 ) -> None:
     sink.open(chunks.output_sample(first, side_by_side), stack)
     if isinstance(job.source, Video):
-        if job.source.interlaced:
-            warn_all([f"{job.source.path} is interlaced: deinterlace it first for a clean result"])
+        _warn_of_notes(job)
         if job.kind in ("folder", "pipe") and job.source.has_sound:
             output = "Y4M" if job.kind == "pipe" else "a folder of frames"
             warn_all([f"{output} cannot hold the sound of {job.source.path}"])
+
+
+def _warn_of_notes(job: Job) -> None:
+    """Of those on the source that are new. Some are known at once, and others only at the end."""
+    new = [note for note in job.source.notes if note not in job.warned]
+    job.warned.update(new)
+    warn_all(new)
 
 
 def _with_notes(failure: Exception, cause: BaseException) -> Exception:

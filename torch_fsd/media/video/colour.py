@@ -7,12 +7,10 @@ import av
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_fsd._devices import CPU, download, on_device_or_cpu, upload
-from torch_fsd._tensors import prefers_fewer_launches
-from torch_fsd.imaging.pyramids import downsample
 from torch_fsd.media.frames import Frame
+from torch_fsd.media.video.chroma import LEFT, Siting, enlarged, subsampled
 
 # Red and blue luma weights by ITU-T H.273 matrix number.
 _WEIGHTS = {1: (0.2126, 0.0722), 4: (0.30, 0.11), 7: (0.212, 0.087), 9: (0.2627, 0.0593)}
@@ -26,8 +24,6 @@ TRANSFERS: dict[int, float | str] = {5: 2.8, 8: 1.0, 16: "pq", 18: "hlg"}
 _WIDE_PRIMARIES = (9, 11, 12)  # BT.2020 and the two of P3
 LIMITED = 1
 FULL = 2
-# The weights of torch's bicubic interpolation, a quarter past a pixel.
-_CUBIC = (-0.10546875, 0.87890625, 0.26171875, -0.03515625)
 
 
 @dataclass(frozen=True)
@@ -39,16 +35,18 @@ class Colour:
     primaries: int = 1
     transfer: int = 13
     is_assumed: bool = False  # whether the stream leaves `matrix` out
+    siting: Siting = LEFT
 
     @classmethod
-    def of(cls, frame: Any) -> "Colour":
+    def of(cls, frame: Any, siting: Siting = LEFT) -> "Colour":
         full = frame.format.name.startswith("yuvj")
         span = FULL if full else int(frame.color_range)
         matrix = int(frame.colorspace)
         is_assumed = matrix == _UNTAGGED
         if is_assumed:
             matrix = assumed_matrix(frame.width, frame.height)
-        return cls(matrix, span, int(frame.color_primaries), int(frame.color_trc), is_assumed)
+        primaries, transfer = int(frame.color_primaries), int(frame.color_trc)
+        return cls(matrix, span, primaries, transfer, is_assumed, siting)
 
     @property
     def needs_tags(self) -> bool:
@@ -92,14 +90,14 @@ def planar_name(family: str, depth: int) -> str:
 
 
 def to_rgb(
-    frame: Any, device: torch.device = CPU, as_grey: bool = False
+    frame: Any, device: torch.device = CPU, as_grey: bool = False, siting: Siting = LEFT
 ) -> tuple[Tensor, Tensor | None]:
     """`(1 or 3, H, W)` pixels, converted on `device`; and any alpha, which stays on the CPU.
 
     With `as_grey`, a YUV frame gives the mean of its red, green and blue, in a third of the time.
     """
     layout = frame.format
-    colour = Colour.of(frame)
+    colour = Colour.of(frame, siting)
     depth = depth_of(layout)
     grey = is_grey(layout)
     rgb = is_rgb(layout)
@@ -142,9 +140,7 @@ def _mix_channels(
     kg = 1 - kr - kb
 
     def at_full_size(planes: Tensor) -> Tensor:
-        if planes.shape[1:] != luma.shape:
-            planes = _enlarged(planes, factors)
-        return planes[:, : luma.shape[0], : luma.shape[1]]
+        return enlarged(planes, factors, colour.siting)[:, : luma.shape[0], : luma.shape[1]]
 
     if as_grey:
         u_weight, v_weight = ((2 - 2 * k) * (1 - k / kg) / 3 for k in (kb, kr))
@@ -156,24 +152,6 @@ def _mix_channels(
     torch.add(luma, u, alpha=2 - 2 * kb, out=blue)
     torch.sub(luma, red, alpha=kr, out=green).sub_(blue, alpha=kb).div_(kg)
     return pixels
-
-
-def _enlarged(chroma: Tensor, factors: tuple[int, int]) -> Tensor:
-    """Bicubic. For the usual factor of 2, sums of shifted views are five times quicker on a CPU."""
-    if prefers_fewer_launches(chroma) or max(factors) > 2:
-        return F.interpolate(chroma[None], scale_factor=factors, mode="bicubic")[0]
-    for axis in [axis for axis in (2, 1) if factors[axis - 1] == 2]:
-        padded = F.pad(chroma, (2, 2, 0, 0) if axis == 2 else (0, 0, 2, 2), mode="replicate")
-        near = [padded.narrow(axis, k, chroma.shape[axis]) for k in range(5)]
-        # Two copies interleave columns five times as quickly as `stack`.
-        pairs = chroma.new_empty(*chroma.shape[: axis + 1], 2, *chroma.shape[axis + 1 :])
-        for place, views in zip(pairs.unbind(axis + 1), (near[3::-1], near[1:]), strict=True):
-            total = views[0] * _CUBIC[0]
-            for view, weight in zip(views[1:], _CUBIC[1:], strict=True):
-                total.add_(view, alpha=weight)
-            place.copy_(total)
-        chroma = pairs.flatten(axis, axis + 1)
-    return chroma
 
 
 def from_frame(frame: Frame, name: str, colour: Colour) -> Any:
@@ -216,7 +194,7 @@ def from_rgb(pixels: Tensor, alpha: Tensor | None, name: str, colour: Colour) ->
         luma = (green * (1 - kr - kb)).add_(red, alpha=kr).add_(blue, alpha=kb)
         planes = [luma * luma_span + black]
         for plane, weight in [] if is_grey(layout) else [(blue, kb), (red, kr)]:
-            chroma = _subsampled(plane - luma, subsampling(layout))
+            chroma = subsampled((plane - luma)[None], subsampling(layout), colour.siting)[0]
             planes.append(chroma * (chroma_span / (2 - 2 * weight)) + 2 ** (depth - 1))
     if has_alpha(layout):
         planes.append(torch.full_like(red, peak) if alpha is None else alpha[0] * peak)
@@ -224,12 +202,6 @@ def from_rgb(pixels: Tensor, alpha: Tensor | None, name: str, colour: Colour) ->
     for plane, values in zip(frame.planes, planes, strict=True):
         _view(plane, depth)[...] = download(values.round_().clamp_(0, peak).to(whole)).numpy()
     return frame
-
-
-def _subsampled(plane: Tensor, factors: tuple[int, int]) -> Tensor:
-    if factors[0] == factors[1]:
-        return downsample(plane[None], factors[0])[0]
-    return F.avg_pool2d(plane[None], factors, ceil_mode=True)[0]
 
 
 def _empty_frame(width: int, height: int, name: str, colour: Colour) -> Any:

@@ -13,6 +13,8 @@ _FORMATS = (
     "mov,mp4,matroska,webm,avi,mpegts,mpeg,mpegvideo,m4v,flv,ogg,asf,gif,apng,yuv4mpegpipe,mxf,nut,"
     "h264,hevc,ivf,obu,dv,rm,wav,mp3,flac,aac"
 )
+# For sound that starts after the few seconds that FFmpeg looks at: 256 MB, or ten minutes.
+_LONG_PROBE = {"probesize": str(1 << 28), "analyzeduration": str(600 * av.time_base)}
 # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless told otherwise.
 _LENIENT_TAGS: dict[str, Any] = (
     {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
@@ -21,9 +23,13 @@ _LENIENT_TAGS: dict[str, Any] = (
 
 @contextlib.contextmanager
 def open_container(path: Path) -> Iterator[Any]:
-    options = {"protocol_whitelist": "file", "format_whitelist": _FORMATS}
     try:
-        container = av.open(f"file:{path.absolute()}", container_options=options, **_LENIENT_TAGS)
+        container = _open(path)
+        if any(
+            one.codec_context and not one.codec_context.channels for one in container.streams.audio
+        ):
+            container.close()
+            container = _open(path, **_LONG_PROBE)
     except PermissionError:
         raise PermissionError(f"{path} cannot be read: permission denied") from None
     except av.FFmpegError:
@@ -33,6 +39,11 @@ def open_container(path: Path) -> Iterator[Any]:
             yield container
         except av.InvalidDataError:
             raise ValueError(f"{path} is truncated or damaged: it cannot be decoded") from None
+
+
+def _open(path: Path, **options: str) -> Any:
+    options |= {"protocol_whitelist": "file", "format_whitelist": _FORMATS}
+    return av.open(f"file:{path.absolute()}", container_options=options, **_LENIENT_TAGS)
 
 
 def video_stream(container: Any, path: Path) -> Any:

@@ -12,6 +12,7 @@ _TRIAL_SIDE = 256  # pixels; hardware encoders refuse much smaller frames
 # Without a scale of quality, an encoder gets this many bits for each pixel of each frame.
 _BITS_PER_PIXEL = 1.0
 _MAX_BIT_RATE = 2 * 10**9
+_HARDWARE = {"nvenc", "qsv", "amf", "videotoolbox", "vaapi", "v4l2m2m", "mf", "vulkan", "d3d12va"}
 
 
 class Layout(NamedTuple):
@@ -63,7 +64,8 @@ def layout_for(name: str, depth: int) -> Layout:
     layouts += [one for one in _LAYOUTS if one.name in offered or not offered]
     if not layouts:
         raise ValueError(f"{name} takes only {', '.join(sorted(offered))}: choose another codec")
-    return next((one for one in layouts if one.depth >= min(depth, 10)), layouts[0])
+    deepest = 8 if name.startswith("h264_") else 10  # few cards encode a deeper H.264
+    return next((one for one in layouts if one.depth >= min(depth, deepest)), layouts[0])
 
 
 def options_for(name: str, crf: int | None, pixels_per_second: float) -> dict[str, str]:
@@ -71,17 +73,22 @@ def options_for(name: str, crf: int | None, pixels_per_second: float) -> dict[st
         return _quality_options(name, DEFAULT_QUALITY if crf is None else crf)
     # FFmpeg's default is 200 kbit/s, which would undo the restoration.
     rate = str(min(round(_BITS_PER_PIXEL * pixels_per_second), _MAX_BIT_RATE))
-    return {"b": rate, "bt": rate, "qmax": "4"}
+    # Their quantisers run from 1 to 31. On a hardware encoder's scale, 4 is all but lossless.
+    return {"b": rate, "bt": rate} | ({} if _is_hardware(name) else {"qmax": "4"})
 
 
 def _quality_options(name: str, quality: int) -> dict[str, str]:
-    level = str(quality)
+    level = str(max(quality, 1) if _is_hardware(name) else quality)  # to them, 0 is "automatic"
     by_maker = {
         "nvenc": {"rc": "vbr", "cq": level, "b": "0"},
         "qsv": {"global_quality": level, "b": "0"},
         "amf": {"rc": "cqp", "qp_i": level, "qp_p": level},
     }
     return by_maker.get(name.rpartition("_")[2], {"crf": level})
+
+
+def _is_hardware(name: str) -> bool:
+    return name.rpartition("_")[2] in _HARDWARE
 
 
 def _encodes_video(name: str) -> bool:
@@ -103,8 +110,12 @@ def _takes_quality(name: str) -> bool:
             warnings.filterwarnings("ignore", ".*did not use these options")  # newer PyAV says so
             context.open()
     except av.FFmpegError as error:
-        raise ValueError(
-            f"the encoder {name} cannot be opened here ({error.strerror}): its hardware or driver "
-            "may be missing"
-        ) from None
+        cause = "its hardware or driver may be missing"
+        if not _is_hardware(name):
+            cause = (
+                "it needs a size or settings of its own, so pipe to it: "
+                f"torch-fsd deblur IN - | ffmpeg -i - -c:v {name} ... OUT"
+            )
+        problem = f"the encoder {name} cannot be opened here ({error.strerror})"
+        raise ValueError(f"{problem}: {cause}") from None
     return "crf" not in context.options

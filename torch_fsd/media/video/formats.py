@@ -9,6 +9,7 @@ import av
 
 from torch_fsd.media.frames import Frame
 from torch_fsd.media.video import encoders
+from torch_fsd.media.video.chroma import CENTRE, LEFT
 from torch_fsd.media.video.colour import FULL, LIMITED, Colour, planar_name
 
 # Muxer and codecs for each suffix; the first codec is the default.
@@ -121,12 +122,18 @@ def choose(
     family = _pixel_family(codec, frame, is_rgb=colour is None or colour.matrix == 0)
     depth = _bit_depth(codec, family, frame.depth)
     planar = planar_name(family, depth)
+    tags = _tags(colour, family, channels)
+    options = _encoder_options(suffix, codec, crf, (height, width))
+    if family == "yuv420p" and codec in ("h264", "hevc"):  # they can name any siting
+        options["chroma_sample_location"] = tags.siting.name
+    else:
+        tags = dataclasses.replace(tags, siting=LEFT)
     return Encoding(
         encoder=encoder,
-        options=_encoder_options(suffix, codec, crf, (height, width)),
+        options=options,
         planar=planar,
         pixel_format=_PACKED.get(planar, planar),
-        colour=_tags(colour, family, channels),
+        colour=tags,
         notes=_losses(codec, family, depth, frame),
     )
 
@@ -135,13 +142,15 @@ def _by_name(
     encoder: str, crf: int | None, frame: Frame, colour: Colour | None, rate: float
 ) -> Encoding:
     name, family, depth = encoders.layout_for(encoder, frame.depth)
-    tags = _tags(colour, family, channels=3)
+    tags = dataclasses.replace(_tags(colour, family, channels=3), siting=LEFT)
+    if name.startswith("yuvj"):
+        tags = dataclasses.replace(tags, range=FULL, siting=CENTRE)
     return Encoding(
         encoder=encoder,
         options=encoders.options_for(encoder, crf, frame.pixels[0].numel() * rate),
         planar=planar_name(family, depth),
         pixel_format=name,
-        colour=dataclasses.replace(tags, range=FULL) if name.startswith("yuvj") else tags,
+        colour=tags,
         notes=_losses(encoder, family, depth, frame),
     )
 

@@ -25,13 +25,15 @@ from torch_fsd.media.sources import UNKNOWN_LENGTH, Source
 from torch_fsd.media.still import images, tags
 from torch_fsd.media.video import colour
 from torch_fsd.media.video.reader import SHORT, Video
+from torch_fsd.media.video.streams import Stream
 
 PIPE = "-"
 _SIGNATURE = b"YUV4MPEG2 "
 _FRAME = b"FRAME\n"
 _MAX_LINE = 1024  # bytes
-_CHROMA_NAMES = {(2, 2): "420", (1, 2): "422", (1, 1): "444"}
-_DEPTHS = (8, 10, 12, 16)
+_CHROMA_NAMES = {(2, 2): "420", (1, 2): "422", (1, 1): "444", (1, 4): "411"}
+_SITING_NAMES = {"center": "jpeg", "topleft": "paldv"}
+_DEPTHS = (8, 9, 10, 12, 14, 16)
 
 
 class _Spool:
@@ -39,14 +41,16 @@ class _Spool:
     are past. So looking a few seconds ahead takes no memory."""
 
     def __init__(self, stream: BinaryIO) -> None:
-        self.stream = stream
-        self.header = stream.readline(_MAX_LINE)
+        self.stream = io.BufferedReader(Stream(stream))
+        line = self.stream.readline(_MAX_LINE)
+        self.fields = {word[0]: word for word in line.decode("latin-1").split()[1:]}
+        self.header = line.replace(b" Im", b" It")  # FFmpeg refuses a mixed order of fields
         self.frame_bytes = _frame_bytes(self.header)
         self.folder = tempfile.TemporaryDirectory(prefix="torch-fsd-")
         self.count = 0
         self.released = 0
         self.has_ended = False
-        self.failure: ValueError | None = None
+        self.failure: str | None = None
         self.lock = threading.Lock()
 
     def file(self, number: int) -> Path:
@@ -59,8 +63,6 @@ class _Spool:
             with self.lock:
                 if number >= self.count and not self.has_ended:
                     self._read_frame()
-        if number >= self.count and self.failure:
-            raise self.failure
         return number < self.count
 
     def release(self, before: int) -> None:
@@ -74,11 +76,16 @@ class _Spool:
         data = self.stream.read(self.frame_bytes) if line.startswith(_FRAME[:-1]) else b""
         if len(data) < self.frame_bytes:
             if line:
-                self.failure = ValueError(f"standard input is cut or damaged in frame {self.count}")
+                self.failure = f"standard input is cut or damaged in frame {self.count}"
             self.has_ended = True
             return
         if self.count >= self.released:
-            self.file(self.count).write_bytes(self.header + _FRAME + data)
+            try:
+                self.file(self.count).write_bytes(self.header + _FRAME + data)
+            except OSError as error:
+                folder = Path(self.folder.name).parent
+                problem = f"frames that wait cannot be kept in {folder}: {error.strerror}"
+                raise OSError(f"{problem}; set TMPDIR to another folder") from None
         self.count += 1
 
 
@@ -107,15 +114,23 @@ class PipedVideo(Video):
             raise ValueError("- reads Y4M from standard input, but that is a terminal")
         self.spool = _Spool(sys.stdin.buffer)
         if not self.spool.has(0):
-            raise ValueError("standard input has no frames")
+            raise ValueError(self.spool.failure or "standard input has no frames")
         super().__init__(self.spool.file(0))
         self.path = Path("standard input")
+        self.notes = [note.replace(str(self.file), str(self.path)) for note in self.notes]
         self.files = []
         self.length = UNKNOWN_LENGTH if self.spool.has(SHORT) else self.spool.count
 
     @property
     def sampled_length(self) -> int:
         return min(self.length, SHORT)
+
+    @property
+    def failure(self) -> str | None:
+        return self.spool.failure if self.ends else None
+
+    def stop_waiting(self) -> None:
+        self.spool.stream.raw.is_abandoned = True
 
     def lazy_frames(self) -> Generator[Callable[[], Frame], None, None]:
         for number in itertools.takewhile(self.spool.has, itertools.count()):
@@ -143,9 +158,10 @@ class PipeSink(Sink):
     any_device = True
 
     def __init__(self, source: Source, fps: float) -> None:
-        self.stream = sys.stdout.buffer
+        self.stream = Stream(sys.stdout.buffer)
         self.video = source if isinstance(source, Video) else None
-        self.rate = self.video.rate if self.video else Fraction(fps).limit_denominator(1001)
+        self.rate = self.video.mean_rate if self.video else Fraction(fps).limit_denominator(1001)
+        self.given = source.spool.fields if isinstance(source, PipedVideo) else {}
         self.previous: int | None = None  # the last frame's time
         self.is_even = True
 
@@ -153,22 +169,22 @@ class PipeSink(Sink):
         channels, height, width = sample.pixels.shape
         video = self.video
         is_yuv = video is not None and not colour.is_rgb(video.layout)
-        chroma = _CHROMA_NAMES.get(colour.subsampling(video.layout)) if video and is_yuv else None
-        family = "gray" if channels == 1 else f"yuv{chroma or '444'}p"
-        depth = next(depth for depth in _DEPTHS if depth >= min(sample.depth, _DEPTHS[-1]))
-        self.layout = colour.planar_name(family, depth)
+        self.layout, chroma_tag = self._format(sample)
         # Y4M cannot name a matrix, so pictures get the one that a player will assume.
         untagged = colour.Colour(matrix=colour.assumed_matrix(width, height))
         self.colour = video.colour if video and is_yuv else untagged
+        if chroma_tag == "420":  # only with 8 bits can Y4M say where the chroma lies
+            chroma_tag += _SITING_NAMES.get(self.colour.siting.name, "mpeg2")
         is_full = colour.is_full_range(self.colour, grey=channels == 1)
         aspect = video.aspect if video else None
         fields = [
-            f"W{width} H{height} F{self.rate.numerator}:{self.rate.denominator} Ip",
+            f"W{width} H{height} F{self.rate.numerator}:{self.rate.denominator}",
+            self.given.get("I", "Ip").replace("Im", "I?"),
             f"A{aspect.numerator}:{aspect.denominator}" if aspect else "A0:0",
-            f"C{self._chroma_tag(family, depth)}",
+            f"C{chroma_tag}",
             f"XCOLORRANGE={'FULL' if is_full else 'LIMITED'}",
         ]
-        self.stream.write(_SIGNATURE + " ".join(fields).encode() + b"\n")
+        self.stream.send(_SIGNATURE + " ".join(fields).encode() + b"\n")
         notes = [*sample.notes, *tags.lost_tags("Y4M", sample)]
         if sample.alpha is not None:
             notes.append("Y4M cannot hold the alpha channel, so it is dropped")
@@ -177,26 +193,26 @@ class PipeSink(Sink):
     def write(self, frame: Frame) -> None:
         picture = colour.from_frame(frame, self.layout, self.colour)
         self._check_timing(frame)
-        self.stream.write(_FRAME + b"".join(plane.tobytes() for plane in colour.samples(picture)))
-        self.stream.flush()
+        self.stream.send(_FRAME + b"".join(plane.tobytes() for plane in colour.samples(picture)))
 
-    def _chroma_tag(self, family: str, depth: int) -> str:
-        if family == "gray":
-            return "mono" if depth == 8 else f"mono{depth}"
-        name = family.removeprefix("yuv")
-        if depth > 8:
-            return f"{name}{depth}"
-        if name != "420p":
-            return name[:-1]
-        # Chroma stays where it was. Video has it to the left, unless its Y4M says otherwise.
-        header = self.video.spool.header if isinstance(self.video, PipedVideo) else b""
-        sitings = [word[1:].decode() for word in header.split() if word.startswith(b"C420")]
-        return sitings[0] if sitings else "420mpeg2"
+    def stop_waiting(self) -> None:
+        self.stream.is_abandoned = True
+
+    def _format(self, sample: Frame) -> tuple[str, str]:
+        """FFmpeg's name for the planes, and Y4M's."""
+        depth = next(depth for depth in _DEPTHS if depth >= min(sample.depth, _DEPTHS[-1]))
+        if sample.channels == 1:
+            depth = 16 if depth == 14 else depth  # Y4M has no such grey
+            return colour.planar_name("gray", depth), "mono" if depth == 8 else f"mono{depth}"
+        name = "444"
+        if self.video is not None and not colour.is_rgb(self.video.layout):
+            name = _CHROMA_NAMES.get(colour.subsampling(self.video.layout), name)
+        return colour.planar_name(f"yuv{name}p", depth), name if depth == 8 else f"{name}p{depth}"
 
     def _check_timing(self, frame: Frame) -> None:
         if self.video and self.is_even and frame.pts is not None and self.previous is not None:
             intervals = (frame.pts - self.previous) * self.video.time_base * self.rate
             self.is_even = math.isclose(intervals, 1, abs_tol=0.25)
             if not self.is_even:
-                warn_all(["Y4M has no timestamps, so the frames become evenly spaced"])
+                warn_all(["Y4M has no timestamps, so frames are evenly spaced, at their mean rate"])
         self.previous = frame.pts

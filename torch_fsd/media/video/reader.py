@@ -20,7 +20,7 @@ from torch_fsd._devices import on_device_or_cpu
 from torch_fsd.media.frames import Frame, LazyFrame, upright
 from torch_fsd.media.sources import TIME_TOLERANCE, Source
 from torch_fsd.media.still import images
-from torch_fsd.media.video import colour
+from torch_fsd.media.video import chroma, colour
 from torch_fsd.media.video.clocks import MENDED_SOUND, Clock
 from torch_fsd.media.video.containers import check_whole, open_container, video_stream
 
@@ -39,10 +39,24 @@ _SIDE_DATA = {
     "STEREO3D": "3D tags",
 }
 _SIDE_DATA_FRAMES = 8
+_MAX_DRIFT = 2  # frames by which the length may differ from what the header's rate gives
+_MAX_RATE = 240  # above this, FFmpeg's guess is a clock's rate
+INTERLACED = (
+    "is interlaced, and its fields are restored as one picture. Deinterlace it first: "
+    "ffmpeg -i IN -vf bwdif -f yuv4mpegpipe - | torch-fsd deblur - OUT"
+)
 _DAMAGED = "has damaged packets, so some frames may be spoiled or missing"
 
 
 class Video(Source):
+    """Its three rates are the same, unless its frames are unevenly spaced.
+
+    Attributes:
+        rate: As its header says.
+        mean_rate: At which evenly spaced frames would last as long as it does.
+        peak_rate: At which each frame would have a tick of its own.
+    """
+
     def __init__(self, path: Path, *, threaded: bool = True) -> None:
         """A process that is forked while a `threaded` decoder is open hangs if it frees it."""
         self.path = path
@@ -59,6 +73,8 @@ class Video(Source):
             self.time_base: Fraction = stream.time_base
             self.rate: Fraction = stream.average_rate or stream.guessed_rate or Fraction(25)
             self.aspect: Fraction | None = stream.sample_aspect_ratio or None
+            siting = chroma.siting_of(stream)
+            guessed_rate = stream.guessed_rate or self.rate
             self.length = 0
             first_pts = math.inf
             last_pts = -math.inf
@@ -67,14 +83,16 @@ class Video(Source):
                 if packet.is_keyframe and not packet.is_discard:
                     self.keyframes.append(self.length)
                 self.length += not packet.is_discard
-                if packet.pts is not None:
+                if packet.pts is not None and not packet.is_discard:
                     first_pts = min(first_pts, packet.pts)
                     last_pts = max(last_pts, packet.pts)
-        if last_pts > first_pts:  # some headers give the clock's rate in place of the frames'
-            measured = (self.length - 1) / (int(last_pts - first_pts) * self.time_base)
-            self.rate = (
-                measured.limit_denominator(1001) if 0 < 2 * measured < self.rate else self.rate
-            )
+        span = int(max(last_pts - first_pts, 0)) * self.time_base
+        measured = ((self.length - 1) / span).limit_denominator(1001) if span else 0
+        if 0 < 2 * measured < self.rate:  # some headers give the clock's rate, and not the frames'
+            self.rate = Fraction(measured)
+        is_off = abs(self.length - 1 - span * self.rate) > _MAX_DRIFT
+        self.mean_rate = Fraction(measured) if measured and is_off else self.rate
+        self.peak_rate = max(self.rate, guessed_rate if guessed_rate <= _MAX_RATE else self.rate)
         with contextlib.closing(self._decode()) as decoded:
             first = next(decoded, None)
             if first is None:
@@ -86,9 +104,8 @@ class Video(Source):
             kinds = {getattr(getattr(data, "type", data), "name", "") for data in found}
         self.side_data = sorted({words for kind, words in _SIDE_DATA.items() if kind in kinds})
         self.layout = first.format
-        self.colour = colour.Colour.of(first)
+        self.colour = colour.Colour.of(first, siting)
         self.transfer = colour.TRANSFERS.get(self.colour.transfer)
-        self.interlaced = bool(first.interlaced_frame)
         self.start = first.pts or 0
         if self.start - first_pts > _REORDERED * self._mean_duration:
             self._note("starts with frames that cannot be decoded, which are left out")
@@ -105,7 +122,7 @@ class Video(Source):
     @property
     def has_gaps(self) -> bool:
         """Whether a note gives a reason for the output to be of another length."""
-        return any(not note.endswith(MENDED_SOUND) for note in self.notes)
+        return any(not note.endswith((MENDED_SOUND, INTERLACED)) for note in self.notes)
 
     def frames_between(self, start: float, end: float | None, rate: float) -> slice:
         """By the frames' own times, counted from the first one's."""
@@ -222,7 +239,7 @@ class Video(Source):
             return upright(planes, self.swap, self.flips)
 
         def convert(device: torch.device) -> Frame:
-            pixels, alpha = colour.to_rgb(frame, device, as_grey)
+            pixels, alpha = colour.to_rgb(frame, device, as_grey, self.colour.siting)
             return Frame(shown(pixels), None if alpha is None else shown(alpha))
 
         converted_now = functools.partial(on_device_or_cpu, convert, self.device)
@@ -277,6 +294,8 @@ class Video(Source):
                 if due is not None and packet is not None:
                     due.append(packet.dts)
                 for frame in frames:
+                    if frame.interlaced_frame:
+                        self._note(INTERLACED)
                     if due is not None:
                         frame.pts = due.popleft() if due else None
                     yield frame

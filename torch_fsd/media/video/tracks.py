@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 from fractions import Fraction
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch_fsd.media.video.clocks import Clock
 
 # Encoders know only some layouts for each number of channels.
 _LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1")
+_LEAD_IN = 0.1  # seconds of the sound that an edit list hides, which its decoder needs
 
 
 class Tracks:
@@ -23,6 +25,8 @@ class Tracks:
         self.targets: dict[int, Any] = {}
         self.last_stamps: dict[int, int] = {}
         self.converted: set[int] = set()
+        self.next_samples: dict[int, int] = {}  # of each converted stream
+        self.resamplers: dict[int, Any] = {}  # each with the format that it takes
         covers = [one for one in source.streams if is_cover(one)]
         for stream in source.streams:
             if stream.index != video.index and not is_cover(stream):
@@ -48,9 +52,10 @@ class Tracks:
                 return
             if end is not None and at > end + 10:  # further than streams are ever interleaved
                 return
-            early = self.start and at < self.start
+            early = self.start and at < self.start and not _trim_subtitle(packet, self.start)
             late = end is not None and at >= end
-            if packet.stream.index in self.targets and not early and not late:
+            is_hidden = packet.is_discard and at < -_LEAD_IN
+            if packet.stream.index in self.targets and not (early or late or is_hidden):
                 self._send(packet)
 
     def finish(self, end: Fraction | None) -> None:
@@ -68,12 +73,32 @@ class Tracks:
         if index in self.converted:
             with contextlib.suppress(av.InvalidDataError):  # a damaged packet is a moment's silence
                 for frame in packet.decode():
-                    self.output.mux(target.encode(frame))
+                    self._convert(index, frame)
         else:
             if packet.stream.type == "audio":
                 self._separate_stamps(packet, target.time_base)
             packet.stream = target
             self.output.mux(packet)
+
+    def _convert(self, index: int, frame: Any) -> None:
+        """A resampler takes one layout only, and a broadcast's sound changes with the programme."""
+        target = self.targets[index]
+        key = frame.format.name, frame.layout.name, frame.sample_rate
+        if self.resamplers.get(index, [None])[0] != key:
+            context = target.codec_context
+            self.resamplers[index] = (
+                key,
+                av.AudioResampler(context.format, context.layout, context.rate),
+            )
+        for part in self.resamplers[index][1].resample(frame):
+            tick = Fraction(1, part.sample_rate)
+            free = self.next_samples.get(index, -math.inf)
+            start = max(free, 0) if part.pts is None else round(part.pts * part.time_base / tick)
+            if free - start > part.samples / 2:  # an overlap would delay all the rest
+                continue
+            part.pts, part.time_base = max(start, free), tick
+            self.next_samples[index] = part.pts + part.samples
+            self.output.mux(target.encode(part))
 
     def _separate_stamps(self, packet: Any, tick: Fraction) -> None:
         """Brief packets may share a stamp in Matroska, but not in a container with a finer tick."""
@@ -148,11 +173,25 @@ def kept_metadata(metadata: dict[str, str]) -> dict[str, str]:
     return {key: value for key, value in metadata.items() if not key.lower().startswith(stale)}
 
 
+def _trim_subtitle(packet: Any, start: Fraction) -> bool:
+    """If it is a subtitle that still shows at `start`, make it begin there, and return True."""
+    if packet.stream.type != "subtitle" or packet.pts is None:
+        return False
+    first = round(start / packet.time_base)
+    rest = packet.pts + (packet.duration or 0) - first
+    if rest > 0:
+        packet.pts, packet.dts, packet.duration = first, first, rest
+    return bool(rest > 0)
+
+
 def _holds(muxer: str, stream: Any) -> bool:
     """Ask the muxer itself, by writing a header."""
     if stream.type == "attachment":
         return muxer == "matroska"
-    if muxer == "mp4" and stream.codec_context and stream.codec_context.name.startswith("pcm"):
+    codec = stream.codec_context.name if stream.codec_context else ""
+    if muxer == stream.container.format.name == "avi" and codec in ("ac3", "eac3"):
+        return False  # a copy would keep a nominal block size, which the muxer takes for a clock
+    if muxer == "mp4" and codec.startswith("pcm"):
         return False  # few players take it, and the muxer may refuse only once all is written
     try:
         with av.open(io.BytesIO(), "w", format=muxer) as trial:

@@ -1,6 +1,8 @@
 """Frames to a video file."""
 
 import contextlib
+import dataclasses
+import math
 import os
 import tempfile
 from collections.abc import Sequence
@@ -9,8 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import av
+from torch import Tensor
 
 from torch_fsd._compat.imports import old_names
+from torch_fsd._files import atomic
 from torch_fsd.media import checks
 from torch_fsd.media.frames import Frame
 from torch_fsd.media.sinks import Sink, warn_all
@@ -25,6 +29,7 @@ __getattr__ = old_names(__name__)
 
 # PyAV cannot set Matroska's own pixel aspect, so there only the bitstream can hold it.
 _CARRY_ASPECT = ("libx264", "libx265", "ffv1")
+_MAX_TERM = (1 << 16) - 1
 
 
 class VideoSink(Sink):
@@ -56,10 +61,12 @@ class VideoSink(Sink):
         self.video = source if isinstance(source, Video) else None
         self.rate = self.video.rate if self.video else Fraction(fps).limit_denominator(1001)
         self.time_base = self.video.time_base if self.video else 1 / self.rate
-        self.fixed_rate = path.suffix.lower() == ".avi"  # it has a frame rate, and no timestamps
+        self.nominal_rate = _with_small_terms(self.rate)
+        self.is_avi = path.suffix.lower() == ".avi"  # it starts at 0, and counts ticks of one rate
+        self.tick = 1 / self.video.peak_rate if self.video and self.is_avi else self.time_base
         self.tracks: Tracks | None = None
         self.places: dict[int, int] = {}  # the output's stream for each of the input's
-        self.durations: dict[int, int] = {}
+        self.times: dict[int, tuple[int, int]] = {}  # each frame's start and duration, by its count
         self.folder = folder
         self.shift = 0
         self.count = done
@@ -106,16 +113,17 @@ class VideoSink(Sink):
             raise ValueError(
                 f"{frame.name or 'a frame'} has colour or alpha that the first frame lacks"
             )
+        if self.video and self.video.colour.siting != self.plan.colour.siting:
+            frame = dataclasses.replace(frame, original=None)  # its samples cannot be kept
         picture = colour.from_frame(frame, self.plan.planar, self.plan.colour)
         if self.plan.pixel_format != self.plan.planar:
             picture = picture.reformat(format=self.plan.pixel_format)
-        pts = self.count if frame.pts is None else frame.pts
-        duration = frame.duration or 1
         if self.encoder is None:
-            self._start_segment()
-        picture.pts = self.count if self.fixed_rate else pts
+            self._start_segment(self.count if frame.pts is None else frame.pts)
+        # Encoders only count frames, since some refuse a container's fine clock.
+        picture.pts = self.count
         picture.time_base = self.encoder.time_base
-        self.durations[picture.pts] = 1 if self.fixed_rate else duration
+        self.times[self.count] = self.count if frame.pts is None else frame.pts, frame.duration or 1
         self.count = self.count + 1
         self._store(self.encoder.encode(picture))
 
@@ -128,19 +136,20 @@ class VideoSink(Sink):
     def finish(self, others: Sequence[Path] = ()) -> None:
         assert self.folder is not None
         self.keep(self.count)
-        tick = self.stream.codec_context.time_base
         end = Fraction(0)
-        shift, start = (0, self.shift * self.time_base) if self.fixed_rate else (self.shift, 0)
+        last_tick = -1
         folders = [self.folder, *(other.parent for other in others)]
         paths = [path for folder in folders for path in sorted(folder.glob("*.packets"))]
         for packet in segments.joined(paths):
-            end = max(end, start + (packet.pts + packet.duration) * tick)
+            end = max(end, (packet.pts + packet.duration) * self.time_base)
             if self.tracks:
-                self.tracks.copy_until(start + packet.dts * tick)
-            packet.pts = packet.pts - shift
-            packet.dts = packet.dts - shift
+                self.tracks.copy_until(packet.dts * self.time_base)
+            packet.pts, packet.dts = packet.pts - self.shift, packet.dts - self.shift
+            if self.is_avi:  # its muxer fills the ticks that are passed over
+                last_tick = max(round(packet.dts * self.time_base / self.tick), last_tick + 1)
+                packet.pts, packet.dts, packet.duration = last_tick, last_tick, 1
             packet.stream = self.stream
-            packet.time_base = tick
+            packet.time_base = self.tick
             self.output.mux(packet)
         if self.tracks:
             self.tracks.finish(end if self.preview[1] else None)
@@ -149,11 +158,10 @@ class VideoSink(Sink):
             self._check_tags()
 
     def check(self, count: int) -> None:
-        """A preview, AVI and an input that was noted as damaged change the streams' lengths."""
+        """A preview and an input that was noted as damaged change the streams' lengths."""
         expected = {}
         video = self.video
-        is_whole = not (any(self.preview) or self.fixed_rate)
-        if video and is_whole and not (video.is_pipe or video.has_gaps):
+        if video and not (any(self.preview) or video.is_pipe or video.has_gaps):
             extents = checks.measure(video.file)
             expected = {self.places[k]: one for k, one in extents.items() if k in self.places}
         checks.check_video(self.path, count, expected)
@@ -173,16 +181,18 @@ class VideoSink(Sink):
         self.tracks = Tracks(source, original, self.output)
         self.places = {k: target.index for k, target in self.tracks.targets.items()}
         self.places[original.index] = self.stream.index
-        if self.preview[0] and first.pts:
+        if (self.preview[0] or self.is_avi) and first.pts:
             self.shift = first.pts
             self.tracks.start = first.pts * self.time_base
         self.output.metadata.update(self.metadata)
         self.stream.metadata.update(kept_metadata(original.metadata))
         notes = []
-        if not any(self.preview):
+        if source.chapters() and (any(self.preview) or self.is_avi):
+            notes.append(
+                f"{'avi' if self.is_avi else 'a part of a video'} cannot hold the chapters"
+            )
+        else:
             self.output.set_chapters(source.chapters())
-            if self.fixed_rate and source.chapters():
-                notes.append("avi cannot hold the chapters")
         return notes + self.tracks.notes
 
     def _losses(self, video: Video, muxer: str) -> list[str]:
@@ -194,8 +204,6 @@ class VideoSink(Sink):
         loses_aspect = muxer in ("matroska", "webm") and self.plan.encoder not in _CARRY_ASPECT
         if loses_aspect and video.aspect not in (None, 1):
             notes.append(f"the pixel aspect {video.aspect} is lost: .mp4 and .mov keep it")
-        if self.fixed_rate:
-            notes.append("avi has no timestamps, so frames are evenly spaced from 0")
         return notes
 
     def _check_tags(self) -> None:
@@ -218,7 +226,7 @@ class VideoSink(Sink):
                 f"{self.path.suffix} cannot hold {plan.encoder}: try another suffix"
             ) from None
         self._configure(self.stream.codec_context)
-        self.stream.time_base = self.stream.codec_context.time_base
+        self.stream.time_base = self.tick
         if self.stream.codec_context.codec.canonical_name == "hevc" and muxer in ("mp4", "mov"):
             self.stream.codec_context.codec_tag = "hvc1"  # the only tag that Apple's players accept
 
@@ -227,7 +235,7 @@ class VideoSink(Sink):
         context.height, context.width = self.size
         context.pix_fmt = plan.pixel_format
         context.thread_type = "AUTO"
-        context.time_base = 1 / self.rate if self.fixed_rate else self.time_base
+        context.time_base = 1 / self.nominal_rate
         context.colorspace = plan.colour.matrix_tag(context.width, context.height)
         context.color_range = plan.colour.range
         context.color_primaries = plan.colour.primaries
@@ -235,18 +243,23 @@ class VideoSink(Sink):
         if self.video and self.video.aspect:
             context.sample_aspect_ratio = self.video.aspect
 
-    def _start_segment(self) -> None:
+    def _start_segment(self, pts: int) -> None:
         assert self.folder is not None
+        self.first_count, self.first_pts = self.count, pts
         self.encoder = av.CodecContext.create(self.plan.encoder, "w")
         self._configure(self.encoder)
         self.encoder.options = dict(self.plan.options)
-        self.encoder.framerate = self.rate
+        self.encoder.framerate = self.nominal_rate
         self.encoder.flags = self.stream.codec_context.flags
         self.segment = segments.SegmentWriter(self.folder / f"{self.count:012d}.packets")
 
     def _store(self, packets: list[Any]) -> None:
         for packet in packets:
-            packet.duration = self.durations.pop(packet.pts, packet.duration)
+            count = packet.pts
+            packet.pts, packet.duration = self.times.pop(count)
+            # Only the first few matter, which come before any frame is shown: see `joined`.
+            early = 0 if packet.dts is None else packet.dts - self.first_count
+            packet.dts = self.first_pts + early * math.ceil(1 / (self.rate * self.time_base))
             self.segment.add(packet)
 
     def _abandon(self) -> None:
@@ -255,6 +268,21 @@ class VideoSink(Sink):
                 self.segment.file.close()
         with contextlib.suppress(av.FFmpegError, OSError):
             self.output.close()
+
+
+def write_video(path: Path, video: Tensor, codec: str | None = None) -> None:
+    """`(T, C, H, W)` frames, in one segment."""
+    with atomic(path) as temporary, contextlib.ExitStack() as stack:
+        sink = VideoSink(temporary, codec=codec)
+        sink.open(Frame(video[0]), stack)
+        for pixels in video:
+            sink.write(Frame(pixels))
+        sink.finish()
+
+
+def _with_small_terms(rate: Fraction) -> Fraction:
+    """Near `rate`, and with terms of 16 bits, which is all that MPEG-4 Part 2 holds."""
+    return 1 / (1 / rate).limit_denominator(_MAX_TERM)
 
 
 def _muxer_options(muxer: str, metadata: dict[str, str], source: Any) -> dict[str, str]:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_fsd._compat import pickles
 from torch_fsd._compat.designs import design_of
 from torch_fsd._compat.subclasses import accepted
 from torch_fsd._devices import pixels_per_batch
@@ -98,7 +99,7 @@ class HandheldDeblurrer(StoredModel):
     """
 
     radius = windows.RADIUS
-    recurrent = False  # for a pickled model of format 3
+    __setstate__ = pickles.set_handheld_state
 
     def __init__(
         self,
@@ -312,7 +313,6 @@ class HandheldDeblurrer(StoredModel):
 
 
 register(HandheldDeblurrer)
-run_stages = HandheldDeblurrer.restore_aligned  # under the name that it was released with
 
 
 def _blurred_box(window: Window, estimate: MotionEstimate) -> Box | None:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from torch_fsd._compat import pickles
 from torch_fsd._tensors import full_precision
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.pyramids import upsample
@@ -33,7 +34,7 @@ class MultiFrameStage(nn.Module):
     Without `iterations` there is no FSD, and the U-Net sees the weighted neighbours alone.
     """
 
-    outliers = False  # for a pickled stage of model format 2
+    __setstate__ = pickles.set_multiframe_stage_state
 
     def __init__(
         self, iterations: int, width: int, first: bool, last: bool, outliers: bool

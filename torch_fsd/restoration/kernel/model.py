@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torch_fsd._compat import pickles, weights
+from torch_fsd._compat.imports import old_names
 from torch_fsd._compat.subclasses import accepted
 from torch_fsd._devices import pixels_per_batch
 from torch_fsd._tensors import (
@@ -375,7 +376,7 @@ class LayerDeblurrer(Deblurrer):
 
 
 register(Deblurrer)
-load = Deblurrer.pretrained  # under the name that it was released with
+__getattr__ = old_names(__name__)
 
 
 def _select(values: Tensor, frames: range) -> Tensor:
