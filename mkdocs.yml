@@ -10,6 +10,7 @@ nav:
   - Training: training.md
   - Your own model: own-model.md
   - Restoring video: restoring.md
+  - Checking and correcting: correcting.md
   - Model cards: models.md
   - The method: method.md
   - Performance: performance.md

@@ -169,9 +169,9 @@ def test_a_pipe_keeps_its_header(monkeypatch, capsysbinary, field, size):
 
 def test_a_folder_restores_old_formats_and_names_each_file_in_its_warnings(capsys):
     Path("in").mkdir()
-    for name in ("a.vob", "b.m2v", "c.ts"):
+    for name in ("a.vob", "b.m2v"):
         write_video(Path("in", name), still(3), "mpeg2video", tweak=at_25)
-    Path("in/c.ts").rename("in/c.backup")
+    write_video(Path("c.mp4"), still(3)).rename("in/c.backup")
     Path("in/notes.txt").write_text("no video")
     for name in ("d.avi", "e.avi"):
         write_video(Path("in", name), still(3), "mpeg4", audio="ac3")

@@ -49,7 +49,9 @@ def siting_of(stream: Any) -> Siting:
     """PyAV does not tell it, but writes it into the header of a Matroska copy."""
     file = io.BytesIO()
     with contextlib.suppress(ValueError, av.FFmpegError), av.open(file, "w", "matroska") as copy:
-        copy.add_stream_from_template(stream, opaque=True)
+        context = copy.add_stream_from_template(stream, opaque=True).codec_context
+        if context.name == "rawvideo":
+            context.codec_tag = "I420"  # the muxer wants one, and any will do
         copy.start_encoding()
     header = file.getvalue()
     return Siting(top=_VERTICAL + _CO_SITED in header, left=_HORIZONTAL + _MIDWAY not in header)
