@@ -74,7 +74,7 @@ class KernelEstimate:
     description: str
     family: str | None = None
     warning: str | None = None
-    advice: str = "give --kernel if you know the blur"
+    advice: str = "if you know the kernel itself, such as disk:3 or a file, --kernel takes it"
     factor: int = 1
     guess: "Guess | None" = None
     is_checked: bool = True

@@ -135,7 +135,7 @@ def _unexplained(frames: Tensor, family: str, attempts: list[KernelEstimate]) ->
             first,
             description="no blur that can be told",
             warning="the picture looks shaken, but no kernel fits it well",
-            advice="--kernel shake applies the best one all the same, which may leave ripples",
+            advice="--kernel shake applies the best one all the same",
         )
     factor = factor_for(frames.shape[-2:], SHARP_PIXELS)
     sharpness = _sharpness(reduced(frames, factor))

@@ -38,7 +38,10 @@ class KernelRestorer(Restorer):
         self.gamma = estimate.gamma
         self.kind = estimate.description.partition(" (")[0]
         if estimate.warning:
-            self.warning = f"{estimate.warning}. It is left as it is; {estimate.advice}"
+            self.warning = (
+                f"{estimate.warning}. It is left as it is; {estimate.advice}. "
+                "A wrong kernel leaves ripples, so preview it with --report"
+            )
         elif noise is not None and self.needs.blur != "kernel":
             self.warning = f"{name_of(model)} takes no noise level, so the given one is not used"
         if noise is None:
