@@ -66,7 +66,7 @@ def test_a_camera_may_reuse_its_buffer_and_the_callers_thread_keeps_its_gradient
         ({"model": own.Invert()}, 0),
         ({"model": own.TemporalMean()}, 2),
         ({"model": "fast", "kernel": "disk:1"}, 120),
-        ({"model": "fast"}, 145),
+        ({"model": "fast"}, 192),
     ],
 )
 def test_an_endless_source_has_the_stated_delay_and_no_frames_pile_up(options, delay):

@@ -14,19 +14,23 @@ def say(line: str, to_stderr: bool = False) -> None:
     """Print above the bar. Letters that the stream's code page lacks are escaped."""
     stream = sys.stderr if to_stderr else sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)
+    line = line.encode(encoding, "backslashreplace").decode(encoding)
+    if sys.stderr.isatty():
+        tqdm.write(line, stream)
+    else:  # tqdm would repeat the bar after each line
+        print(line, file=stream)
     stream.flush()
 
 
 def progress_bar(total: int | None, done: int, show: bool) -> Any:
     """`total` is None for a pipe."""
-    pause = _TERMINAL_PAUSE if sys.stderr.isatty() else _LOG_PAUSE
+    pause, end = (_TERMINAL_PAUSE, "") if sys.stderr.isatty() else (_LOG_PAUSE, "\n")
     counted = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{remaining} left, {rate_noinv_fmt}]"
     return tqdm(
         total=total,
         initial=done,
         unit=" frames",
-        bar_format="{n_fmt} frames [{rate_noinv_fmt}]" if total is None else counted,
+        bar_format=("{n_fmt} frames [{rate_noinv_fmt}]" if total is None else counted) + end,
         smoothing=0.05,
         mininterval=pause,
         delay=pause,

@@ -50,7 +50,7 @@ def test_each_shot_gets_its_own_verdict_whatever_the_chunk_or_preview(tmp_path, 
         ("0:00.120 to 0:00.320 (frames 3:8)", "motion blur", "pixels changed"),
         ("0:00.320 to 0:00.480 (frames 8:12)", "defocus", "pixels changed"),
     ]
-    change = (restored - fsd.read_video("in.mkv"))[3:8].square().mean().sqrt()
+    change = float((restored - fsd.read_video("in.mkv"))[3:8].square().mean().sqrt())
     assert float(re.search(r"by (\S+)%", lines[1])[1]) == pytest.approx(100 * change, abs=0.3)
     assert lines[3] == "12 frames in 3 shots: 5 with motion blur, 4 with defocus, 3 with no blur"
     assert "k.npy holds only its first kernel" in printed.err

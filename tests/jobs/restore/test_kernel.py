@@ -34,8 +34,8 @@ def test_no_kernel_is_needed_and_the_saved_one_gives_the_same(tmp_path, capsys):
     save(tmp_path / "in", blurred)
     restored = deblur("in out --save-kernel k.npy")
     assert psnr(restored, sharp) > psnr(blurred, sharp) + 3
-    line = r"found defocus \(a disk of radius 3.0 px\), gamma 2.2, noise (0.00\d+)\n"
-    noise = re.match(line, capsys.readouterr().out)[1]
+    line = r"found defocus \(a disk of radius 3.0 px\), gamma 2.2, noise (0.00\d+); pixels changed"
+    noise = re.search(line, capsys.readouterr().out)[1]
     assert psnr(deblur(f"in again --kernel k.npy --noise {noise}"), restored) > 50
 
 

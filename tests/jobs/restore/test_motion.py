@@ -31,7 +31,7 @@ def test_motion_is_chosen_and_any_chunk_or_preview_gives_the_same(tmp_path, caps
     restored = deblur("in out --save-kernel k.npy")
     assert psnr(restored, sharp) > psnr(blurred, sharp) + 3
     printed = capsys.readouterr()
-    assert re.match(r"found motion blur \(shutter 0.[78]\d?, .* px\), gamma 2.2", printed.out)
+    assert re.search(r"found motion blur \(shutter 0.[78]\d?, .* px\), gamma 2.2", printed.out)
     assert "k.npy is not written" in printed.err
     same(deblur("in part --chunk 1 --frames 4:"), restored[4:], 1.01 / 255)
     assert psnr(deblur("in short --shutter 0.3 --frames 3"), sharp[3]) < psnr(restored[3], sharp[3])

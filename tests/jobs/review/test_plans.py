@@ -56,12 +56,12 @@ def test_a_shot_takes_its_own_shutter_and_the_other_stays():
 
 
 def test_a_shot_can_be_split_and_left_alone_or_weakened():
-    edit("strength = 1.0", "strength = 0.5")
     edit("frames = [3, 8]", "frames = [3, 6]\nstrength = 0\n[[shot]]\nframes = [6, 8]")
-    result, given, whole = planned(), fsd.read_video("in.mkv"), fsd.read_video("out")
-    same(result[:6], given[:6], 0)
-    ratio = (result - given)[6:].norm() / (whole - given)[6:].norm()
-    assert ratio == pytest.approx(0.5, abs=0.05)
+    whole, given = planned(), fsd.read_video("in.mkv")
+    same(whole[:6], given[:6], 0)
+    assert (whole - given)[6:].abs().max() > 0.1
+    edit("strength = 1.0", "strength = 0.5")
+    same(planned(), (given + whole) / 2, 1.01 / 255)
 
 
 def test_a_sharp_shot_can_be_given_a_focus_and_spared_the_check(capsys):

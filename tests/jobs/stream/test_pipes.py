@@ -16,7 +16,7 @@ from samples import as_bytes, decode, handheld, scene
 from torch_fsd.cli import main
 from torch_fsd.estimation.clip import edits, shots
 from torch_fsd.jobs.analysis import stretches
-from torch_fsd.jobs.restore import assignments, deblurring
+from torch_fsd.jobs.restore import assignments, deblurring, states
 from torch_fsd.media.video import pipes
 
 
@@ -80,6 +80,7 @@ def test_a_long_stream_is_held_only_a_little_ahead(piped, monkeypatch, options):
     monkeypatch.setattr(pipes, "SHORT", 6)
     monkeypatch.setattr(shots, "STRETCH", 8)
     monkeypatch.setattr(shots, "MARGIN", 4)
+    monkeypatch.setattr(states, "_PERIOD", 8)
     monkeypatch.setattr(edits, "_LAGS", (1,))
     monkeypatch.setattr(edits, "_REPEATS", 1)
     for module in (stretches, assignments):

@@ -103,9 +103,9 @@ def test_sharp_frames_reach_the_encoder_unconverted(tmp_path, monkeypatch, sharp
     in_colour = []
     convert = colour.to_rgb
 
-    def watched(frame, device, as_grey):
+    def watched(frame, device, as_grey, siting):
         in_colour.append(not as_grey and frame.pts)
-        return convert(frame, device, as_grey)
+        return convert(frame, device, as_grey, siting)
 
     monkeypatch.setattr(colour, "to_rgb", watched)
     monkeypatch.setattr("torch_fsd.estimation.sampling._MAX_KERNEL_FRAMES", 1)
