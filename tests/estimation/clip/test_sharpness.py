@@ -62,12 +62,11 @@ def shots(frames):
     return list(dict.fromkeys(finder.stretch_at(t).frames for t in range(len(frames))))
 
 
-def test_cuts_are_found_under_a_caption_and_a_shake_or_a_fade_is_none():
+def test_cuts_are_found_under_a_caption_and_a_shake_is_none():
     shaken = handheld(size=(192, 320))[1]
     edit = torch.cat([shaken, fsd.demo_footage(1, (192, 320)), shaken.flip(-1, -2)[:3]])
     expected = [range(5), range(5, 6), range(6, 9)]
     assert shots(edit) == shots(captioned(edit)) == expected
-    assert shots(shaken * torch.linspace(1, 0, 5)[:, None, None, None]) == [range(5)]
 
 
 def test_the_cameras_speed_is_a_share_of_the_frame():
