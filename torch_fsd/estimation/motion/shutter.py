@@ -22,10 +22,10 @@ _MIN_PROBABILITY = 0.7  # over a half, since ripples on sharp footage are worse 
 _MIN_STREAK = 1.2  # pixels; a shorter one does not show
 _WIDTH = 32
 # The loss of a shutter that is `e^u` times the true one, as a share of the gain that the true one
-# gives, is `1 - exp(-(u / _SHORT_WIDTH)²)` for `u < 0`, and else `log(1 + (u / _LONG_WIDTH)²)`.
-# Both were fitted to the gains on the validation clips.
-_SHORT_WIDTH = 0.6
-_LONG_WIDTH = 0.3
+# gives, is `1 - exp(u / _SHORT_WIDTH)` for `u < 0`, and else `log(1 + (u / _LONG_WIDTH)²)`.
+# Both were fitted to `quality`'s gains on 17 validation clips, at 0.4 to 1.8 times their shutters.
+_SHORT_WIDTH = 0.7
+_LONG_WIDTH = 0.37
 _CANDIDATES = 100  # a hundredth apart
 _CHANGE_ODDS = 0.1  # that the shutter is drawn anew between two windows of a stretch
 
@@ -110,7 +110,7 @@ def least_loss_shutter(posterior: Tensor) -> Tensor:
     """
     steps = torch.arange(1, _CANDIDATES + 1, dtype=posterior.dtype, device=posterior.device)
     u = (steps / _CANDIDATES / shutter_grid(posterior)[:, None]).log()
-    too_short = 1 - torch.exp(-(u / _SHORT_WIDTH).square())
+    too_short = 1 - torch.exp(u / _SHORT_WIDTH)
     too_long = (u / _LONG_WIDTH).square().log1p()
     expected_loss = posterior @ torch.where(u < 0, too_short, too_long)
     return (expected_loss.argmin(1) + 1).to(posterior.dtype) / _CANDIDATES
