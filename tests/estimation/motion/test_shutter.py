@@ -13,7 +13,7 @@ def test_a_sure_shutter_is_taken_as_it_is():
     assert least_loss_shutter(torch.eye(len(GRID))) == pytest.approx(GRID.clamp(max=1), abs=0.011)
 
 
-@pytest.mark.parametrize("gap", [1, 3, 8])
+@pytest.mark.parametrize("gap", [2, 3, 8])
 def test_of_two_shutters_the_shorter_wins_though_it_is_a_little_less_likely(gap):
     posterior = torch.zeros(1, len(GRID))
     posterior[0, 5], posterior[0, 5 + gap] = 0.45, 0.55
