@@ -23,7 +23,7 @@ from torch_fsd.jobs.memory import OutOfMemoryFallback, memory_plan
 from torch_fsd.jobs.stream.chunks import Chunk, process_chunks
 from torch_fsd.media.frames import Frame
 from torch_fsd.media.reading import open_source
-from torch_fsd.media.video import colour
+from torch_fsd.media.video import chroma, colour
 
 aten = torch.ops.aten
 PRODUCTS = {aten.mm, aten.bmm, aten.addmm, aten.addmm_}
@@ -135,13 +135,11 @@ def test_frames_go_up_once_as_integer_planes(tmp_path, name, kind):
     assert [plane.dtype for plane in uploads] == [kind] * 9
 
 
-@pytest.mark.parametrize("name", ["yuv420p", "yuv422p", "yuv440p"])
-def test_chroma_is_enlarged_alike_on_any_device(tmp_path, monkeypatch, name):
-    noise = np.random.default_rng(0).integers(0, 255, (1, 19, 23, 3), np.uint8)
-    (frame,) = decode(write_video(tmp_path / "in.mkv", noise, "ffv1", name))
-    ours = colour.to_rgb(frame)[0]
-    monkeypatch.setattr(colour, "prefers_fewer_launches", lambda _: True)  # torch's own bicubic
-    same(ours, colour.to_rgb(frame)[0], 1e-5)
+@pytest.mark.parametrize("factors", [(2, 2), (1, 2), (2, 1)])
+def test_centred_chroma_is_enlarged_as_by_torchs_bicubic(factors):
+    planes = torch.rand(2, 10, 12)
+    expected = torch.nn.functional.interpolate(planes[None], None, factors, "bicubic")[0]
+    same(chroma.enlarged(planes, factors, chroma.CENTRE), expected, 1e-5)
 
 
 @pytest.mark.parametrize("name", ["yuv420p", "yuv444p10le"])
@@ -213,9 +211,11 @@ def test_the_operators_that_other_devices_use_give_the_same(monkeypatch):
 
 
 @torch.no_grad()
-@pytest.mark.parametrize("kind", [fsd.Deblurrer, fsd.HandheldDeblurrer])
-def test_more_frames_cost_a_device_few_more_launches(kind):
-    model, counts = kind.pretrained("fast").to("meta"), []
+@pytest.mark.parametrize(
+    ("kind", "name"), [(fsd.Deblurrer, "fast"), (fsd.HandheldDeblurrer, "quality")]
+)
+def test_more_frames_cost_a_windowed_model_few_more_launches(kind, name):
+    model, counts = kind.pretrained(name).to("meta"), []
     second = torch.ones(5, 5, device="meta") if kind is fsd.Deblurrer else 0.5
     for frames in (1, 4):
         with Watch() as watch:

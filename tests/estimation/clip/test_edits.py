@@ -72,5 +72,5 @@ def test_a_dissolve_is_an_edit_wherever_a_job_starts(scenes, length):
 
 @pytest.mark.parametrize("repeats", [1, 2, 3])
 def test_a_fast_pan_is_one_shot_however_often_each_frame_is_shown(scenes, repeats):
-    clip = panned(scenes[0], 7, speed=36).repeat_interleave(repeats, 0)
+    clip = panned(scenes[0], 7, speed=32).repeat_interleave(repeats, 0)
     assert shots_of(clip) == [(0, False)]

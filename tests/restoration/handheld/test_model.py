@@ -81,7 +81,7 @@ def test_halves_that_move_apart_are_both_restored(model):
         assert gain(*(x[..., part] for x in (restored, blurred[2], sharp[2]))) > least
 
 
-windowed = pytest.mark.parametrize("model", ["fast", "quality"], indirect=True)
+windowed = pytest.mark.parametrize("model", ["quality"], indirect=True)
 
 
 @windowed
@@ -192,9 +192,6 @@ def test_the_scene_behind_it_is_not_touched(model):
     assert psnr(model(blurred, 0.7, frames=MIDDLE)[0, ..., :48], blurred[2, ..., :48]) > 45
 
 
-@pytest.mark.parametrize(
-    "model", [pytest.param("fast", marks=known_miss("-0.3 dB beside it")), "quality"], indirect=True
-)
 def test_a_blown_window_leaves_no_ghost_beside_it(model):
     light = leaves((128, 300)) ** 2.2 * 0.3
     light[..., 30:100, 130:190] = 6
