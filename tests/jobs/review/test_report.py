@@ -92,6 +92,11 @@ def test_the_report_works_by_mouse_and_by_keyboard(reviewed, tmp_path, browser):
     def find(selector):
         return browser.find_element("css selector", selector)
 
+    def picture_box():
+        """WebDriver's own size of an element leaves out its transform."""
+        script = "return arguments[0].getBoundingClientRect()"
+        return browser.execute_script(script, find("#shot-2 img"))
+
     def seen():
         return np.array(Image.open(io.BytesIO(view.screenshot_as_png)).convert("L"), float)
 
@@ -114,7 +119,7 @@ def test_the_report_works_by_mouse_and_by_keyboard(reviewed, tmp_path, browser):
     find("#shot-2 fieldset label:nth-of-type(2) input").click()
     assert changed_columns(start) == pytest.approx([0.25, 1], abs=0.02)
     ActionChains(browser).double_click(view).perform()
-    assert find("#shot-2 img").rect["width"] == pytest.approx(3 * width, abs=3)
+    assert picture_box()["width"] == pytest.approx(3 * width, abs=3)
 
     browser.get("about:blank")
     browser.get((tmp_path / "r.html").as_uri())
@@ -127,9 +132,9 @@ def test_the_report_works_by_mouse_and_by_keyboard(reviewed, tmp_path, browser):
     press(Keys.TAB, Keys.HOME)
     assert changed_columns(start) == pytest.approx([0, 0.5], abs=0.02)
     press(Keys.TAB, Keys.ARROW_RIGHT)
-    left = find("#shot-2 img").rect["x"]
+    left = picture_box()["x"]
     assert left == pytest.approx(view.rect["x"] - width / 2, abs=2)
     ActionChains(browser).key_down(Keys.SHIFT).send_keys(Keys.TAB * 3).key_up(Keys.SHIFT).perform()
     press(Keys.ARROW_RIGHT)
-    assert find("#shot-2 img").rect["x"] == pytest.approx(left - width / 10, abs=2)
+    assert picture_box()["x"] == pytest.approx(left - width / 10, abs=2)
     assert browser.get_log("browser") == []
