@@ -41,7 +41,7 @@ def shaken(seed):
 def under_kernel(name):
     kernel, sharp = fsd.load_kernel(name), fsd.demo_footage(FRAMES, SIZE)
     blurred = convolve_valid(sharp**GAMMA, kernel).clamp(min=0) ** (1 / GAMMA)
-    return blurred + NOISE * torch.randn_like(blurred), kernel, crop_valid(sharp, kernel.shape)
+    return blurred + NOISE * torch.randn_like(blurred), kernel, crop_valid(sharp, kernel)
 
 
 def with_steps(model, constant=None):

@@ -10,6 +10,8 @@ import torch_fsd as fsd
 from torch_fsd.estimation.motion.trajectory_blur import otfs
 from torch_fsd.imaging import tiles
 from torch_fsd.nn.fusing import plain_gain
+from torch_fsd.operators.convolution import convolve_valid, crop_valid
+from torch_fsd.operators.kernels import antialiased_disk
 from torch_fsd.restoration.context import NO_CONTEXT
 from torch_fsd.restoration.handheld.aligned_frame import align_frame
 from torch_fsd.restoration.handheld.measuring import checked_call, measure
@@ -102,6 +104,22 @@ def test_a_step_exports_and_gives_the_same_for_another_frame(model):
     state = model.stages(first, start)
     for ours, theirs in zip(step(second, state), model.stages(second, state), strict=True):
         same(ours, theirs, 1e-4)
+
+
+def test_a_still_defocused_scene_keeps_its_gain(model):
+    radius = 1.5
+    scene, disk = 1.3 * leaves((72, 72)), antialiased_disk(radius)
+    sharp = crop_valid(scene, disk).clamp(0, 1).mean(1, keepdim=True)
+    blurred = convolve_valid(scene**2.2, disk).clamp(min=0) ** (1 / 2.2)
+    blurred = (blurred + 0.004 * torch.randn(8, *blurred.shape[1:])).clamp(0, 1)
+    call = checked_call(blurred, 0.0, 2.2, None, torch.tensor([radius]), NO_CONTEXT)
+    frames = [align_frame(*measure(call, range(t, t + 1), 1, True), 2.2) for t in range(2, 6)]
+    state, scores = State.before(frames[0]), []
+    for frame in 18 * frames:
+        state = model.stages(frame, state)
+        scores.append(psnr(state.luma.clamp(0, 1), sharp))
+    assert scores[5] > psnr(frame.luma, sharp) + 1
+    assert scores[-1] > scores[5] - 0.3
 
 
 @pytest.mark.slow

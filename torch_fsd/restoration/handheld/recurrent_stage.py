@@ -100,7 +100,8 @@ class RecurrentStage(nn.Module):
         shares, log_noise = (output.to(luma.dtype) for output in self.gate(features))
 
         with full_precision(luma.device):
-            weights = trust * shares
+            prior_share = torch.minimum(shares[:, 2:], system.max_prior_share)
+            weights = trust * torch.cat([shares[:, :2], prior_share], 1)
             if self.first:
                 x = system.y[:, :1].lerp(system.last_linear, upsample(weights[:, 2:], CELL, luma))
                 luma = system.curve.to_encoded(x)

@@ -26,6 +26,10 @@ CELL_FEATURES = 21  # channels of `RecurrentSystem.features`
 HALF_SIZE_MAPS = 7  # of `RecurrentSystem.hints`
 # Shares of a cell's own streak. Differences over these span the first terms of its inverse filter.
 _STREAK_TAPS = (0.2, 0.4, 0.6)
+# While the blur stays the same, no frame corrects the frequencies that it stops, and the network's
+# guesses at them add up. Still, defocused scenes are stable under this share, and not under 0.7.
+_STEADY_PRIOR_SHARE = 0.6
+_BLUR_CHANGE = 0.1  # the relative change of `|K|²` between frames over which that limit fades
 
 
 class State(NamedTuple):
@@ -75,6 +79,7 @@ class RecurrentSystem:
         summary: The state's, warped likewise.
         precision: The state's.
         trust: `(N, 3, h, w)`, the most weight that `y`, `n` and `z` can get in each cell.
+        max_prior_share: `(N, 1, h, w)`, a limit on the gate's share for `z`.
         agreement: `(N, 1, h, w)`, from 0 to 1: whether each cell has its tile's blur.
         pixel_agreement: The same for each pixel.
         to_encoded_scale: `(N, 1, H, W)`, from a small linear difference to an encoded one.
@@ -106,6 +111,7 @@ class RecurrentSystem:
         self.trust = torch.cat(
             [torch.ones_like(known), match * maps.misfit_weight(energies[:, :2])], 1
         )
+        self.max_prior_share = tiles.to_cells(_max_prior_share(self.power), known)
         lengths = tiles.to_cells(streak_lengths(frame.trajectories), known)
         self.agreement = maps.agreement(frame.streaks, lengths[:, :1])
         self.pixel_agreement = upsample(self.agreement, CELL, self.y)
@@ -164,6 +170,12 @@ class RecurrentSystem:
         differences = [results[:, :1], results[:, 1:2] - y, high_pass(y, 3), planes[:, 2:] - y]
         reach = results[:, 2:] if has_clipping else clipped
         return self.energy(torch.cat(differences, 1), 2), reach
+
+
+def _max_prior_share(power: Tensor) -> Tensor:
+    """For each tile, from `|K|²` of the two rows. It rises to 1 as their blurs differ."""
+    change = power.diff(dim=1).abs().sum((-2, -1)) / power.sum((-2, -1)).sum(1, keepdim=True)
+    return 1 - (1 - _STEADY_PRIOR_SHARE) * torch.exp(-(change / _BLUR_CHANGE).square())
 
 
 def _warped(state: State, flow: Tensor, frame: AlignedFrame) -> Planes:
