@@ -108,7 +108,8 @@ def test_a_step_exports_and_gives_the_same_for_another_frame(model):
 
 def test_a_still_defocused_scene_keeps_its_gain(model):
     radius = 1.5
-    scene, disk = 1.3 * leaves((72, 72)), antialiased_disk(radius)
+    disk = antialiased_disk(radius)
+    scene = 1.3 * leaves((71 + len(disk),) * 2)  # so that the frames need no padding
     sharp = crop_valid(scene, disk).clamp(0, 1).mean(1, keepdim=True)
     blurred = convolve_valid(scene**2.2, disk).clamp(min=0) ** (1 / 2.2)
     blurred = (blurred + 0.004 * torch.randn(8, *blurred.shape[1:])).clamp(0, 1)
