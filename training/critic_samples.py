@@ -22,6 +22,7 @@ REAL_RUNS = 8  # from each real clip
 RIGHT_SPREAD = 0.1  # of the log shutter: the usual error of an estimate
 # How often the shutter that is used is of each kind, in one sample after the right one.
 WRONG_ODDS = {"long": 0.45, "short": 0.1, "sharp": 0.45}
+COMPRESSED_ODDS = 0.5  # of sharp footage, so that compression is no sign of a wrong shutter
 
 
 def clip_samples(folder, models):
@@ -39,7 +40,9 @@ def clip_samples(folder, models):
         elif kind == "short":
             wrong = shutter * random.uniform(0.4, 0.8)
         else:  # the footage has no blur at all
-            blurred = compressed(sharp + log_uniform(0.001, 0.01) * torch.randn_like(sharp), 16, 30)
+            blurred = (sharp + log_uniform(0.001, 0.01) * torch.randn_like(sharp)).clamp(0, 1)
+            if random.random() < COMPRESSED_ODDS:
+                blurred = compressed(blurred, 16, 30)
             wrong, focus = random.uniform(0.2, 1), 0 * focus
         samples += judged(random.choice(models), blurred, sharp, wrong, gamma, focus, False)
     return samples
