@@ -18,6 +18,7 @@ from torch_fsd.restoration.handheld.measuring import checked_call, frame_motion
 
 RESTORED = 3  # consecutive frames, the first of which shows no flicker
 NEIGHBOURS = 2
+END_ODDS = 0.3  # that they begin a shot, or end it, where motion is measured on one side only
 REAL_RUNS = 8  # from each real clip
 RIGHT_SPREAD = 0.1  # of the log shutter: the usual error of an estimate
 # How often the shutter that is used is of each kind, in one sample after the right one.
@@ -87,7 +88,8 @@ def cropped(*clips):
 
 
 def judged(model, blurred, sharp, shutter, gamma, focus, is_right):
-    start = (len(blurred) - RESTORED) // 2
+    spare = len(blurred) - RESTORED
+    start = random.choices([0, spare // 2, spare], [END_ODDS, 1 - 2 * END_ODDS, END_ODDS])[0]
     context = ClipContext(frame_cache=FrameCache())
     frames = slice(start, start + RESTORED)
     results = model(blurred, shutter, gamma=gamma, focus=focus, frames=frames, context=context)
