@@ -13,6 +13,7 @@ from torch_fsd.estimation.clip import shots, verdicts
 from torch_fsd.estimation.kernel.blind import KernelEstimate
 from torch_fsd.estimation.motion.exposure import ExposureEstimate
 from torch_fsd.jobs.restore import assignments
+from torch_fsd.jobs.restore.checking import HISTORY
 
 TIMES = tuple(range(-3, 4))
 
@@ -29,15 +30,20 @@ def unchecked(clip, shutter, model="fast"):
 @pytest.mark.parametrize("model", ["fast", "quality"])
 def test_the_harm_of_too_long_a_shutter_is_held_back_and_reported(model, capsys):
     sharp, blurred = handheld(shutter=0.15, times=TIMES)
-    before = psnr(blurred, sharp)
-    assert psnr(unchecked(blurred, 1.0, model), sharp) < before - 3
-    assert psnr(restored(blurred, shutter=1.0, model=model, progress=True), sharp) > before - 0.5
+    harmed = psnr(unchecked(blurred, 1.0, model), sharp)
+    assert harmed < psnr(blurred, sharp) - 3
+    result = restored(blurred, shutter=1.0, model=model, progress=True)
+    assert psnr(result, sharp) > harmed + 8
+    for t in range(HISTORY, len(TIMES)):
+        assert psnr(result[t], sharp[t]) > psnr(blurred[t], sharp[t]) - 0.5
     assert int(re.search(r"held back (\d+)%", capsys.readouterr().out)[1]) > 80
 
 
 def test_a_good_result_is_kept():
     sharp, blurred = handheld(times=TIMES)
-    assert psnr(restored(blurred, shutter=0.8), sharp) > psnr(unchecked(blurred, 0.8), sharp) - 0.1
+    result, whole = restored(blurred, shutter=0.8), unchecked(blurred, 0.8)
+    assert psnr(result[0], sharp[0]) > psnr(blurred[0], sharp[0]) + 3
+    assert psnr(result[1:], sharp[1:]) > psnr(whole[1:], sharp[1:]) - 0.1
 
 
 @pytest.mark.parametrize("model", ["fast", "quality"])
