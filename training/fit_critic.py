@@ -90,8 +90,8 @@ def main():
 
     critic = fit(Critic, loss_of, data_of("train"), args.steps, BATCH)
     with atomic(args.output / "critic.safetensors") as temporary:
-        safetensors.torch.save_file(critic.state_dict(), temporary)
-    report(critic, data_of("val"))
+        safetensors.torch.save_file(critic.half().state_dict(), temporary)  # half the bytes
+    report(critic.float(), data_of("val"))
 
 
 if __name__ == "__main__":
