@@ -28,7 +28,7 @@ HALF_SIZE_MAPS = 7  # of `RecurrentSystem.hints`
 _STREAK_TAPS = (0.2, 0.4, 0.6)
 # While the blur stays the same, no frame corrects the frequencies that it stops, and the network's
 # guesses at them add up. Still, defocused scenes are stable under this share, and not under 0.7.
-_STEADY_PRIOR_SHARE = 0.6
+_STEADY_PRIOR_SHARE = 0.65
 _BLUR_CHANGE = 0.1  # the relative change of `|K|²` between frames over which that limit fades
 
 
