@@ -2,6 +2,7 @@
 
 import functools
 from fractions import Fraction
+from pathlib import Path
 
 import av
 import numpy as np
@@ -153,3 +154,11 @@ def copy(source, output, **options):
     """The whole pipeline with nothing to change: a one-pixel kernel and no noise."""
     fsd.blur_file(source, output, "motion:1", **options)
     return output
+
+
+def plan_without_the_check(source):
+    """So that a job gives the model's own result."""
+    plan = Path(f"{source}.toml")
+    fsd.deblur_file(source, None, model="fast", shutter=0.8, gamma=2.2, save_plan=plan)
+    plan.write_text(plan.read_text().replace("check = true", "check = false"))
+    return plan

@@ -13,7 +13,15 @@ import tifffile
 import torch
 from PIL import Image
 from reference import psnr
-from samples import as_bytes, defocused, handheld, leaves, write_frames, write_video
+from samples import (
+    as_bytes,
+    defocused,
+    handheld,
+    leaves,
+    plan_without_the_check,
+    write_frames,
+    write_video,
+)
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
@@ -150,13 +158,15 @@ def test_a_job_ends_under_any_limit_on_memory(job, run, on_cpu, machine):
 
 
 @pytest.mark.parametrize("is_refused", [False, True])
-def test_a_job_replays_the_recurrent_step_or_says_why_not(machine, recwarn, is_refused):
+def test_a_job_replays_the_recurrent_step_or_says_why_not(machine, tmp_path, recwarn, is_refused):
     clip = handheld(size=(96, 128))[1]
+    write_frames(tmp_path / "in", as_bytes(clip))
+    plan = plan_without_the_check(tmp_path / "in")
     model = fsd.HandheldDeblurrer.pretrained("fast")
     with torch.no_grad():
         expected = model.to("cuda:1")(clip.to("cuda:1"), 0.8).cpu()
     machine.refuses_capture = is_refused
-    options = {"model": "fast", "shutter": 0.8, "gamma": 2.2, "device": "cuda:1"}
+    options = {"model": "fast", "shutter": 0.8, "gamma": 2.2, "device": "cuda:1", "plan": plan}
     assert psnr(torch.stack(list(fsd.deblur_frames(clip, **options))), expected) > 80
     assert machine.replays == (0 if is_refused else len(clip))
     assert sum("CUDA graph" in str(one.message) for one in recwarn) == is_refused

@@ -1,12 +1,11 @@
 import re
-from pathlib import Path
 from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
 from reference import film, psnr, same
-from samples import as_bytes, handheld, leaves, write_frames, write_video
+from samples import as_bytes, handheld, leaves, plan_without_the_check, write_frames, write_video
 from torch.nn import functional as F
 
 import torch_fsd as fsd
@@ -24,14 +23,6 @@ def _in_a_folder(tmp_path, monkeypatch):
 def deblur(words):
     assert main(["deblur", "--model", "fast", "--overwrite", *words.split()]) == 0
     return fsd.read_video(words.split()[1])
-
-
-def plan_without_the_check(source):
-    """So that a job gives the model's own result."""
-    plan = Path(f"{source}.toml")
-    fsd.deblur_file(source, None, model="fast", shutter=0.8, gamma=2.2, save_plan=plan)
-    plan.write_text(plan.read_text().replace("check = true", "check = false"))
-    return plan
 
 
 def test_motion_is_chosen_and_any_chunk_or_preview_gives_the_same(tmp_path, capsys):
