@@ -4,8 +4,9 @@ DEVICE ?= cpu
 BIN := $(VENV)/bin
 BENCHMARKS := layer combining learned_steps shipped_steps chebyshev motion_blur restoration real_footage handheld pipeline loader baseline solvers auto_step memory scaling
 
-# The tests that lean on other packages.
-OUTWARD := tests/media tests/data tests/jobs tests/cli tests/lightning tests/test_deepinv.py
+# The tests that lean on other packages. Those of a job's analysis and restoring check our arithmetic.
+OUTWARD := tests/media tests/data tests/jobs tests/cli tests/lightning tests/test_deepinv.py \
+	--ignore tests/jobs/analysis --ignore tests/jobs/restore
 OLDEST ?= 3.11
 NEWEST ?= $(shell $(PYTHON) .ci/newest_python.py)
 
