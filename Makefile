@@ -4,7 +4,8 @@ DEVICE ?= cpu
 BIN := $(VENV)/bin
 BENCHMARKS := layer combining learned_steps shipped_steps chebyshev motion_blur restoration real_footage handheld pipeline loader baseline solvers auto_step memory scaling
 
-# The tests that lean on other packages. Those of a job's analysis and restoring check our arithmetic.
+# The tests that lean on other packages, and so run with several versions of them.
+# The two ignored folders test our own numerics, which `make test` covers.
 OUTWARD := tests/media tests/data tests/jobs tests/cli tests/lightning tests/test_deepinv.py \
 	--ignore tests/jobs/analysis --ignore tests/jobs/restore
 OLDEST ?= 3.11
