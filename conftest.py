@@ -1,5 +1,6 @@
 """Fixtures for the tests and for the examples in docstrings."""
 
+import gc
 import os
 
 import pytest
@@ -15,6 +16,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
+# Imports and tracing make millions of objects that live long, and each full collection visits all.
+gc.set_threshold(200_000)
+
 
 @pytest.fixture(autouse=True)
 def _seed_and_names(doctest_namespace):
@@ -28,8 +32,19 @@ def device(request):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--inductor", action="store_true", help="compile the deblurrers with it too")
+    parser.addoption(
+        "--inductor", action="store_true", help="vectorise, and compile the deblurrers"
+    )
     parser.addoption("--emulate-cuda", action="store_true", help="run tests/emulated, on its own")
+
+
+def pytest_configure(config):
+    if not config.getoption("--inductor"):  # scalar C++ compiles three times as quickly
+        os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 def pytest_ignore_collect(collection_path, config):

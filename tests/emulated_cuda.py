@@ -13,7 +13,6 @@ from types import SimpleNamespace
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 WAITING = {aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default}
@@ -142,7 +141,8 @@ def dispatch(func, args, kwargs):
 
 
 def run(func, args, kwargs):
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    leaves = tree_leaves([*args, *kwargs.values()])
+    tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
     cards = {tensor.device for tensor in tensors if isinstance(tensor, CudaTensor)}
     asked = kwargs.get("device")
     if kwargs.pop("pin_memory", False):
@@ -152,7 +152,7 @@ def run(func, args, kwargs):
     if machine.is_too_old:
         raise RuntimeError("CUDA error: no kernel image is available for execution on the device")
     if func is not aten.copy_.default:
-        check_devices(func, args, kwargs, tensors, cards)
+        check_devices(func, args, leaves, tensors, cards)
     machine.operators += 1
     device = next(iter(cards), None)
     if asked is not None:
@@ -167,6 +167,23 @@ def run(func, args, kwargs):
         on_host = device is None or not all(isinstance(one, CudaTensor) for one in tensors)
         graph.record(func, args, kwargs, results, on_host)
     return tree_map(lambda result: placed(result, device, written), results)
+
+
+# torch's own functions for nested values would take most of the emulation's time.
+def tree_leaves(tree):
+    if isinstance(tree, dict):
+        tree = [*tree.values()]
+    if not isinstance(tree, list | tuple):
+        return [tree]
+    return [leaf for branch in tree for leaf in tree_leaves(branch)]
+
+
+def tree_map(function, tree):
+    if isinstance(tree, dict):
+        return {name: tree_map(function, branch) for name, branch in tree.items()}
+    if not isinstance(tree, list | tuple):
+        return function(tree)
+    return type(tree)([tree_map(function, branch) for branch in tree])
 
 
 def value_of(leaf):
@@ -185,7 +202,7 @@ def placed(result, device, written):
     return given
 
 
-def check_devices(func, args, kwargs, tensors, cards):
+def check_devices(func, args, leaves, tensors, cards):
     """Only indices, and single numbers in pointwise calls, may come from the host."""
     hosts = [tensor for tensor in tensors if not isinstance(tensor, CudaTensor)]
     if func in INDEXING and isinstance(args[0], CudaTensor):
@@ -195,7 +212,7 @@ def check_devices(func, args, kwargs, tensors, cards):
     writes_host = func._schema.is_mutable and not isinstance(tensors[0], CudaTensor)
     if len(cards) > 1 or (cards and (hosts or writes_host)):
         raise RuntimeError(f"{func} got tensors on {[str(one.device) for one in tensors]}")
-    if any(isinstance(leaf, torch.Generator) for leaf in tree_leaves((args, kwargs))):
+    if any(isinstance(leaf, torch.Generator) for leaf in leaves):
         raise RuntimeError(f"{func} got a CPU's generator")
 
 

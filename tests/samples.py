@@ -21,7 +21,12 @@ def scene(frames=4, size=(48, 64)):
 
 def leaves(size=(200, 200), smallest=3):
     """A sharp `(1, 3, H, W)` scene of overlapping discs, with the statistics of a photograph."""
-    random, (H, W) = np.random.default_rng(0), size
+    return _leaves(*size, smallest).clone()
+
+
+@functools.cache
+def _leaves(H, W, smallest):
+    random = np.random.default_rng(0)
     image = Image.new("RGB", (4 * W, 4 * H), "grey")
     for _ in range(H * W // smallest**2):
         radius = 4 * min(smallest / random.random() ** 0.5, 10 * smallest)
@@ -40,14 +45,18 @@ def handheld(path=swaying, shutter=0.8, times=(-2, -1, 0, 1, 2), size=(128, 192)
     """Sharp and blurred frames of a camera that follows `path`, by SciPy's Fourier shifts."""
     room = 2 * int(max(np.abs(path(t)).max() for t in times)) + 64
     light = leaves((size[0] + room, size[1] + room))[0].numpy() ** gamma
-    spectrum, flat = np.fft.rfft2(light), np.ones((len(light[0]), light.shape[2] // 2 + 1))
+    spectrum = np.fft.rfft2(light)
+    H, W = light.shape[1:]
+
+    def shifted(down, across):
+        """The transfer function of a shift, which is separable."""
+        rows = scipy.ndimage.fourier_shift(np.ones(H), down)
+        return np.outer(rows, scipy.ndimage.fourier_shift(np.ones(W // 2 + 1), across, W))
 
     def frames(exposure):
         for t in times:
-            moments = t + exposure * (np.arange(32) - 15.5) / 32
-            blur = np.mean(
-                [scipy.ndimage.fourier_shift(flat, path(m), light.shape[2]) for m in moments], 0
-            )
+            moments = np.unique(t + exposure * (np.arange(32) - 15.5) / 32)
+            blur = sum(shifted(*path(moment)) for moment in moments) / len(moments)
             whole = np.fft.irfft2(spectrum * blur, light.shape[1:]).clip(0, 1) ** (1 / gamma)
             yield whole[:, room // 2 : -room // 2, room // 2 : -room // 2]
 

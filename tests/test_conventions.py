@@ -7,6 +7,7 @@ import pickle
 import pytest
 import safetensors.torch
 import torch
+from quick_meta import QuickMeta
 from reference import same
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -172,7 +173,8 @@ def gradients(model, function, x, a):
 def test_forward_and_backward_on_meta(case):
     shape = case[0](*case[1:]).shape
     model, x, a = (part.to("meta") for part in case)
-    out, grad, *_ = gradients(model, model, x, a)
+    with QuickMeta():
+        out, grad, *_ = gradients(model, model, x, a)
     assert (out.shape, grad.shape, grad.device.type) == (shape, x.shape, "meta")
 
 
@@ -191,7 +193,7 @@ class OnDeviceOnly(TorchDispatchMode):
 
 def test_forward_neither_reads_values_nor_touches_the_host(case):
     model, x, a = (part.to("meta") for part in case)
-    with OnDeviceOnly():
+    with QuickMeta(), OnDeviceOnly():
         assert model(x, a).is_meta
 
 

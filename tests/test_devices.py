@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from quick_meta import QuickMeta
 from reference import psnr, same
 from samples import decode, handheld, pixels, scene, write_video
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -218,7 +219,7 @@ def test_more_frames_cost_a_windowed_model_few_more_launches(kind, name):
     model, counts = kind.pretrained(name).to("meta"), []
     second = torch.ones(5, 5, device="meta") if kind is fsd.Deblurrer else 0.5
     for frames in (1, 4):
-        with Watch() as watch:
+        with QuickMeta(), Watch() as watch:
             model(torch.empty(8, 3, 720, 1280, device="meta"), second, frames=slice(frames))
         counts.append(len(watch.calls))
     assert counts[1] < 1.2 * counts[0]
@@ -228,7 +229,7 @@ def test_more_frames_cost_a_windowed_model_few_more_launches(kind, name):
 def test_a_recurrent_model_measures_the_motion_of_many_frames_at_once():
     model, counts = fsd.HandheldDeblurrer(1, 2, 2, 1, recurrent=True).to("meta"), []
     for frames in (1, 4):
-        with Watch() as watch:
+        with QuickMeta(), Watch() as watch:
             model(torch.empty(4, 3, 128, 128, device="meta"), 0.5, frames=slice(frames))
         counts.append(sum(call[0] is aten._linalg_solve_ex.default for call in watch.calls))
     assert counts[0] == counts[1] > 0
@@ -238,7 +239,7 @@ def test_a_recurrent_model_measures_the_motion_of_many_frames_at_once():
 def test_a_second_call_that_estimates_the_shutter_copies_nothing_from_the_host():
     model = fsd.HandheldDeblurrer(1, 1, 2, 1).to("meta")
     for _ in range(2):
-        with Watch() as watch:
+        with QuickMeta(), Watch() as watch:
             model(torch.empty(2, 1, 64, 64, device="meta"), frames=slice(1))
     copies = [call for call in watch.calls if call[0] is aten._to_copy.default]
     assert not [args for _, args, result, _ in copies if args[0].is_cpu and result.is_meta]

@@ -1,4 +1,5 @@
 import ast
+import functools
 import graphlib
 import importlib
 import re
@@ -17,8 +18,13 @@ LAYERS += ["lightning", "deepinv", "cli", "__main__"]
 PARTS = [*ROOT.glob("*.py"), *(path.parent for path in ROOT.glob("*/__init__.py"))]
 
 
+@functools.cache
+def nodes(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
 def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes(path):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
@@ -56,7 +62,7 @@ def test_no_modules_import_each_other():
 
 def private_uses(path):
     """The names that a file imports from the package, and the attributes that it touches."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes(path):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("torch_fsd"):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.Attribute):
@@ -64,7 +70,7 @@ def private_uses(path):
 
 
 def defined(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes(path):
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             yield node.name
         elif isinstance(node, ast.Attribute | ast.Name) and isinstance(node.ctx, ast.Store):
