@@ -37,7 +37,9 @@ def frame_shots(folder):
 
 
 def camera_speed(shot):
-    return math.hypot(shot["speed"], *shot["pan"]) * shot["zoom"]
+    """In pixels a frame. The mean pixel lies about half way to the corner."""
+    speed = math.hypot(shot["speed"], *shot["pan"], shot["advance"] / 2)
+    return speed * shot["zoom"] * shot["enlargement"]
 
 
 def streaked(length):
@@ -70,7 +72,8 @@ def clip_sharpness_samples(folder):
         is_sure = length < STREAK_RAMP[0] or (any(shot["pan"]) and shot["speed"] < 2)
         label = streaked(length) if is_sure and not shot["objects"] else math.nan
         if shot["zoom"] == 1:
-            samples.append(sharpness_sample(frame, shot["focus"][t], 0 if not length else label))
+            radius = shot["focus"][t] * shot["enlargement"]
+            samples.append(sharpness_sample(frame, radius, 0 if not length else label))
     return samples
 
 

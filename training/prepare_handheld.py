@@ -23,7 +23,7 @@ import torch
 from PIL import Image
 from prepare_data import HELD_OUT_FILES, save, to_tensor
 from scenes import SIZE
-from shots import CUT_ODDS, KINDS, ODDS, new_shot
+from shots import CUT_ODDS, KINDS, new_shot, random_additions
 from torch.nn import functional as F
 from torchvision.transforms.v2 import functional as tf
 
@@ -35,6 +35,8 @@ from torch_fsd.imaging.scaling import reduced
 
 CODECS = {"h264": camera.h264, "hevc": camera.hevc, "none": lambda frames, crf: frames}
 CODEC_ODDS = (0.45, 0.2, 0.35)  # a frame that is reduced to be restored looks uncompressed too
+USUAL_CRF = (16, 22)  # of a validation clip
+CRF_OF_KIND = {"shared": (26, 30), "broadcast": (20, 28), "forward": (20, 28)}
 # A moving thing's turn, in pixels a frame at the frame's corner: 1.4 degrees, as a limb does.
 TURN = 8.0
 
@@ -132,15 +134,13 @@ def write_clip(folder, photos, weights, kind=None):
     torch.manual_seed(random.getrandbits(32))
     if kind is None:
         count = 2 if random.random() < CUT_ODDS else 1
-        plans = [
-            [add for add, odds in ODDS.items() if random.random() < odds] for _ in range(count)
-        ]
+        plans = [random_additions() for _ in range(count)]
         codec = random.choices(list(CODECS), CODEC_ODDS)[0]
         crf = random.randint(14, 30)
     else:
         plans = random.sample(KINDS[kind], len(KINDS[kind]))
         codec = "none" if kind == "slight" else random.choice(["h264", "hevc"])
-        crf = random.randint(26, 30) if kind == "shared" else random.randint(16, 22)
+        crf = random.randint(*CRF_OF_KIND.get(kind, USUAL_CRF))
     shots = [new_shot(additions) for additions in plans]
     if len(shots) > 1:
         shots = [replace(shot, frames=random.randint(5, 8), enlargement=1.0) for shot in shots]

@@ -68,7 +68,7 @@ def panned(shot):
 
 def advancing(shot):
     """On foot or in a car, where near things pass faster than far ones."""
-    return replace(shot, advance=log_uniform(4, 20), shutter=shot.shutter or random.uniform(0.3, 1))
+    return replace(shot, advance=log_uniform(4, 32), shutter=shot.shutter or random.uniform(0.3, 1))
 
 
 def rolling(shot):
@@ -135,7 +135,7 @@ def captioned(shot):
 
 def brief(shot):
     """Daylight shortens the exposure."""
-    return replace(shot, shutter=log_uniform(0.1, 0.4) if shot.shutter else 0.0)
+    return replace(shot, shutter=log_uniform(0.05, 0.45) if shot.shutter else 0.0)
 
 
 def frozen(shot):
@@ -174,7 +174,7 @@ def enlarged(shot):
     return replace(shot, zoom=random.uniform(2.4, 3), speed=random.uniform(15, 35), frames=7)
 
 
-# Each kind of clip: what is added to each of its shots. `shared` also gets a high CRF.
+# Each kind of clip: what is added to each of its shots.
 KINDS = {
     "clean": [[shaken, with_objects, frozen]],
     "slight": [[trembling]],
@@ -220,7 +220,22 @@ ODDS = {
     branded: 0.15,
     recompressed: 0.12,
 }
+# In these kinds of footage the additions come together, as independent draws would seldom have it.
+GENRE_ODDS = {"broadcast": 0.12, "forward": 0.14}
+TYPICAL_ODDS = 0.8  # of each addition that belongs to the genre
+UNTYPICAL_SHARE = 0.3  # of the usual odds of each other addition
 CUT_ODDS = 0.08
+
+
+def random_additions():
+    """For a training shot."""
+    weights = [*GENRE_ODDS.values(), 1 - sum(GENRE_ODDS.values())]
+    genre = random.choices([*GENRE_ODDS, None], weights)[0]
+    odds = ODDS
+    if genre is not None:
+        odds = {add: UNTYPICAL_SHARE * usual for add, usual in ODDS.items()}
+        odds |= dict.fromkeys(KINDS[genre][0], TYPICAL_ODDS)
+    return [add for add in ODDS if random.random() < odds[add]]
 
 
 def new_shot(additions):
