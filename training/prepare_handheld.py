@@ -50,8 +50,10 @@ def set_up(shot, photos, weights):
     """The camera, before the shot's scene."""
     curve = TransferCurve(shot.gamma)
 
-    def picture():
+    def picture(stretch=1.0):
         encoded = scenes.drawing(photos) if shot.drawn else scenes.photograph(photos, weights)
+        if stretch > 1:
+            encoded = scenes.stretched(encoded, stretch, shot.pan)
         linear = curve.to_linear(encoded)
         return shot.exposure * (camera.with_highlights(linear) if shot.highlights else linear)
 
@@ -73,7 +75,8 @@ def set_up(shot, photos, weights):
     objects = tuple(moving_thing(x, y) for x, y in shot.objects)
     depth = torch.randn(1, 1, random.randint(2, 4), random.randint(2, 5))
     nearer = motion(0.1 * shot.speed, (0.05 * pan_x, 0.05 * pan_y), advance=0.25 * shot.advance)
-    background = camera.defocus(scenes.with_lights(picture(), shot.windows, shot.lamps), shot.bokeh)
+    lit = scenes.with_lights(picture(shot.stretch), shot.windows, shot.lamps)
+    background = camera.defocus(lit, shot.bokeh)
     return HandheldCamera(
         zoomed(background),
         tuple(round(side * shot.zoom / 2) * 2 for side in SIZE),

@@ -45,6 +45,23 @@ def drawing(photos):
     return picture.lerp(torch.tensor(paper), 0.9).lerp(torch.tensor(1 - paper), to_tensor(page))
 
 
+def stretched(picture, factor, pan):
+    """Along the `(x, y)` velocity `pan`, or without one away from the middle. Patches stay."""
+    H, W = picture.shape[1:]
+    z = torch.complex(
+        *torch.meshgrid(torch.arange(W) - W / 2, torch.arange(H) - H / 2, indexing="xy")
+    )
+    if any(pan):
+        direction = complex(*pan) / math.hypot(*pan)
+        z = z - (1 - 1 / factor) * (z / direction).real * direction
+    else:
+        z = z * ((z.abs() + 1) / (min(SIZE) / 2)) ** (1 / factor - 1)
+    grid = torch.view_as_real(z) / torch.tensor([W / 2, H / 2])
+    long = F.grid_sample(picture[None], grid[None], "bicubic", "reflection", False)[0].clamp(0, 1)
+    bumps = F.interpolate(torch.randn(1, 1, H // 80, W // 80), (H, W), mode="bicubic")[0]
+    return long.lerp(picture, (8 * (bumps - random.uniform(0.2, 1.5))).clamp(0, 1))
+
+
 def caption():
     """Where a line of lettering lies in a frame."""
     image = Image.new("L", SIZE[::-1])

@@ -29,6 +29,7 @@ class Shot:
     windows: int = 0
     highlights: bool = False  # the scene's own brightest parts pass white
     drawn: bool = False
+    stretch: float = 1.0  # of most of the scene, along the steady motion
     caption: bool = False
     gamma: float = 2.2
     noise: float = 0.003
@@ -125,6 +126,11 @@ def glinting(shot):
     return replace(shot, highlights=True)
 
 
+def lined(shot):
+    """Kerbs, rails and car bodies run along the motion, and so look like its streaks."""
+    return replace(shot, stretch=log_uniform(1.5, 12))
+
+
 def drawn(shot):
     return replace(shot, drawn=True)
 
@@ -189,7 +195,8 @@ KINDS = {
     "shared": [[shaken]],
     "large": [[shaken, enlarged]],
     "broadcast": [[following, limbed, brief, sharpened, branded, recompressed]],
-    "forward": [[swaying, advancing, brief, soft, recompressed]],
+    "forward": [[swaying, advancing, lined, brief, soft, recompressed]],
+    "lined": [[panned, lined]],
     "upscaled": [[shaken, sharpened, upscaled, recompressed]],
 }
 # The odds of each in a training shot, in the order in which they apply.
@@ -209,6 +216,7 @@ ODDS = {
     at_night: 0.17,
     backlit: 0.2,
     glinting: 0.15,
+    lined: 0.15,
     drawn: 0.07,
     captioned: 0.1,
     brief: 0.15,
