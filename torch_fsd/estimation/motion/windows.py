@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_fsd._tensors import is_eager_cpu
 from torch_fsd.imaging.filters import box_filter
@@ -21,7 +22,11 @@ OUTER_NEIGHBOURS = slice(0, None, 3)  # likewise the two at -2 and 2
 IN_TIME_ORDER = tuple(OFFSETS.index(offset) for offset in sorted(OFFSETS))
 RADIUS = 4  # how far they are looked for, since each may be shown twice
 _THUMBNAIL_FACTOR = 4
-_MAX_REPEAT_CHANGE = 0.004  # the most that any part of a repeated frame differs, after compression
+# A frame is a repeat if no part of it differs from the one before by more than a limit. The limit
+# is a share of the changes around it, since an encoder goes on refining a frame after fast motion.
+# These find 95% of the repeats in validation clips at CRF 20 to 30, and no others.
+_REPEAT_SHARE = 0.1
+_REPEAT_LIMITS = (0.004, 0.025)  # the least and the greatest
 
 
 @dataclass(frozen=True)
@@ -106,30 +111,44 @@ def windows_at(clips: Tensor, frames: range, times: Tensor | None, thumbnails: T
     change = thumbnails[:, :0]
     if span.stop - span.start > 1:
         change = box_filter(downsample(thumbnails.diff(dim=1).abs(), 2), 3)
-    differs = (change.flatten(2).amax(2) > _MAX_REPEAT_CHANGE).to(thumbnails.dtype)
-    intervals = differs if times is None else differs * times[:, span].diff()
-    each = [_neighbours_of(t - span.start, differs, intervals) for t in frames]
+    changes = change.flatten(2).amax(2)
+    intervals = None if times is None else times[:, span].diff()
+    each = [_neighbours_of(t - span.start, changes, intervals) for t in frames]
     indices, stamps, present = zip(*each, strict=True)
     return Window(clips[:, span], torch.stack(indices), torch.cat(stamps), torch.cat(present))
 
 
-def _neighbours_of(t: int, differs: Tensor, intervals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _differs(changes: Tensor) -> Tensor:
+    """1 for each of `(clips, pairs)` changes that is not that of a repeat, and else 0."""
+    padded = F.pad(changes, (2, 2))
+    greater = torch.maximum(padded[:, :-1], padded[:, 1:])  # of two, as one may be a repeat too
+    before, after = greater[:, :-3], greater[:, 3:]
+    lesser = torch.minimum(before, after)
+    around = torch.where(lesser > 0, lesser, before + after)  # an end has only one side
+    return (changes > (_REPEAT_SHARE * around).clamp(*_REPEAT_LIMITS)).to(changes.dtype)
+
+
+def _neighbours_of(
+    t: int, changes: Tensor, intervals: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
     """`indices`, `times` and `present` of frame `t`'s window, each `(clips, F)`.
 
     Args:
         t: The reference frame.
-        differs: `(clips, T - 1)`, 1 between consecutive frames that are not the same.
-        intervals: The time between them, likewise.
+        changes: `(clips, T - 1)`, the most that any part differs between consecutive frames.
+        intervals: The time between them, likewise, unless it is always 1.
     """
-    span = search_range(range(t, t + 1), differs.shape[1] + 1)
+    span = search_range(range(t, t + 1), changes.shape[1] + 1)
     reference = t - span.start
+    pairs = slice(span.start, span.stop - 1)
+    differs = _differs(changes[:, pairs])
     zero = differs.sum(1, keepdim=True) * 0
 
     def running_total(steps: Tensor) -> Tensor:
-        return torch.cat([zero, steps[:, span.start : span.stop - 1].cumsum(1)], 1)
+        return torch.cat([zero, steps.cumsum(1)], 1)
 
     ranks = running_total(differs)  # repeats share a rank
-    clock = running_total(intervals)
+    clock = ranks if intervals is None else running_total(differs * intervals[:, pairs])
     wanted = torch.stack([ranks[:, reference] + offset for offset in OFFSETS], 1)
     rank_error = (ranks[:, None] - wanted[..., None]).abs()
     distance = (torch.arange(span.start, span.stop, device=differs.device) - t).abs()
