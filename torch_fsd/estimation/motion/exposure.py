@@ -16,7 +16,7 @@ from torch_fsd.estimation.motion.refinement import fit_correction, tile_spectra
 from torch_fsd.estimation.motion.shutter import (
     USUAL_SHUTTER,
     estimate_shutter,
-    shutters_of_windows,
+    shutter_course,
     top_speed,
 )
 from torch_fsd.estimation.motion.shutter_features import shutter_features
@@ -36,7 +36,6 @@ _CUTOFF = 16  # cycles a tile
 _MIN_STREAK = 3  # pixels
 _PURITY_EXPONENT = 8  # a tile of which a twelfth moves otherwise has half the weight
 _PRIOR_TILES = 3  # that speak for the usual gamma, so that a few others do not decide
-_MIN_SHUTTER_CHANGE = 1.3  # the longest of the windows' shutters over the shortest; less is noise
 _MIN_GAMMA_GAIN = 0.08  # the fall in log misfit that changes the gamma; validation clips give more
 
 
@@ -108,9 +107,8 @@ def estimate_exposure(
             shutter = round(float(estimate.shutter), 2)
             blurred = bool(estimate.blurred)
             probability = float(estimate.probability)
-            shutters = [round(one, 2) for one in shutters_of_windows(features).tolist()]
-            if blurred and max(shutters) > _MIN_SHUTTER_CHANGE * min(shutters):
-                course, shutter = tuple(shutters), max(shutters)
+            course = shutter_course(features) if blurred else ()
+            shutter = max(course, default=shutter)
         if gamma is None and blurred:
             other = other_usual_gamma(chosen_gamma)
             pairs = zip(flows, course or [shutter] * len(flows), strict=True)

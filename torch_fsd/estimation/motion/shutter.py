@@ -28,6 +28,7 @@ _SHORT_WIDTH = 0.7
 _LONG_WIDTH = 0.37
 _CANDIDATES = 100  # a hundredth apart
 _CHANGE_ODDS = 0.1  # that the shutter is drawn anew between two windows of a stretch
+_MIN_CHANGE = 1.3  # the longest of the windows' shutters over the shortest; less is noise
 
 
 class ShutterEstimate(NamedTuple):
@@ -86,15 +87,22 @@ def estimate_shutter(flows: Sequence[WindowFlow], features: Sequence[Tensor]) ->
     return ShutterEstimate(shutter, probability * (shutter * top_speed(flows) > _MIN_STREAK))
 
 
-def shutters_of_windows(features: Sequence[Tensor]) -> Tensor:
-    """A shutter for each of one clip's windows, in their order, by a hidden Markov model."""
+def shutter_course(features: Sequence[Tensor]) -> tuple[float, ...]:
+    """A shutter for each of one clip's windows, in their order; or none, if it is steady.
+
+    A hidden Markov model decides whether it changes. If so, each window speaks for itself, since
+    a drifting shutter would be pulled towards that of whichever neighbour is surest.
+    """
     probabilities = torch.cat([_logits(one) for one in features]).softmax(1)
     # No blur is the limit of a brief shutter.
     evidence = torch.cat([probabilities[:, :2].sum(1, keepdim=True), probabilities[:, 2:]], 1)
     count = evidence.shape[1]
     stay = torch.eye(count, dtype=evidence.dtype, device=evidence.device)
     coupling = (1 - _CHANGE_ODDS) * stay + _CHANGE_ODDS / count
-    return least_loss_shutter(markov_posterior(evidence, coupling))
+    shortest, longest = least_loss_shutter(markov_posterior(evidence, coupling)).aminmax()
+    if longest <= _MIN_CHANGE * shortest:
+        return ()
+    return tuple(round(shutter, 2) for shutter in least_loss_shutter(evidence).tolist())
 
 
 def from_logits(logits: Tensor) -> ShutterEstimate:
