@@ -12,7 +12,7 @@ import pytest
 import torch
 from quick_meta import QuickMeta
 from reference import psnr, same
-from samples import decode, handheld, pixels, scene, write_video
+from samples import as_bytes, decode, defocused, handheld, pixels, scene, write_video
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fsd as fsd
@@ -277,7 +277,8 @@ def test_running_out_of_memory_shrinks_the_batch_and_then_the_tile(
 
 @pytest.mark.parametrize("step", ["find_picture", "estimate_exposure", "estimate_at_scales"])
 def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatch, step):
-    source = write_video(tmp_path / "in.mp4", scene(2, (96, 96)))
+    soft = defocused(fsd.demo_footage(2, (96, 96)), [2, 2])  # so that a kernel is looked for
+    source = write_video(tmp_path / "in.mp4", as_bytes(soft))
     fsd.deblur_file(source, tmp_path / "plain.mkv", model="fast")
     module = clip if step == "find_picture" else verdicts
     real, failures = getattr(module, step), [torch.OutOfMemoryError] * 2

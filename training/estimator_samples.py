@@ -7,6 +7,7 @@ import random
 import scenes
 import torch
 from scenes import log_uniform
+from shots import Shot, defocused, hunting
 from torch.nn import functional as F
 from torchvision.transforms import v2
 
@@ -26,8 +27,10 @@ STILL_SIDE = 256
 MARGIN = 90  # pixels, for the widest disk and streak together
 # Streaks in pixels: the first is not seen, and the second plainly is. Between them, labels fade.
 STREAK_RAMP = (1.5, 4.0)
+MAX_SOFTNESS = 0.8  # a lens's σ; the stills count a wider Gaussian as defocus
 MIN_STREAK = 1.0  # under this, a clip has no motion blur
 SHARP_ODDS = 0.65  # of a clip's second sample, so that about half of all have no motion blur
+DEFOCUSED_ODDS = 0.35  # of further samples from a clip, which are only out of focus
 
 
 def frame_shots(folder):
@@ -62,7 +65,7 @@ def clip_sharpness_samples(folder):
     frames = fsd.read_video(folder / "blur")
     if not (folder / "truth.json").exists():  # real clips are in focus
         sharp = fsd.read_video(folder / "sharp")
-        crop = v2.RandomCrop(scenes.SIZE)
+        crop = v2.RandomCrop([*map(min, scenes.SIZE, frames.shape[-2:])])
         samples = [sharpness_sample(crop(frame), 0, math.nan) for frame in frames]
         return samples + [sharpness_sample(crop(frame), 0, 0) for frame in sharp]
     samples = []
@@ -71,14 +74,37 @@ def clip_sharpness_samples(folder):
         length = camera_speed(shot) * shot["shutter"]
         is_sure = length < STREAK_RAMP[0] or (any(shot["pan"]) and shot["speed"] < 2)
         label = streaked(length) if is_sure and not shot["objects"] else math.nan
-        if shot["zoom"] == 1:
+        if looks_in_focus(shot):
             radius = shot["focus"][t] * shot["enlargement"]
             samples.append(sharpness_sample(frame, radius, 0 if not length else label))
-    return samples
+    return samples + (hunting_samples(folder) if random.random() < DEFOCUSED_ODDS else [])
+
+
+def looks_in_focus(shot):
+    """Whether its sharp frames do."""
+    softness = shot["softness"] * shot["enlargement"]
+    return shot["zoom"] == shot["stretch"] == 1 and softness <= MAX_SOFTNESS
+
+
+def hunting_samples(folder):
+    """Strong compression hides a disk's rings, and its blocks pass for sharp edges."""
+    if not all(looks_in_focus(shot) for shot, _ in frame_shots(folder)):
+        return []
+    focus = hunting(Shot()).focus
+    frames = compressed(out_of_focus(folder, focus), 23, 32)
+    return [sharpness_sample(*pair, 0) for pair in zip(frames, focus, strict=False)]
+
+
+def out_of_focus(folder, focus):
+    """A clip's sharp frames, each filmed again through a disk of its radius in `focus`."""
+    curve = TransferCurve(2.2)
+    sharp = curve.to_linear(fsd.read_video(folder / "sharp"))
+    soft = torch.stack([camera.defocus(*pair) for pair in zip(sharp, focus, strict=False)])
+    return camera.quantise(camera.sensor_noise(soft, curve, log_uniform(0.0005, 0.01)))
 
 
 def clip_shutter_samples(folder):
-    """A clip of one shot as it is, and then either compressed hard or without its blur."""
+    """A clip of one shot: as it is, compressed hard or without its blur, and only out of focus."""
     if not (folder / "truth.json").exists():
         return []
     shots = frame_shots(folder)
@@ -90,7 +116,13 @@ def clip_shutter_samples(folder):
     shutter = shot["shutter"] * is_blurred
     frames = fsd.read_video(folder / "blur")
     again = compressed(frames, 24, 31) if random.random() < 0.5 else frames
-    return [shutter_sample(frames, again, shutter), second_shutter_sample(folder, frames, shutter)]
+    samples = [
+        shutter_sample(frames, again, shutter),
+        second_shutter_sample(folder, frames, shutter),
+    ]
+    if random.random() < DEFOCUSED_ODDS:
+        samples.append(defocused_shutter_sample(folder))
+    return samples
 
 
 def second_shutter_sample(folder, blurred, shutter):
@@ -101,6 +133,14 @@ def second_shutter_sample(folder, blurred, shutter):
     if random.random() < 0.6:
         sharp = compressed(sharp + log_uniform(0.001, 0.01) * torch.randn_like(sharp), 16, 30)
     return shutter_sample(sharp, sharp, 0.0)
+
+
+def defocused_shutter_sample(folder):
+    """A disk has zeros as a streak has, and a changing one also differs from frame to frame."""
+    soft = out_of_focus(folder, random.choice([defocused, hunting])(Shot()).focus)
+    if random.random() < 0.5:
+        soft = compressed(soft, 16, 30)
+    return shutter_sample(soft, soft, 0.0)
 
 
 def shutter_sample(first, second, shutter):

@@ -22,6 +22,7 @@ from torch_fsd.estimation.motion.critic import REGION, Critic, Evidence
 from torch_fsd.imaging.tiles import CELL
 
 BATCH = 12
+LEARNING_RATE = 3e-3
 CROP = (12, 16)  # regions
 ERROR_FLOOR = 3e-5  # 45 dB, past which an error is not seen
 WRONG_WEIGHT = 0.4  # half the samples are from wrong shutters, and far fewer real shots are
@@ -79,7 +80,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("--output", type=Path, default=Path("runs/estimators"))
-    parser.add_argument("--steps", type=int, default=6000)
+    parser.add_argument("--steps", type=int, default=14000)
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     models = [fsd.HandheldDeblurrer.pretrained(name) for name in ("quality", "fast")]
@@ -88,7 +89,9 @@ def main():
         clips = [partial(clip_samples, clip, models) for clip in clips_of(args, split)]
         return collect(f"critic-{split}", clips, args.output)
 
-    critic = fit(Critic, loss_of, data_of("train"), args.steps, BATCH)
+    samples = data_of("train")
+    torch.manual_seed(0)
+    critic = fit(Critic(), loss_of, samples, args.steps, BATCH, LEARNING_RATE)
     with atomic(args.output / "critic.safetensors") as temporary:
         safetensors.torch.save_file(critic.half().state_dict(), temporary)  # half the bytes
     report(critic.float(), data_of("val"))

@@ -4,9 +4,11 @@
 
 The first argument is the output of prepare_handheld.py. The samples are kept in `--output`, so a
 second run only fits. The weights are written there too, and ship in torch_fsd/estimation/weights/.
+Each fit goes on from the shipped weights: fits from nothing scatter more from seed to seed.
 """
 
 import argparse
+import copy
 import random
 from functools import partial
 from pathlib import Path
@@ -22,10 +24,10 @@ from torch_fsd._files import atomic
 from torch_fsd.estimation.clip import sharpness
 from torch_fsd.estimation.motion import shutter
 from torch_fsd.estimation.motion.shutter_features import shutter_grid
-from torch_fsd.estimation.networks import peak_value, soft_labels
+from torch_fsd.estimation.networks import fitted, peak_value, soft_labels
 
 BATCH = 64
-LEARNING_RATE = 3e-3
+LEARNING_RATE = 1e-3  # a third of what a network that starts from nothing takes
 WEIGHT_DECAY = 0.1
 FOCUS_RAMP = (0.8, sharpness.MIN_RADIUS)  # over these radii, the label "in focus" fades
 FEATURE_NOISE = 0.15  # there are few clips, and noise keeps the network from learning each one
@@ -98,14 +100,14 @@ def report_shutter(network, data):
     print(f"error of the shutter: median {errors.median():.1%}, 90% {errors.quantile(0.9):.1%}")
 
 
-def fit(kind, loss_of, data, steps, batch=BATCH):
+def fit(network, loss_of, data, steps, batch=BATCH, rate=LEARNING_RATE):
     torch.manual_seed(0)
     random.seed(0)
-    network = kind()
-    optimizer = torch.optim.AdamW(network.parameters(), LEARNING_RATE, weight_decay=WEIGHT_DECAY)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, LEARNING_RATE, total_steps=steps)
+    network = copy.deepcopy(network).requires_grad_()
+    optimizer = torch.optim.AdamW(network.parameters(), rate, weight_decay=WEIGHT_DECAY)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, total_steps=steps)
     count = len(next(iter(data.values())))
-    for _ in tqdm(range(steps), kind.__name__, mininterval=30):
+    for _ in tqdm(range(steps), type(network).__name__, mininterval=30):
         chosen = torch.randint(count, (batch,))
         optimizer.zero_grad()
         loss_of(network, {key: value[chosen] for key, value in data.items()}).backward()
@@ -141,7 +143,7 @@ NETWORKS = {
         sharpness_data,
         sharpness_loss,
         report_sharpness,
-        12000,
+        4000,
     ),
 }
 
@@ -158,7 +160,8 @@ def main():
     args.output.mkdir(parents=True, exist_ok=True)
     for name in args.networks:
         kind, data_of, loss_of, report, steps = NETWORKS[name]
-        network = fit(kind, loss_of, data_of(args, "train"), args.steps or steps)
+        shipped = fitted(kind, name, torch.empty(0))
+        network = fit(shipped, loss_of, data_of(args, "train"), args.steps or steps)
         with atomic(args.output / f"{name}.safetensors") as temporary:
             safetensors.torch.save_file(network.state_dict(), temporary)
         report(network, data_of(args, "val"))

@@ -11,7 +11,7 @@ from torch_fsd.estimation.clip.sharpness import radius_grid
 from torch_fsd.estimation.networks import markov_posterior, peak_value
 
 # These were set on simulated clips of the validation photographs.
-_MEAN_CHANGE = 0.6  # pixels of radius from one frame to the next
+_MEAN_CHANGE = 1.2  # pixels of radius from one frame to the next
 _EVIDENCE_POWER = 0.8  # under 1, since frames of one scene share their errors
 _MIN_EVIDENCE = 1e-4  # so that no single frame rules out a radius
 _MIN_PROBABILITY = 0.7  # from which a frame counts as out of focus
