@@ -43,6 +43,11 @@ def pytest_configure(config):
         os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests start first, so that neither worker waits for the other at the end."""
+    items.sort(key=lambda item: not item.name.endswith(("[paper.ipynb]", "on_emulated_cards")))
+
+
 def pytest_collection_finish():
     gc.freeze()
 

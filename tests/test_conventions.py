@@ -197,6 +197,7 @@ def test_forward_neither_reads_values_nor_touches_the_host(case):
         assert model(x, a).is_meta
 
 
+@pytest.mark.slow
 def test_forward_on_fake_cuda(case):
     model, x, a = case
     shape, state = model(x, a).shape, dict([*model.named_parameters(), *model.named_buffers()])

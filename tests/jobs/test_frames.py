@@ -60,6 +60,7 @@ def test_a_camera_may_reuse_its_buffer_and_the_callers_thread_keeps_its_gradient
     assert t == 39
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "delay"),
     [

@@ -78,6 +78,7 @@ def test_streams_go_on_from_batch_to_batch_and_mirrored_ones_keep_their_motion(t
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recurrent", [False, True])
 def test_training_lowers_the_error_and_moves_the_steps(root, recurrent):
     model, (sharp, blurred) = fsd.HandheldDeblurrer(1, 6, 4, 1, recurrent=recurrent), handheld()
@@ -88,6 +89,7 @@ def test_training_lowers_the_error_and_moves_the_steps(root, recurrent):
     assert model.stages[0].steps.gain.table.any()
 
 
+@pytest.mark.slow
 def test_a_paired_dataset_trains_this_model_and_is_scored_as_deblur_would_be(root, capsys):
     words = ["--data.root", str(root), "--trainer.enable_progress_bar=false"]
     assert main(["train", *words, "--trainer.max_steps=1", "--data.batches=1"]) == 0
@@ -144,6 +146,7 @@ def test_a_simulated_flow_blurs_the_sharp_frame_into_the_blurred_one():
     assert psnr(again[inner], blurred[inner]) > max(48, psnr(sharp[inner], blurred[inner]) + 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairs", [True, False])
 def test_the_motion_recipe_learns_steps_that_beat_their_start(root, capsys, pairs):
     recipe = Path(__file__).parents[2] / "training" / "motion.yaml"

@@ -46,6 +46,7 @@ def test_a_recipe_trains_logs_and_gives_deblur_its_checkpoint(tmp_path, name, pr
         assert trained._config == shipped._config
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path, capsys):
     words = [sys.executable, "-m", "torch_fsd", "train", *recipe("steps", tmp_path, 10_000)]
     with subprocess.Popen(words) as process:
@@ -140,6 +141,7 @@ def test_two_processes_draw_different_blurs_and_score_as_one(tmp_path):
     assert alone == pytest.approx({name: scores[name] for name in alone}, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learn", [True, False])
 def test_pairs_train_without_a_kernel_and_give_up_a_hidden_one(tmp_path, learn):
     kernel = fsd.kernels.shake(9)

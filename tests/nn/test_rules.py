@@ -144,6 +144,7 @@ def test_checkpointing_keeps_the_gradients_of_rules(blur, chosen):
     assert results[1][1] < results[0][1] / 3
 
 
+@pytest.mark.slow
 def test_rules_compile_with_checkpointing():
     A, B, _ = (tensor.float() for tensor in system(n=2))
     layer = fsd.UnrolledFSD(17, 0.002, rules=rules.Momentum(), checkpoint=True)

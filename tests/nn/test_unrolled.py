@@ -200,6 +200,7 @@ def test_a_prox_is_exact_with_one_block_and_biased_in_proportion_to_the_step_wit
     assert gap(3000, 0.25, 1) == pytest.approx(gap(1500, 0.5, 1) / 2, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_fused_layer_exports_to_onnx():
     pytest.importorskip("onnxruntime")

@@ -14,6 +14,7 @@ def statuses(printed):
     return dict(re.findall(r"^\| (.+?) +\| (ok|FAILED|skipped) ", printed, re.M))
 
 
+@pytest.mark.slow
 def test_everything_is_compared_and_timed(monkeypatch, capsys):
     monkeypatch.setattr(timings, "SIZES", {"small": (64, 64)})
     assert main(["check", "--device", "cpu"]) == 0

@@ -192,6 +192,7 @@ def test_a_split_is_read_from_a_longer_name(tmp_path, folders):
     assert found == {"train": [folders[:1]], "test": [folders[1:]]}
 
 
+@pytest.mark.slow
 def test_pairs_of_mixed_sizes_are_each_scored(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     sharp = [leaves(size) for size in ((48, 64), (64, 48), (56, 56))]

@@ -38,6 +38,7 @@ def test_the_kind_the_kernel_and_the_gamma_are_found(spec, gamma, family, device
     assert float(found.kernel.sum()) == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_shake_of_100_pixels():
     kernel = fsd.load_kernel("shake:101,5")
     found = fsd.estimate_kernel(film(leaves((560, 560), 9), kernel)[1][0], "shake", gamma=2.2)

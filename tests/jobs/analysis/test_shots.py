@@ -68,6 +68,7 @@ def test_many_shots_are_summed_up(tmp_path, capsys):
     ]
 
 
+@pytest.mark.slow
 def test_a_shutter_that_changes_within_a_shot_is_followed(tmp_path, monkeypatch):
     monkeypatch.setattr(shots, "STRETCH", 6)
     monkeypatch.setattr(shots, "MARGIN", 4)
@@ -131,6 +132,7 @@ def quick(t):
     return np.array([9 * np.sin(t), 22 * t + 4 * np.sin(1.7 * t)])
 
 
+@pytest.mark.slow
 def test_streaks_longer_than_a_tile_are_removed_and_fine_detail_is_kept(tmp_path):
     sharp, blurred = (
         F.interpolate(side, scale_factor=4, mode="bicubic")[..., :509, :767].clamp(0, 1)

@@ -67,6 +67,7 @@ def test_a_shutter_that_fails_is_shortened_or_given_up(monkeypatch, capsys, true
         same(result, blurred, 0)
 
 
+@pytest.mark.slow
 def test_a_shutter_that_opens_within_a_stretch_is_followed(capsys):
     times = tuple(range(-6, 6))
     sharp, long = handheld(shutter=0.9, times=times)

@@ -56,6 +56,7 @@ def test_a_job_reduces_and_measures_each_frame_once(tmp_path, monkeypatch):
     assert sum(len(call.args[0]) == 1 for call in follow.call_args_list) == len(blurred) - 1
 
 
+@pytest.mark.slow
 def test_a_state_restarts_without_a_seam_and_no_range_changes_a_frame(tmp_path, monkeypatch):
     monkeypatch.setattr("torch_fsd.jobs.restore.states._PERIOD", 16)
     sharp, blurred = handheld(times=tuple(range(20)), size=(64, 96))
@@ -75,6 +76,7 @@ def test_a_state_restarts_without_a_seam_and_no_range_changes_a_frame(tmp_path, 
     same(restored(chunk=1, start=17 / 25), restored(chunk=7)[17:], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("showings", [1, 2])
 def test_large_frames_go_without_the_far_neighbours_that_only_repeats_need(
     tmp_path, monkeypatch, showings

@@ -52,6 +52,7 @@ def piped(monkeypatch, capsysbinary):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["", "--kernel disk:2", "--start 0.1 --end 0.2 --compare"])
 def test_a_pipe_gives_the_frames_of_the_same_job_on_a_file(piped, options):
     sharp, shaken = handheld()

@@ -134,6 +134,7 @@ def test_an_error_in_the_background_fails_the_job(tmp_path, monkeypatch, sharp):
     assert not (tmp_path / "out.mkv").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk", [1, 3])
 def test_skipping_between_restored_shots_changes_no_frame(tmp_path, monkeypatch, chunk):
     shaken = handheld(size=(96, 128))[1]

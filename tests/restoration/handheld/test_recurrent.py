@@ -97,6 +97,7 @@ def test_transfer_functions_at_a_smaller_size_are_those_of_the_smaller_paths():
         ).abs().max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_step_exports_and_gives_the_same_for_another_frame(model):
     first, second = (aligned(handheld(size=(64, 72))[1], t) for t in (1, 2))
     start = State.before(first)
