@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from reference import same
-from samples import as_bytes, write_video
+from samples import as_bytes, handheld, write_video
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
@@ -64,14 +64,20 @@ def test_a_shot_can_be_split_and_left_alone_or_weakened():
     same(planned(), (given + whole) / 2, 1.01 / 255)
 
 
-def test_a_sharp_shot_can_be_given_a_focus_and_spared_the_check(capsys):
+def test_a_sharp_shot_can_be_given_a_focus(capsys):
     text = Path("plan.toml").read_text().replace('focus = "auto"', "focus = 3", 1)
-    changes = []
-    for check in ("true", "false"):
-        Path("plan.toml").write_text(text.replace("check = true", f"check = {check}"))
-        changes.append((planned("--frames", ":3") - fsd.read_video("in.mkv")[:3]).norm())
+    Path("plan.toml").write_text(text)
+    assert (planned("--frames", ":3") - fsd.read_video("in.mkv")[:3]).norm() > 1
     assert "found defocus (a radius of 3.0 to 3.0 px)" in capsys.readouterr().out
-    assert changes[1] > changes[0] and changes[1] > 1
+
+
+def test_a_shot_can_be_spared_the_check():
+    write_video(Path("in.mkv"), as_bytes(handheld()[0]), "ffv1", "bgr0")
+    fsd.deblur_file("in.mkv", None, save_plan="plan.toml", overwrite=True)
+    edit('shutter = "auto"', "shutter = 1.0")
+    checked = (planned() - fsd.read_video("in.mkv")).norm()
+    edit("check = true", "check = false")
+    assert (planned() - fsd.read_video("in.mkv")).norm() > 2 * checked + 1
 
 
 def test_a_plan_serves_frames_in_memory_too():
