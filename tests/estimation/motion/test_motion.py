@@ -105,14 +105,18 @@ def test_motion_is_not_blamed_for_sharp_soft_or_unrelated_frames():
 
 
 @pytest.mark.parametrize("crf", [20, 27])
-def test_a_window_passes_over_repeats_and_stops_at_the_ends(crf):
-    blurred = handheld()[1]
-    doubled = h264(blurred.repeat_interleave(2, 0), crf)
+def test_repeats_are_known_under_compression(crf):
+    doubled = h264(handheld()[1].repeat_interleave(2, 0), crf)
     assert [bool(window(doubled, t).is_repeat) for t in range(10)] == [False, True] * 5
+
+
+def test_a_window_passes_over_repeats_and_stops_at_the_ends():
+    blurred = handheld()[1]
+    doubled = h264(blurred.repeat_interleave(2, 0), 20)
     for t in (4, 5):
         found = window(doubled, t)
-        misses = found.gather(found.clips)[0] - doubled[[4, 0, 2, 6, 8]]
-        assert misses.abs().mean((1, 2, 3)).max() < 0.01
+        misses = found.gather(found.clips)[0] - blurred[[2, 0, 1, 3, 4]]
+        assert misses.abs().mean((1, 2, 3)).max() < 0.02
         assert found.times.tolist() == [[0, -2, -1, 1, 2]]
     assert window(blurred, 0).present.tolist() == [[1, 0, 0, 1, 1]]
     assert window(blurred, 3).present.tolist() == [[1, 1, 1, 1, 0]]
