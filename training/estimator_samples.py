@@ -81,7 +81,7 @@ def clip_sharpness_samples(folder):
 
 
 def looks_in_focus(shot):
-    """Whether its sharp frames do."""
+    """Whether the shot's scene and lens are sharp enough for its radii to serve as labels."""
     softness = shot["softness"] * shot["enlargement"]
     return shot["zoom"] == shot["stretch"] == 1 and softness <= MAX_SOFTNESS
 

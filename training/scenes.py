@@ -46,7 +46,10 @@ def drawing(photos):
 
 
 def stretched(picture, factor, pan):
-    """Along the `(x, y)` velocity `pan`, or without one away from the middle. Patches stay."""
+    """Stretch by `factor` along the `(x, y)` velocity `pan`, or radially if that is zero.
+
+    Some random patches are left as they were, so that the scene keeps some fine detail.
+    """
     H, W = picture.shape[1:]
     z = torch.complex(
         *torch.meshgrid(torch.arange(W) - W / 2, torch.arange(H) - H / 2, indexing="xy")

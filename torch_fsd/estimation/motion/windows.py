@@ -141,7 +141,7 @@ def _neighbours_of(
     span = search_range(range(t, t + 1), changes.shape[1] + 1)
     reference = t - span.start
     pairs = slice(span.start, span.stop - 1)
-    differs = _differs(changes[:, pairs])
+    differs = _differs(changes[:, pairs])  # on this frame's span, so that no batch changes it
     zero = differs.sum(1, keepdim=True) * 0
 
     def running_total(steps: Tensor) -> Tensor:
