@@ -127,6 +127,31 @@ def test_bad_sources_are_refused(tmp_path):
         fsd.OnDisk(lambda j: torch.ones(2, 2), (3, 2, 4))
 
 
+def test_no_header_is_parsed_in_the_background(tmp_path):
+    # Two threads in Python 3.11's `ast` at once can fail with a SystemError.
+    A, B, X = system(n=4)
+    lazy, called = fsd.OnDisk(saved(tmp_path, A)), set()
+    threading.setprofile(lambda frame, *_: called.add(frame.f_code.co_name))
+    try:
+        same(lazy(X), B)
+    finally:
+        threading.setprofile(None)
+    assert "read" in called
+    assert "literal_eval" not in called
+
+
+def test_a_file_that_changes_once_it_is_open_is_refused(tmp_path):
+    A, _, X = system(n=4)
+    path = saved(tmp_path, A)
+    lazy = fsd.OnDisk(path)
+    path.write_bytes(path.read_bytes()[:-8])
+    with pytest.raises(ValueError, match="cut short"):
+        lazy(X)
+    saved(tmp_path, A.long())
+    with pytest.raises(ValueError, match="changed its shape or dtype"):
+        lazy(X)
+
+
 def test_paper_blur_follows_its_definition():
     taps = np.r_[np.exp(-(np.arange(3) ** 2) / 8), np.zeros(5)] / (2 * np.sqrt(2 * np.pi))
     expected = scipy.linalg.toeplitz(taps)[..., None] * taps

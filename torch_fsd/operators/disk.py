@@ -97,6 +97,11 @@ class _File:
     def __init__(self, path: Path, slices_first: bool) -> None:
         self.path = path.absolute()
         self.slices_first = slices_first
+        # Only here is the header parsed: Python 3.11's `ast`, which NumPy uses, is not thread-safe.
+        stored = _opened(self.path)
+        order = "C" if stored.flags.c_contiguous else "F"
+        self.layout: dict[str, Any] = {"dtype": stored.dtype, "shape": stored.shape, "order": order}
+        self.header = self._first_bytes(stored.offset)
         array = self._map()
         n, n1, n2 = array.shape
         self.shape = (n1, n2, n)
@@ -107,16 +112,17 @@ class _File:
 
     def _map(self) -> Any:
         """The file as `(n, n1, n2)`."""
+        if self._first_bytes(len(self.header)) != self.header:
+            raise ValueError(f"{self.path} has changed its shape or dtype since it was opened")
         try:
-            array = np.lib.format.open_memmap(self.path, mode="r")
-        except (ValueError, EOFError) as error:
-            raise ValueError(f"{self.path} is not a whole .npy file of numbers: {error}") from None
-        if array.ndim != 3 or array.dtype.kind not in "biuf":
-            raise ValueError(
-                f"{self.path} must hold real numbers on three axes, not {array.dtype} of shape "
-                f"{array.shape}"
-            )
+            array = np.memmap(self.path, mode="r", offset=len(self.header), **self.layout)
+        except ValueError:
+            raise ValueError(f"{self.path} has been cut short since it was opened") from None
         return array if self.slices_first else np.moveaxis(array, -1, 0)
+
+    def _first_bytes(self, count: int) -> bytes:
+        with self.path.open("rb") as file:
+            return file.read(count)
 
     def read(self, group: int) -> Tensor:
         part = slice(group * self.group, (group + 1) * self.group)
@@ -133,6 +139,18 @@ class _File:
             index = (slice(None),) * self.outer + (slice(start, start + band),)
             out[index] = self._map()[part][index]
         return torch.from_numpy(out)
+
+
+def _opened(path: Path) -> np.memmap:
+    try:
+        array: np.memmap = np.lib.format.open_memmap(path, mode="r")
+    except (ValueError, EOFError) as error:
+        raise ValueError(f"{path} is not a whole .npy file of numbers: {error}") from None
+    if array.ndim != 3 or array.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{path} must hold real numbers on three axes, not {array.dtype} of shape {array.shape}"
+        )
+    return array
 
 
 class _DiskSplitting(GemmSplitting):
