@@ -1,4 +1,4 @@
-"""Results from right and wrong shutters, with their errors, for the critic to learn from."""
+"""Results from right and wrong estimates, with their errors, for the critic to learn from."""
 
 import json
 import random
@@ -21,8 +21,16 @@ NEIGHBOURS = 2
 END_ODDS = 0.3  # that they begin a shot, or end it, where motion is measured on one side only
 REAL_RUNS = 8  # from each real clip
 RIGHT_SPREAD = 0.1  # of the log shutter: the usual error of an estimate
-# How often the shutter that is used is of each kind, in one sample after the right one.
-WRONG_ODDS = {"long": 0.45, "short": 0.1, "sharp": 0.45}
+# How often the estimate is wrong in each way, in one sample after the right one.
+WRONG_ODDS = {"long": 0.3, "short": 0.07, "sharp": 0.3, "a little long": 0.21, "focus": 0.12}
+LITTLE_LONGER = (1.1, 1.45)  # factors on the shutter, at which part of the change still helps
+LEAST_LONG_FACTOR = 1.3
+LEAST_LONG_SHUTTER = 0.25
+BRIEF_SHUTTER = 0.45  # under this, the likely mistake is a long one
+MOST_TO_LENGTHEN = 0.75  # above this, a shutter of 1 is not far wrong
+SHORTER = (0.4, 0.8)
+WIDER_FOCUS = (1.2, 1.8)  # factors on the radius
+FALSE_FOCUS = (1.0, 3.0)  # pixels, where there is no defocus
 COMPRESSED_ODDS = 0.5  # of sharp footage, so that compression is no sign of a wrong shutter
 
 
@@ -35,18 +43,28 @@ def clip_samples(folder, models):
         right = min(shutter * random.lognormvariate(0, RIGHT_SPREAD), 1)
         if right or focus.any():
             samples += judged(random.choice(models), blurred, sharp, right, gamma, focus, True)
-        kind = random.choices(list(WRONG_ODDS), list(WRONG_ODDS.values()))[0]
-        if shutter < 0.45 or (kind == "long" and shutter < 0.75):
-            wrong = random.uniform(max(1.3 * shutter, 0.25), 1)
-        elif kind == "short":
-            wrong = shutter * random.uniform(0.4, 0.8)
-        else:  # the footage has no blur at all
-            blurred = (sharp + log_uniform(0.001, 0.01) * torch.randn_like(sharp)).clamp(0, 1)
-            if random.random() < COMPRESSED_ODDS:
-                blurred = compressed(blurred, 16, 30)
-            wrong, focus = random.uniform(0.2, 1), 0 * focus
-        samples += judged(random.choice(models), blurred, sharp, wrong, gamma, focus, False)
+        blurred, shutter, focus = mistaken(blurred, sharp, shutter, focus)
+        samples += judged(random.choice(models), blurred, sharp, shutter, gamma, focus, False)
     return samples
+
+
+def mistaken(blurred, sharp, shutter, focus):
+    """Frames, and a shutter and radii of defocus of which one is wrong for them."""
+    kind = random.choices(list(WRONG_ODDS), list(WRONG_ODDS.values()))[0]
+    if kind == "focus":
+        wider = focus * random.uniform(*WIDER_FOCUS)
+        return blurred, shutter, wider if focus.any() else wider + random.uniform(*FALSE_FOCUS)
+    if kind == "a little long" and shutter:
+        return blurred, min(shutter * random.uniform(*LITTLE_LONGER), 1), focus
+    if shutter < BRIEF_SHUTTER or (kind == "long" and shutter < MOST_TO_LENGTHEN):
+        least = max(LEAST_LONG_FACTOR * shutter, LEAST_LONG_SHUTTER)
+        return blurred, random.uniform(least, 1), focus
+    if kind == "short":
+        return blurred, shutter * random.uniform(*SHORTER), focus
+    unblurred = (sharp + log_uniform(0.001, 0.01) * torch.randn_like(sharp)).clamp(0, 1)
+    if random.random() < COMPRESSED_ODDS:
+        unblurred = compressed(unblurred, 16, 30)
+    return unblurred, random.uniform(0.2, 1), 0 * focus
 
 
 def simulated_run(folder):

@@ -12,6 +12,10 @@ from torchvision.transforms.v2 import functional as tf
 SIZE = (384, 512)  # of a frame
 SOFT_ODDS = 0.3  # sharp video is often softer than a shrunken photograph
 LETTERS = "abcdefghklmnoprstuvw ABEHKMRS 0123456789:   "
+# The patches that `stretched` spares are where smooth Gaussian noise passes a threshold.
+PATCH_SIDE = 80  # pixels, roughly
+PATCH_THRESHOLD = (0.2, 1.5)  # which leaves from two fifths of the picture to a twentieth
+PATCH_RIM = 0.125  # of the noise, over which a patch fades in
 
 
 def log_uniform(low, high):
@@ -61,8 +65,9 @@ def stretched(picture, factor, pan):
         z = z * ((z.abs() + 1) / (min(SIZE) / 2)) ** (1 / factor - 1)
     grid = torch.view_as_real(z) / torch.tensor([W / 2, H / 2])
     long = F.grid_sample(picture[None], grid[None], "bicubic", "reflection", False)[0].clamp(0, 1)
-    bumps = F.interpolate(torch.randn(1, 1, H // 80, W // 80), (H, W), mode="bicubic")[0]
-    return long.lerp(picture, (8 * (bumps - random.uniform(0.2, 1.5))).clamp(0, 1))
+    bumps = torch.randn(1, 1, H // PATCH_SIDE, W // PATCH_SIDE)
+    heights = F.interpolate(bumps, (H, W), mode="bicubic")[0] - random.uniform(*PATCH_THRESHOLD)
+    return long.lerp(picture, (heights / PATCH_RIM).clamp(0, 1))
 
 
 def caption():
