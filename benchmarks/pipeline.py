@@ -17,12 +17,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_fsd as fsd
 from torch_fsd.media.frames import Frame
 from torch_fsd.media.video import formats
+from torch_fsd.restoration.registry import load_any
 
 SIZE = (720, 1280)
 KERNEL = "disk:4"
 RATIO_WITH_KERNEL = 4
 RATIO_WHEN_SHARP = 2.5
-OPERATORS = {"fast": 100, "quality": 600}
+OPERATORS = {"fast": 100, "quality": 600, "handheld-fast": 1300, "handheld-quality": 1300}
+BATCH = 9  # frames of 720p, which a job gives a large GPU at once
 
 
 def enlarged(scene):
@@ -95,10 +97,11 @@ class Counter(TorchDispatchMode):
 
 @torch.no_grad()
 def operators(name):
-    model, kernel = fsd.Deblurrer.pretrained(name).to("meta"), fsd.load_kernel(KERNEL).to("meta")
-    video = torch.empty(8, 3, *SIZE, device="meta")
+    model = load_any(name).to("meta")
+    blur = 0.5 if model.needs.blur == "shutter" else fsd.load_kernel(KERNEL).to("meta")
+    video = torch.empty(BATCH, 3, *SIZE, device="meta")
     with Counter() as counter:
-        model(video, kernel, gamma=2.2)
+        model(video, blur, gamma=2.2)
     each, most = counter.count / len(video), OPERATORS[name]
     return [f"`{name}`", f"{each:.0f}", f"{most}: {verdict(each <= most)}"]
 
@@ -109,7 +112,7 @@ def main():
     options.add_argument("--frames", type=int, default=300)
     args = options.parse_args()
     rows = [operators(name) for name in OPERATORS]
-    table("Operators that are not views, for each of eight frames", ["", "count", "target"], rows)
+    table("Operators that are not views, for each frame", ["", "count", "target"], rows)
     built_in = fsd.demo_footage(48, (360, 640))
     clips = {"built-in, with clipped highlights": built_in, "the same, dimmed": 0.85 * built_in}
     if args.clip:

@@ -251,8 +251,9 @@ def test_a_batch_suits_the_memory(monkeypatch):
     for gigabytes in (2, 8, 80):
         card = type("Card", (), {"total_memory": gigabytes << 30})
         monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _, card=card: card)
-        frames.append(_devices.pixels_per_batch(torch.device("cuda")) // (720 * 1280))
-    assert frames == [1, 6, 9]
+        pixels = [_devices.pixels_per_batch(torch.device("cuda"), relative_size=k) for k in (1, 2)]
+        frames.append([count // (720 * 1280) for count in pixels])
+    assert frames == [[1, 0], [6, 3], [9, 9]]
 
 
 @pytest.mark.parametrize(("room", "tiled"), [(2 * 300 * 400, False), (260 * 260, True)])

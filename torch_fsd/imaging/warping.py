@@ -26,16 +26,23 @@ def warp(
         `(N, C, h, w)`.
     """
     H, W = image.shape[-2:]
-    rows, columns = (
-        torch.arange(start, start + n, dtype=flow.dtype, device=flow.device)
-        for start, n in zip(corner, flow.shape[-2:], strict=True)
-    )
+    h, w = flow.shape[-2:]
+    top, left = corner
     if torch._C._are_functorch_transforms_active():  # grid_sample has no forward-mode derivative
-        return _sample_by_gather(image, flow[:, :1] + columns, flow[:, 1:] + rows[:, None], mode)
-    x = torch.add((2 * columns + 1) / W - 1, flow[:, :1], alpha=2 / W)
-    y = torch.add((2 * rows[:, None] + 1) / H - 1, flow[:, 1:], alpha=2 / H)
+        x = flow[:, :1] + _counted(left, w, flow)
+        y = flow[:, 1:] + _counted(top, h, flow)[:, None]
+        return _sample_by_gather(image, x, y, mode)
+    # grid_sample has pixel k of n at (2 k + 1 - n) / n.
+    columns = _counted(2 * left + 1 - W, w, flow, step=2) / W
+    rows = _counted(2 * top + 1 - H, h, flow, step=2) / H
+    x = torch.add(columns, flow[:, :1], alpha=2 / W)
+    y = torch.add(rows[:, None], flow[:, 1:], alpha=2 / H)
     grid = torch.cat([x, y], 1).movedim(1, -1)  # to interleave them would take as long as to sample
     return _sample(image, grid, mode)
+
+
+def _counted(start: int, count: int, like: Tensor, step: int = 1) -> Tensor:
+    return torch.arange(start, start + step * count, step, dtype=like.dtype, device=like.device)
 
 
 def _sample(image: Tensor, grid: Tensor, mode: str) -> Tensor:

@@ -215,8 +215,8 @@ class HandheldDeblurrer(StoredModel):
         call = checked_call(video, shutter, gamma, times, focus, context)
         size = 1
         if prefers_fewer_launches(video):
-            pixels = pixels_per_batch(video.device, torch.is_grad_enabled())
-            pixels //= 1 if self.recurrent else _RELATIVE_MEMORY
+            relative_size = 1 if self.recurrent else _RELATIVE_MEMORY
+            pixels = pixels_per_batch(video.device, torch.is_grad_enabled(), relative_size)
             size = max(pixels // (len(call.clips) * H * W), 1)
 
         if not self.recurrent:
