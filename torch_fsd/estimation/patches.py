@@ -75,7 +75,7 @@ def _corner_scores(image: Tensor, mask: Tensor, cell: int, span: tuple[int, int]
     the blur in one direction only.
     """
     dx, dy = (derivative * mask for derivative in gradients(image.mean(0)[None, None]))
-    products = downsample(torch.cat([dx * dx, dx * dy, dy * dy], 1), cell)
+    products = torch.cat([downsample(a * b, cell) for a, b in ((dx, dx), (dx, dy), (dy, dy))], 1)
     xx, xy, yy = F.avg_pool2d(products, span, stride=1).unbind(1)
     least_eigenvalue = (xx + yy - torch.hypot(xx - yy, 2 * xy)).clamp(min=0)
     usable_share = F.avg_pool2d(downsample(mask[None], cell), span, stride=1)[0]

@@ -1,6 +1,6 @@
 """Which blur each stretch of a clip has: motion and changing focus, one kernel, or none."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,12 +13,13 @@ from torch_fsd.estimation.arguments import MAX_FOCUS
 from torch_fsd.estimation.clip import scales
 from torch_fsd.estimation.clip.samples import Excerpts, Sample, excerpts_of, read_sample
 from torch_fsd.estimation.clip.sharpness import estimate_sharpness
-from torch_fsd.estimation.clip.shots import Read, Stretch
+from torch_fsd.estimation.clip.shots import Picture, Read, Stretch
 from torch_fsd.estimation.kernel.blind import KernelEstimate, gamma_for_kernel
 from torch_fsd.estimation.kernel.scales import estimate_at_scales
 from torch_fsd.estimation.kernel.shake import kernel_extent
 from torch_fsd.estimation.motion.defocus import equivalent_streak
 from torch_fsd.estimation.motion.exposure import ExposureEstimate, estimate_exposure
+from torch_fsd.estimation.motion.windows import Window
 from torch_fsd.imaging.curves import CAMERA_GAMMA
 
 _STEADY_FOCUS = 0.7  # the least radius over the greatest, for one kernel to serve
@@ -191,16 +192,23 @@ class BlurEstimator:
     def _exposure(self, sample: Sample) -> ExposureEstimate:
         """It frees the sample's windows."""
         known = self.options.shutter, self.options.gamma, self.tagged_gamma
-        exposure = self.compute(
-            lambda device: estimate_exposure((one.to(device) for one in sample.windows), *known)
-        )
+
+        def windows_on(device: torch.device) -> Iterator[Window]:
+            for window in sample.windows:
+                yield window.to(device)
+                self.make_room()
+
+        exposure = self.compute(lambda device: estimate_exposure(windows_on(device), *known))
         sample.windows.clear()
         self.make_room()
         return replace(exposure, streak=exposure.streak * sample.factor)
 
     def _read_sample(self, stretch: Stretch, read: Read, with_windows: bool) -> Sample:
-        self.make_room()
-        sample = read_sample(stretch, read, self.size, with_windows)
+        def read_with_room(number: int, grey: bool) -> Picture | None:
+            self.make_room()
+            return read(number, grey)
+
+        sample = read_sample(stretch, read_with_room, self.size, with_windows)
         self.make_room()
         return sample
 

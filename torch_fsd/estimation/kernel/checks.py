@@ -6,7 +6,7 @@ from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
 from torch_fsd.imaging.curves import TransferCurve
-from torch_fsd.imaging.filters import box_filter, erode, forward_differences
+from torch_fsd.imaging.filters import box_filter, erode, forward_differences, sum_of
 from torch_fsd.imaging.pyramids import downsample
 from torch_fsd.operators.convolution import abs_squared, fast_size, laplacian_spectrum, psf_to_otf
 
@@ -43,16 +43,17 @@ def sharp_share(frame: Tensor, mask: Tensor, kernel: Tensor, curve: TransferCurv
         curve: The frame's.
     """
     H, W = frame.shape[-2:]
-    linear = curve.to_linear(frame).mean(0)
+    # Planes are taken one at a time, here and below, since a 4K job has little memory to spare.
+    linear = sum_of([curve.to_linear(channel) for channel in frame]) / len(frame)
     usable = _usable_cells(mask.to(linear.dtype))
     if not usable.any():
         return 0.0
     size = fast_size(H + 2 * _CELL), fast_size(W + 2 * _CELL)
-    spectrum = rfft2(forward_differences(linear[None, None])[0], size)
+    spectra = [rfft2(slope, size) for slope in forward_differences(linear[None, None])[0]]
 
     def energy_in(band: Tensor) -> Tensor:
-        filtered = irfft2(spectrum * band.sqrt(), size)[:, :H, :W]
-        return downsample(filtered.square().sum(0)[None, None], _CELL)
+        squares = (irfft2(one * band.sqrt(), size)[:H, :W].square() for one in spectra)
+        return sum_of([downsample(square[None, None], _CELL) for square in squares])
 
     laplacian = laplacian_spectrum(linear.new_empty(size))
     kernel_power = abs_squared(psf_to_otf(kernel.to(linear), size))

@@ -193,6 +193,7 @@ class Restorer:
             video = self._with_holes_filled(video, chunk.unseen)
         chunk = chunk._replace(video=video)
         boxes = [self._box_to_restore(frame) for frame in video[chunk.wanted]]
+        self.shared.memory.make_room()
         sharp_count = boxes.count(None)
         if region := self.shared.region:
             boxes = [box and region.within(box, self.margin) for box in boxes]

@@ -101,6 +101,7 @@ def write_behind(
     pending: deque[Future[None]] = deque()
     for frame in frames:
         pending.append(pool.submit(write, frame))
+        del frame  # or it would stay in memory while the next is restored
         while len(pending) > count:
             pending.popleft().result()
         yield
