@@ -4,6 +4,7 @@
 
 The argument is the output of prepare_handheld.py. The samples are kept in `--output`, so a second
 run only fits. The weights are written there too, and ship in torch_fsd/estimation/weights/.
+The fit goes on from the shipped weights.
 """
 
 import argparse
@@ -19,13 +20,14 @@ from fit_estimators import clips_of, collect, fit
 import torch_fsd as fsd
 from torch_fsd._files import atomic
 from torch_fsd.estimation.motion.critic import REGION, Critic, Evidence
+from torch_fsd.estimation.networks import fitted
 from torch_fsd.imaging.tiles import CELL
 
 BATCH = 12
-LEARNING_RATE = 3e-3
+LEARNING_RATE = 1.5e-3
 CROP = (12, 16)  # regions
 ERROR_FLOOR = 3e-5  # 45 dB, past which an error is not seen
-WRONG_WEIGHT = 0.4  # half the samples are from wrong shutters, and far fewer real shots are
+WRONG_WEIGHT = 0.35  # half the samples are from wrong estimates, and far fewer real shots are
 LOCAL_WEIGHT = 0.3  # of each region's own loss beside the frame's, since harm shows where it is
 
 
@@ -73,14 +75,14 @@ def report(critic, data):
     for kind, chosen in {"right": data["is_right"], "wrong": ~data["is_right"]}.items():
         for name, each in {"unchecked": gains(shares**0), "checked": gains(shares)}.items():
             harmed = (each[chosen] < -0.5).float().mean()
-            print(f"{kind} shutter, {name}: {each[chosen].mean():+.2f} dB, {harmed:.1%} harmed")
+            print(f"{kind} estimate, {name}: {each[chosen].mean():+.2f} dB, {harmed:.1%} harmed")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("--output", type=Path, default=Path("runs/estimators"))
-    parser.add_argument("--steps", type=int, default=14000)
+    parser.add_argument("--steps", type=int, default=8000)
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     models = [fsd.HandheldDeblurrer.pretrained(name) for name in ("quality", "fast")]
@@ -90,8 +92,8 @@ def main():
         return collect(f"critic-{split}", clips, args.output)
 
     samples = data_of("train")
-    torch.manual_seed(0)
-    critic = fit(Critic(), loss_of, samples, args.steps, BATCH, LEARNING_RATE)
+    shipped = fitted(Critic, "critic", torch.empty(0))
+    critic = fit(shipped, loss_of, samples, args.steps, BATCH, LEARNING_RATE)
     with atomic(args.output / "critic.safetensors") as temporary:
         safetensors.torch.save_file(critic.half().state_dict(), temporary)  # half the bytes
     report(critic.float(), data_of("val"))
