@@ -63,19 +63,22 @@ def markov_posterior(evidence: Tensor, coupling: Tensor) -> Tensor:
 
     Args:
         evidence: `(T, states)`, the likelihoods.
-        coupling: `(states, states)`, the symmetric weights of going from one state to another.
+        coupling: `(states, states)`, the symmetric weights of going from one state to another;
+            or `T - 1` such matrices.
     """
+    couplings = coupling.expand(len(evidence) - 1, -1, -1)
 
-    def messages(likelihoods: Tensor) -> Tensor:
+    def messages(likelihoods: Tensor, matrices: Tensor) -> Tensor:
         """For each step, what the steps before it say of its state."""
         each = [torch.ones_like(likelihoods[0])]
-        for likelihood in likelihoods[:-1]:
-            message = (each[-1] * likelihood) @ coupling
+        for likelihood, matrix in zip(likelihoods[:-1], matrices, strict=True):
+            message = (each[-1] * likelihood) @ matrix
             each.append(message / message.sum())
         return torch.stack(each)
 
-    product = messages(evidence) * evidence * messages(evidence.flip(0)).flip(0)
-    return F.normalize(product, p=1, eps=1e-30)
+    backward = messages(evidence.flip(0), couplings.flip(0)).flip(0)
+    product = messages(evidence, couplings) * evidence * backward
+    return F.normalize(product, p=1, eps=torch.finfo(product.dtype).tiny)
 
 
 @functools.cache

@@ -9,7 +9,7 @@ import torch_fsd as fsd
 from torch_fsd.data.simulate.camera import h264, hevc
 from torch_fsd.data.simulate.footage import photograph
 from torch_fsd.estimation.clip import cuts
-from torch_fsd.estimation.clip.focus import focus_radii
+from torch_fsd.estimation.clip.focus import focus_radii, log_detail
 from torch_fsd.estimation.clip.sharpness import estimate_sharpness
 from torch_fsd.estimation.clip.shots import Picture, ShotFinder
 
@@ -18,12 +18,16 @@ def judged(frames):
     return estimate_sharpness(frames.mean(1, keepdim=True))
 
 
+def radii_of(frames):
+    return focus_radii(judged(frames).focus, log_detail(frames.mean(1, keepdim=True)))
+
+
 HUNTING = torch.tensor([0, 0, 2, 3.3, 4.5, 5, 4.5, 3.3, 2, 0])  # each frame's radius
 
 
 def focus_errors(codec, crf):
     frames = defocused(fsd.demo_footage(len(HUNTING), (240, 320)), HUNTING.tolist())
-    return (focus_radii(judged(codec(frames, crf)).focus) - HUNTING).abs()
+    return (radii_of(codec(frames, crf)) - HUNTING).abs()
 
 
 @pytest.mark.parametrize("codec", [h264, hevc])
@@ -38,11 +42,22 @@ def test_a_jump_of_the_focus_is_followed_under_strong_compression():
     assert max(focus_errors(codec, 28).max() for codec in (h264, hevc)) <= 1
 
 
+def test_the_focus_changes_only_where_the_detail_does():
+    scene = fsd.demo_footage(1, (240, 320))
+    narrow, wide = (defocused(scene, [radius]) for radius in (2, 5))
+    frames = torch.cat([narrow] * 90 + [wide] * 20)
+    readings = judged(torch.cat([narrow, wide])).focus.repeat_interleave(torch.tensor([90, 20]), 0)
+    detail = log_detail(frames[:, :1])
+    assert focus_radii(readings, detail).tolist() == pytest.approx([2] * 90 + [5] * 20, abs=0.5)
+    all_alike = detail[:1].expand_as(detail)
+    assert focus_radii(readings, all_alike).tolist() == pytest.approx([2] * 110, abs=0.5)
+
+
 def test_a_streak_is_no_defocus_and_a_soft_background_is_no_blur():
     scene = photograph()[None]
-    streaked = judged(film(scene, fsd.kernels.motion(12, 30))[1])
-    assert streaked.streaked > 0.9
-    assert not focus_radii(streaked.focus).any()
+    streaked = film(scene, fsd.kernels.motion(12, 30))[1]
+    assert judged(streaked).streaked > 0.9
+    assert not radii_of(streaked).any()
     portrait = defocused(scene, [5])
     portrait[..., 80:300, 180:380] = scene[..., 80:300, 180:380]
     assert judged(portrait).sharp > 0.5

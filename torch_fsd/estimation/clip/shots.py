@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_fsd.estimation.clip import cuts
 from torch_fsd.estimation.clip.cuts import NO_TRANSITION
 from torch_fsd.estimation.clip.edits import REACH, Edits, Look
-from torch_fsd.estimation.clip.focus import focus_radii
+from torch_fsd.estimation.clip.focus import focus_radii, log_detail
 from torch_fsd.estimation.clip.sharpness import SHARP_PIXELS, Sharpness, estimate_sharpness
 from torch_fsd.imaging.opponent import channel_mean
 from torch_fsd.imaging.scaling import factor_for, reduced
@@ -80,6 +80,7 @@ class Stretch:
 class _Scanned(NamedTuple):
     look: Look
     sharpness: Sharpness
+    detail: Tensor
     time: float
 
 
@@ -112,12 +113,14 @@ class ShotFinder:
         if self._starts_shot(shot.start):  # what crosses a cut is no motion
             transitions[0] = transitions[1] if len(shot) > 1 else NO_TRANSITION
         end = scanned[-1].time + 1 if self.is_end(shot.stop) else self.scanned[shot.stop].time
+        probabilities = torch.cat([one.sharpness.focus for one in scanned])
+        detail = torch.cat([one.detail for one in scanned])
         return Stretch(
             frames=range(start, stop),
             shot=shot,
             speeds=[one.speed * max(self.size) for one in transitions],
             changes=[one.change for one in transitions],
-            focus=self.factor * focus_radii(torch.cat([one.sharpness.focus for one in scanned])),
+            focus=self.factor * focus_radii(probabilities, detail),
             times=[*(one.time for one in scanned), end],
             is_edited=self.edits.is_edited(start),
         )
@@ -147,8 +150,9 @@ class ShotFinder:
             small = cuts.thumbnail(luma)
             step = NO_TRANSITION if self.previous is None else cuts.transition(self.previous, small)
             look = Look(step, cuts.signature(small))
-            sharpness = estimate_sharpness(reduced(luma, self.factor))
-            self.scanned[self.position] = _Scanned(look, sharpness, frame.time)
+            luma = reduced(luma, self.factor)
+            sharpness = estimate_sharpness(luma)
+            self.scanned[self.position] = _Scanned(look, sharpness, log_detail(luma), frame.time)
             self.previous = small
             self.position += 1
 
