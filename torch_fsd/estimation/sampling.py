@@ -1,10 +1,13 @@
-"""Which frames of a clip the estimators look at."""
+"""Which frames of a clip, and which part of them, the estimators look at."""
 
 from collections.abc import Sequence
+
+from torch import Tensor
 
 # Enough to average over noise and content, at a cost near that of restoring two frames.
 _MAX_KERNEL_FRAMES = 6
 _MAX_KERNEL_PIXELS = 13_000_000  # in all of them: one photograph from a phone
+_MAX_SIZE = (1088, 1920)  # the middle of a larger frame tells as much
 _MAX_MOTION_FRAMES = 4
 _NEIGHBOURS = 2  # on each side of a frame whose motion is measured
 
@@ -32,3 +35,10 @@ def frames_for_motion(length: int, changes: Sequence[float] | None = None) -> li
         return [inner[t] for t in evenly_spaced(len(inner), count)]
     parts = (inner[k * len(inner) // count : (k + 1) * len(inner) // count] for k in range(count))
     return [max(part, key=changes.__getitem__) for part in parts]
+
+
+def middle(frames: Tensor) -> Tensor:
+    """A view of `(..., H, W)` frames, no larger than 1080p."""
+    sides = zip(frames.shape[-2:], _MAX_SIZE, strict=True)
+    rows, columns = (slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in sides)
+    return frames[..., rows, columns]

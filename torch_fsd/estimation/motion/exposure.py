@@ -24,13 +24,12 @@ from torch_fsd.estimation.motion.trajectory_blur import low_frequency_otfs, stre
 from torch_fsd.estimation.motion.window_flow import WindowFlow
 from torch_fsd.estimation.motion.windows import Window, window_at
 from torch_fsd.estimation.photometry.gamma import other_usual_gamma
-from torch_fsd.estimation.sampling import frames_for_motion
+from torch_fsd.estimation.sampling import frames_for_motion, middle
 from torch_fsd.imaging import tiles
 from torch_fsd.imaging.curves import CAMERA_GAMMA, UNDECIDED_GAMMA, TransferCurve
 from torch_fsd.imaging.opponent import channel_mean
 from torch_fsd.operators.convolution import abs_squared
 
-_MAX_SIZE = (1088, 1920)  # the middle of a larger frame tells as much
 _TILES = 48  # from each window
 _CUTOFF = 16  # cycles a tile
 _MIN_STREAK = 3  # pixels
@@ -71,11 +70,9 @@ class ExposureEstimate:
 
 def flow_for_shutter(window: Window) -> WindowFlow:
     """A window's flow, before its shutter is known."""
-    sides = zip(window.clips.shape[-2:], _MAX_SIZE, strict=True)
-    rows, columns = (slice(max(n - most, 0) // 2, (n + most) // 2) for n, most in sides)
     with full_precision(window.clips.device):
-        middle = channel_mean(window.clips[..., rows, columns].detach())[:, :, None]
-        flow = WindowFlow.of(replace(window, clips=middle))
+        lumas = channel_mean(middle(window.clips).detach())[:, :, None]
+        flow = WindowFlow.of(replace(window, clips=lumas))
         usual = torch.full_like(window.times[:, 0], USUAL_SHUTTER)
         return flow.refined(flow.trajectories(usual)).with_moving_things()
 

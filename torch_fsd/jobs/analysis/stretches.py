@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch_fsd._devices import select_device
 from torch_fsd.estimation.clip.shots import MARGIN, Picture, ShotFinder, Stretch
 from torch_fsd.estimation.clip.verdicts import BlurEstimator, Verdict
+from torch_fsd.estimation.sampling import middle
 from torch_fsd.jobs.analysis.clip import ClipAnalysis
 from torch_fsd.media.cursor import Cursor
 
@@ -65,9 +66,10 @@ class StretchAnalysis:
         return analysed._replace(earlier=earlier)
 
     def _judged(self, stretch: Stretch) -> AnalysedStretch:
-        verdict = self.estimator.verdict(
-            stretch, functools.partial(_read, self.clip, self.sampling)
-        )
+        read = functools.partial(_read, self.clip, self.sampling)
+        estimate, frames = self.estimator.verdict(stretch, read)
+        # They stay in memory until the next stretch, and only their noise is still to be measured.
+        verdict = Verdict(estimate, middle(frames).clone())
         return AnalysedStretch(stretch, verdict, self.finder.is_end(stretch.frames.stop))
 
 

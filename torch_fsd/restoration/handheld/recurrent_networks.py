@@ -69,12 +69,7 @@ class PlaneUNet(UNet):
             maps: For each cell.
             earlier: The last features of the stage before, if any.
         """
-        inputs = torch.cat([F.pixel_unshuffle(changes.luma, 2), changes.chroma, hints], 1)
-        fine = _pointwise(inputs, self.changes)
-        fine = fine.add_(zero_mean_conv(F.pad(x.luma, [2] * 4, "replicate"), self.luma))
-        fine = fine.add_(zero_mean_conv(F.pad(x.chroma, [1] * 4, "replicate"), self.chroma))
-        fine, coarse = self.features(fine.div_(TYPICAL_DIFFERENCE), maps, earlier)
-
+        fine, coarse = self.features(self._embedded(x, changes, hints), maps, earlier)
         output = self.tail(fine).to(x.luma.dtype).contiguous()
         for_luma, chroma_residual, chroma_share = output.split([8, 2, 1], 1)
         luma_residual, luma_share = F.pixel_shuffle(for_luma, 2).split(1, 1)
@@ -83,6 +78,14 @@ class PlaneUNet(UNet):
         chroma = x.chroma.add(chroma_residual, alpha=_CHROMA_SHARE * TYPICAL_DIFFERENCE)
         chroma = torch.addcmul(chroma, (ROLLBACK_GAIN * chroma_share).tanh(), changes.chroma)
         return Planes(luma, chroma), self.summary(coarse).to(luma.dtype).tanh(), fine
+
+    def _embedded(self, x: Planes, changes: Planes, hints: Tensor) -> Tensor:
+        """The first features, at half size."""
+        inputs = torch.cat([F.pixel_unshuffle(changes.luma, 2), changes.chroma, hints], 1)
+        fine = _pointwise(inputs, self.changes)
+        fine = fine.add_(zero_mean_conv(F.pad(x.luma, [2] * 4, "replicate"), self.luma))
+        fine = fine.add_(zero_mean_conv(F.pad(x.chroma, [1] * 4, "replicate"), self.chroma))
+        return fine.div_(TYPICAL_DIFFERENCE)
 
 
 def _pointwise(image: Tensor, conv: nn.Conv2d) -> Tensor:

@@ -36,6 +36,15 @@ class _Estimate(NamedTuple):
     features: Tensor | None  # the U-Net's last, at half size
 
 
+class _Solved(NamedTuple):
+    """What a stage's FSD steps leave. The first three are as for `PlaneUNet`."""
+
+    planes: Planes
+    changes: Planes
+    cell_maps: Tensor
+    prior_weight: Tensor
+
+
 class RecurrentStep(nn.ModuleList):
     """The stages. Its shapes are static, and it never waits for the device."""
 
@@ -85,6 +94,14 @@ class RecurrentStage(nn.Module):
 
     def forward(self, system: RecurrentSystem, estimate: _Estimate) -> tuple[_Estimate, Tensor]:
         """The new estimate, and `w` for each tile, shaped to multiply its spectrum."""
+        solved = self._solve(system, estimate)
+        refined = self.unet(
+            solved.planes, solved.changes, system.hints, solved.cell_maps, estimate.features
+        )
+        return _Estimate(*refined), solved.prior_weight
+
+    def _solve(self, system: RecurrentSystem, estimate: _Estimate) -> _Solved:
+        """All before the U-Net. Its temporaries are freed before that network takes its own."""
         frame = system.frame
         luma, chroma = estimate.planes
         with full_precision(luma.device):
@@ -124,14 +141,12 @@ class RecurrentStage(nn.Module):
                 residual[:, :1] * system.to_encoded_scale,
                 neighbours * upsample(system.trust[:, 1:].sqrt().detach(), CELL, luma),
             ]
-        planes, summary, fine = self.unet(
+        return _Solved(
             Planes(luma, chroma),
             Planes(torch.cat(changes, 1), chroma - frame.chroma),
-            system.hints,
             torch.cat([features, weights, log_noise], 1),
-            estimate.features,
+            prior_weight,
         )
-        return _Estimate(planes, summary, fine), prior_weight
 
     def _priors(self, log_noise: Tensor, prior_weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each tile: σ; the factors on 1, `L`, `L²` and `D` in `Λ`; and λ for the chroma."""
