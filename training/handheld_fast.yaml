@@ -18,6 +18,6 @@ data:
   eval_crop: 512
 trainer:
   default_root_dir: runs/handheld_fast
-  max_steps: 9000
+  max_steps: 4500
   gradient_clip_val: 1.0
   num_sanity_val_steps: 0
