@@ -27,7 +27,7 @@ BATCH = 12
 LEARNING_RATE = 1.5e-3
 CROP = (12, 16)  # regions
 ERROR_FLOOR = 3e-5  # 45 dB, past which an error is not seen
-WRONG_WEIGHT = 0.35  # half the samples are from wrong estimates, and far fewer real shots are
+WRONG_WEIGHT = 0.4  # half the samples are from wrong estimates, and far fewer real shots are
 LOCAL_WEIGHT = 0.3  # of each region's own loss beside the frame's, since harm shows where it is
 
 

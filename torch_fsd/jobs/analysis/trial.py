@@ -14,8 +14,8 @@ from torch_fsd.restoration.context import ClipContext, FrameCache
 from torch_fsd.restoration.handheld.measuring import checked_call, frame_motion
 from torch_fsd.restoration.handheld.model import HandheldDeblurrer
 
-# Shares of the change that the critic keeps. Of held-out results from right shutters, 94% keep more
-# than the first, and 4% less than the second. Of those that do harm, 17% keep more than the first.
+# Shares of the change that the critic keeps. Of held-out results from right shutters, 87% keep more
+# than the first, and 7% less than the second. Of those that do harm, 33% keep more than the first.
 _PASSING_SHARE = 0.6  # from which the estimate stands
 _HELPFUL_SHARE = 0.4  # under which a shutter is not worth using
 _SHORTER = (0.6, 0.35)  # the factors on a shutter that has failed
