@@ -18,6 +18,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
 
 # Imports and tracing make millions of objects that live long, and each full collection visits all.
 gc.set_threshold(200_000)
+# Earlier tests' garbage then stays long. A forked child hangs if it frees a threaded codec in that.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=gc.collect)
 
 
 @pytest.fixture(autouse=True)
