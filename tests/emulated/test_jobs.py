@@ -1,59 +1,25 @@
 """Whole jobs on emulated cards. `pytest --emulate-cuda tests/emulated` runs them."""
 
 import gc
-import io
-import sys
-from pathlib import Path
 
 import emulated_cuda
-import numpy as np
 import own_models
 import pytest
-import tifffile
 import torch
-from PIL import Image
+from card_jobs import JOBS, agree, on_cpu, run, write_inputs
 from reference import psnr
-from samples import (
-    as_bytes,
-    defocused,
-    handheld,
-    leaves,
-    plan_without_the_check,
-    write_frames,
-    write_video,
-)
+from samples import as_bytes, handheld, plan_without_the_check, write_frames
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
 from torch_fsd.cli.check import table, timings
-
-JOBS = {
-    "given kernel": "deblur soft.mkv OUT --kernel disk:2 --model quality --compare",
-    "found kernel": "deblur soft.mkv OUT",
-    "found disk, drawn": "deblur soft.mkv OUT --kernel disk --draw-kernels",
-    "hand-held": "deblur shaky.mkv OUT.mp4 --strength 0.8 --frames 2:4",
-    "hand-held, drawn": "deblur shaky.mkv OUT --shutter 0.8 --draw-kernels --frames 2",
-    "sharp": "deblur sharp.mkv OUT.mp4",
-    "cut-out": "deblur cutout.png OUT.png --kernel disk:2",
-    "stack": "deblur stack.tif OUT.tif --kernel disk:2",
-    "pipe": "deblur - OUT --kernel disk:2",
-    "blur": "blur sharp.mkv OUT.mkv --codec ffv1 --kernel disk:2 --noise 0.01",
-}
 
 
 @pytest.fixture(scope="module", autouse=True)
 def _inputs(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("jobs"))
-        sharp = leaves((96, 128)).expand(2, -1, -1, -1)
-        soft = as_bytes(defocused(sharp, [2.5, 2.5]))
-        for name, frames in [("sharp", as_bytes(sharp)), ("soft", soft)]:
-            write_video(Path(f"{name}.mkv"), frames, "ffv1")
-        write_video(Path("shaky.mkv"), as_bytes(handheld()[1]), "ffv1")
-        write_frames(Path("frames"), soft)
-        alpha = 255 * (np.arange(128) < 90) * np.ones((96, 1))
-        Image.fromarray(np.dstack([soft[0], alpha]).astype("u1")).save("cutout.png")
-        tifffile.imwrite("stack.tif", 9 * soft[..., 0].astype("u2"))
+        write_inputs()
         emulated_cuda.install()
         with emulated_cuda.Cuda():
             yield
@@ -66,38 +32,8 @@ def machine():
     return emulated_cuda.machine
 
 
-@pytest.fixture
-def run(monkeypatch):
-    def run(job, name, *more):
-        header = b"YUV4MPEG2 W32 H24 F25:1 Cmono\nFRAME\n"
-        stream = io.BytesIO(header + bytes(range(256)) * 3)
-        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(stream))
-        command, *words = JOBS[job].replace("OUT", name).split()
-        model = ["--model", "fast"] if command == "deblur" else []
-        assert main([command, *model, *words, "--overwrite", *more]) == 0
-        return fsd.read_video(words[1])
-
-    return run
-
-
-@pytest.fixture
-def on_cpu(run, results={}):  # noqa: B006
-    def on_cpu(job):
-        if job not in results:
-            results[job] = run(job, f"cpu-{len(results)}", "--device", "cpu")
-        return results[job]
-
-    return on_cpu
-
-
-def agree(ours, theirs):
-    return torch.equal(ours, theirs) or psnr(ours, theirs) > 42
-
-
 @pytest.mark.parametrize("job", JOBS)
-def test_a_job_on_the_second_card_opens_only_that_and_matches_the_cpu(
-    job, run, on_cpu, machine, capsys
-):
+def test_a_job_on_the_second_card_opens_only_that_and_matches_the_cpu(job, machine, capsys):
     expected = on_cpu(job)
     assert not machine.opened
     assert agree(run(job, f"card-{list(JOBS).index(job)}", "--device", "cuda:1"), expected)
@@ -134,7 +70,7 @@ def test_frames_on_a_card_are_restored_there_and_stay_there(machine, options):
     assert agree(torch.from_numpy(back).permute(2, 0, 1) / 255, expected[0])
 
 
-def test_a_card_that_is_too_old_gives_way_to_the_cpu(run, on_cpu, machine, capsys):
+def test_a_card_that_is_too_old_gives_way_to_the_cpu(machine, capsys):
     expected = on_cpu("stack")
     machine.is_too_old = True
     assert torch.equal(run("stack", "old"), expected)
@@ -145,7 +81,7 @@ FAILURES = [None, "cuFFT error: CUFFT_INTERNAL_ERROR", "CUDNN_STATUS_DEVICE_ALLO
 
 
 @pytest.mark.parametrize("job", ["given kernel", "found disk, drawn", "hand-held, drawn", "blur"])
-def test_a_job_ends_under_any_limit_on_memory(job, run, on_cpu, machine):
+def test_a_job_ends_under_any_limit_on_memory(job, machine):
     expected = on_cpu(job)
     floor = machine.used
     run(job, f"room-{list(JOBS).index(job)}")
