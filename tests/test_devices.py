@@ -251,7 +251,9 @@ def test_a_batch_suits_the_memory(monkeypatch):
     for gigabytes in (2, 8, 80):
         card = type("Card", (), {"total_memory": gigabytes << 30})
         monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _, card=card: card)
-        pixels = [_devices.pixels_per_batch(torch.device("cuda"), relative_size=k) for k in (1, 2)]
+        pixels = [
+            _devices.pixels_per_batch(torch.device("cuda"), relative_memory=k) for k in (1, 2)
+        ]
         frames.append([count // (720 * 1280) for count in pixels])
     assert frames == [[1, 0], [6, 3], [9, 9]]
 
@@ -274,6 +276,16 @@ def test_running_out_of_memory_shrinks_the_batch_and_then_the_tile(
     assert fsd.deblur_file(source, tmp_path / "out.mkv", **options) == 5
     assert np.abs(pixels(tmp_path / "out.mkv") - pixels(tmp_path / "whole.mkv")).mean() < 0.2
     assert tiled == any(re.search("memory ran out", str(one.message)) for one in recwarn)
+
+
+def test_a_model_that_takes_whole_frames_is_not_said_to_use_tiles(monkeypatch, recwarn):
+    def cramped(*_):
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    monkeypatch.setattr(fsd.HandheldDeblurrer, "_advance", cramped)
+    with pytest.raises(torch.OutOfMemoryError):
+        list(fsd.deblur_frames(scene(2, (64, 300)), model="fast", shutter=0.8, device="cpu"))
+    assert not [one for one in recwarn if "tiles" in str(one.message)]
 
 
 @pytest.mark.parametrize("step", ["find_picture", "estimate_exposure", "estimate_at_scales"])
@@ -302,8 +314,8 @@ def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatc
 def test_large_frames_get_smaller_tiles(size, smaller):
     asked = []
     chunk = Chunk(torch.zeros(1, 1, *size), slice(0, 1), torch.zeros(1))
-    OutOfMemoryFallback(torch.device("cpu"), memory_plan(size), can_tile=True)(
-        lambda part: asked.append(part.tile) or part.video, chunk
+    OutOfMemoryFallback(torch.device("cpu"), memory_plan(size))(
+        lambda part: asked.append(part.tile) or part.video, chunk, can_tile=True
     )
     assert ((asked[0] or 1280) < 1280) == smaller
 

@@ -93,18 +93,20 @@ def warn_if_unsupported(kind: str) -> bool:
     return kind == "mps"
 
 
-def pixels_per_batch(device: torch.device, with_grad: bool = False, relative_size: int = 1) -> int:
+def pixels_per_batch(
+    device: torch.device, with_grad: bool = False, relative_memory: int = 1
+) -> int:
     """How many pixels of frames to restore together. It is the same in every run.
 
-    `relative_size` is the memory that the model takes for a pixel, against a `Deblurrer`.
+    `relative_memory` is the memory that the model takes for a pixel, against a `Deblurrer`.
     """
     if device.type not in ("cuda", "meta") or not is_eager():
-        return _CPU_BATCH_PIXELS // relative_size
+        return _CPU_BATCH_PIXELS // relative_memory
     if device.type == "meta" or not torch.cuda.is_available():  # no memory stands behind them
         return _MAX_BATCH_PIXELS
     total = torch.cuda.get_device_properties(device).total_memory
     bytes_per_pixel = _BYTES_PER_PIXEL_WITH_GRAD if with_grad else _BYTES_PER_PIXEL
-    return int(min(total // (relative_size * bytes_per_pixel), _MAX_BATCH_PIXELS))
+    return int(min(total // (relative_memory * bytes_per_pixel), _MAX_BATCH_PIXELS))
 
 
 def is_out_of_memory(error: BaseException) -> bool:

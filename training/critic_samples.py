@@ -21,7 +21,8 @@ NEIGHBOURS = 2
 END_ODDS = 0.3  # that they begin a shot, or end it, where motion is measured on one side only
 REAL_RUNS = 8  # from each real clip
 RIGHT_SPREAD = 0.1  # of the log shutter: the usual error of an estimate
-# How often the estimate is wrong in each way, in one sample after the right one.
+# How often the estimate is wrong in each way, in one sample after the right one. A way that
+# does not suit the clip gives way to a later one in `mistaken`, so these are not the shares.
 WRONG_ODDS = {"long": 0.3, "short": 0.07, "sharp": 0.3, "a little long": 0.21, "focus": 0.12}
 LITTLE_LONGER = (1.1, 1.45)  # factors on the shutter, at which part of the change still helps
 LEAST_LONG_FACTOR = 1.3

@@ -69,7 +69,7 @@ def blur_file(
         blur = _convolving(taps, curve)
     generator = torch.Generator().manual_seed(seed)
 
-    fallback = OutOfMemoryFallback(job.device, memory_plan(job.source.size), can_tile=False)
+    fallback = OutOfMemoryFallback(job.device, memory_plan(job.source.size))
 
     def blur_and_add_noise(chunk: Chunk) -> Tensor:
         frames = fallback(blur, chunk)

@@ -60,20 +60,20 @@ class OutOfMemoryFallback:
     It keeps to each measure for the rest of the job.
     """
 
-    def __init__(self, device: torch.device, plan: MemoryPlan, can_tile: bool) -> None:
+    def __init__(self, device: torch.device, plan: MemoryPlan) -> None:
         self.device = device
         self.plan = plan
-        self.can_tile = can_tile
         self.max_frames = math.inf
         self.tile = plan.tile
 
-    def __call__(self, process: Process, chunk: Chunk) -> Tensor:
+    def __call__(self, process: Process, chunk: Chunk, can_tile: bool = False) -> Tensor:
+        """`can_tile` says whether `process` heeds the chunk's `tile`."""
         self.plan.make_room()
-        result = self._in_parts(process, chunk)
+        result = self._in_parts(process, chunk, can_tile)
         self.plan.make_room()
         return result
 
-    def _in_parts(self, process: Process, chunk: Chunk) -> Tensor:
+    def _in_parts(self, process: Process, chunk: Chunk, can_tile: bool) -> Tensor:
         results = []
         start = chunk.wanted.start
         while start < chunk.wanted.stop:
@@ -83,17 +83,17 @@ class OutOfMemoryFallback:
                 results.append(process(part.to(self.device)))
                 start = stop
             except (RuntimeError, MemoryError) as error:
-                if not (is_out_of_memory(error) and self._use_less_memory(part)):
+                if not (is_out_of_memory(error) and self._use_less_memory(part, can_tile)):
                     raise
         return results[0] if len(results) == 1 else concatenated(results)
 
-    def _use_less_memory(self, failed: Chunk) -> bool:
+    def _use_less_memory(self, failed: Chunk, can_tile: bool) -> bool:
         """Take the next measure, and return whether there was one left."""
         count = failed.wanted.stop - failed.wanted.start
         side = min(self.tile or DEFAULT_TILE, max(failed.video.shape[-2:]))
         if count > 1:
             self.max_frames = count // 2
-        elif self.can_tile and side > _MIN_TILE:
+        elif can_tile and side > _MIN_TILE:
             self.tile = max(side // 2, _MIN_TILE)
             warn_all([f"memory ran out, so frames are solved in tiles of {self.tile} pixels"])
         elif self.device != CPU:

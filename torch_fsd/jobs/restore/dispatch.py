@@ -37,7 +37,7 @@ class Dispatcher:
         self.shared = self.assignments.shared
         self.memory = self.shared.memory
         models = options.models
-        self.fallback = OutOfMemoryFallback(source.device, self.memory, models.can_tile)
+        self.fallback = OutOfMemoryFallback(source.device, self.memory)
         self.kernel: Tensor | None = None
         self.has_other_blurs = False
         if self.assignments.stretches is None:
@@ -115,7 +115,9 @@ class Dispatcher:
 
     def _apply(self, process: Callable[[Assignment, Chunk], Tensor], chunk: Chunk) -> Tensor:
         results = [
-            self.fallback(functools.partial(process, assignment), part)
+            self.fallback(
+                functools.partial(process, assignment), part, assignment.restorer.can_tile
+            )
             for assignment, part in self._parts(chunk)
         ]
         return results[0] if len(results) == 1 else concatenated(results)

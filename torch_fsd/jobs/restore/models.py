@@ -60,11 +60,6 @@ class Models:
         return needs_of(self.for_kernel).blur is not None
 
     @property
-    def can_tile(self) -> bool:
-        needs = needs_of(self.for_kernel)
-        return "tile" in needs.keywords or needs.tile_overlap is not None
-
-    @property
     def warm_up(self) -> int | None:
         """That of the one that carries a state, if either does."""
         each = (needs_of(model).warm_up for model in (self.for_kernel, self.for_motion))

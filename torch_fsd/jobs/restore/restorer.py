@@ -76,6 +76,10 @@ class Restorer:
         self.context = self._new_context()
         self.reduced_frames = ReducedFrames()
 
+    @property
+    def can_tile(self) -> bool:
+        return "tile" in self.needs.keywords or self.needs.tile_overlap is not None
+
     def __call__(self, chunk: Chunk) -> tuple[Tensor, int]:
         """The frames, and how many of them passed through because they were sharp."""
 

@@ -58,10 +58,7 @@ class _Previewer:
         self.options = assignments.options
         self.source = assignments.source
         self.cursor = Cursor(self.source)
-        memory = assignments.shared.memory
-        self.fallback = OutOfMemoryFallback(
-            self.source.device, memory, self.options.models.can_tile
-        )
+        self.fallback = OutOfMemoryFallback(self.source.device, assignments.shared.memory)
 
     def preview(self, shot: Shot) -> Preview:
         working = [one for one in shot.findings if not one.is_idle] or shot.findings
@@ -76,7 +73,8 @@ class _Previewer:
         def restored(estimate: BlurEstimate | None) -> Tensor:
             restorer = self._restorer(estimate, shot.setting, chunk, box)
             with contextlib.closing(restorer.shared.workers):
-                result = self.fallback(lambda part: restorer(part)[0], chunk)[-1:].cpu()
+                frames = self.fallback(lambda part: restorer(part)[0], chunk, restorer.can_tile)
+            result = frames[-1:].cpu()
             strength = self.options.strength * shot.setting.strength
             if self.options.region is None:
                 return cropped(frame.lerp(result, strength))

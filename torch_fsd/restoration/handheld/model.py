@@ -154,7 +154,8 @@ class HandheldDeblurrer(StoredModel):
     @property
     def needs(self) -> Needs:
         """What a job or a trainer must give it."""
-        keywords = accepted(self.forward, "frames", "tile", "gamma", "times", "focus", "context")
+        tile = () if self.recurrent else ("tile",)
+        keywords = accepted(self.forward, "frames", *tile, "gamma", "times", "focus", "context")
         warm_up = _WARM_UP if self.recurrent and accepted(self.forward, "state") else None
         return Needs(
             radius=self.radius, warm_up=warm_up, blur="shutter", takes_grey=True, keywords=keywords
@@ -215,8 +216,8 @@ class HandheldDeblurrer(StoredModel):
         call = checked_call(video, shutter, gamma, times, focus, context)
         size = 1
         if prefers_fewer_launches(video):
-            relative_size = 1 if self.recurrent else _RELATIVE_MEMORY
-            pixels = pixels_per_batch(video.device, torch.is_grad_enabled(), relative_size)
+            relative_memory = 1 if self.recurrent else _RELATIVE_MEMORY
+            pixels = pixels_per_batch(video.device, torch.is_grad_enabled(), relative_memory)
             size = max(pixels // (len(call.clips) * H * W), 1)
 
         if not self.recurrent:
