@@ -187,7 +187,8 @@ class OnDeviceOnly(TorchDispatchMode):
             torch.ops.aten.nonzero.default,
         )
         result = func(*args, **(kwargs or {}))
-        assert not (isinstance(result, torch.Tensor) and result.ndim and result.is_cpu), func
+        if isinstance(result, torch.Tensor) and result.ndim and result.numel():
+            assert not result.is_cpu, func
         return result
 
 
