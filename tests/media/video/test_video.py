@@ -224,7 +224,9 @@ def test_a_clips_filters_are_made_once_and_give_the_models_own_result(tmp_path, 
     monkeypatch.setattr(
         FrameSystem, "layer_response", lambda *given: made.append(1) or real(*given)
     )
-    fsd.deblur_file(source, tmp_path / "out", kernel, model="fast", gamma=2.2, chunk=1)
+    # Any other device would stall to read the noise level, and so keeps no such filters.
+    options = {"model": "fast", "gamma": 2.2, "chunk": 1, "device": "cpu"}
+    fsd.deblur_file(source, tmp_path / "out", kernel, **options)
     assert len(made) == 1
     assert (fsd.read_video(tmp_path / "out") - expected).abs().mean() < 0.4 / 255
 
