@@ -259,7 +259,7 @@ class Graph:
 
 
 @contextlib.contextmanager
-def capturing(graph, stream, capture_error_mode):
+def capturing(graph, pool, stream, capture_error_mode):
     assert (stream.device.index, capture_error_mode) == (current_card(), "thread_local")
     _thread.graph = graph
     try:
@@ -280,11 +280,13 @@ def install():
         stream=on_stream,
         CUDAGraph=Graph,
         graph=capturing,
+        graph_pool_handle=object,
         current_device=current_card,
         set_device=set_card,
         memory_reserved=lambda card: int(card in machine.opened),
         get_device_properties=lambda _: SimpleNamespace(total_memory=24 << 30, name="emulated"),
     )
+    torch._C._cuda_endAllocateToPool = torch._C._cuda_releasePool = lambda card, pool: None
     torch.accelerator.current_accelerator = lambda check_available=False: torch.device("cuda")
     plain_run = threading.Thread.run
 

@@ -1,7 +1,8 @@
 """Replaying a function in a CUDA graph, which spares Python the launch of each operator."""
 
+import contextlib
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -65,9 +66,35 @@ def _capture(function: Callable[..., Any], args: tuple[Any, ...]) -> _Captured:
     for _ in range(_WARM_UP_CALLS):
         function(*args)
     graph = torch.cuda.CUDAGraph()
-    # Other threads go on copying frames meanwhile, which the default mode forbids. The default
-    # stream for captures is made once, on whichever card was current then.
-    with torch.cuda.graph(graph, stream=torch.cuda.Stream(), capture_error_mode="thread_local"):
-        result = function(*args)
+    pool = torch.cuda.graph_pool_handle()
+    try:
+        with _capturing(graph, pool):
+            result = function(*args)
+    except RuntimeError:
+        _end_failed_capture(pool)
+        raise
     inputs = [leaf for leaf in tree_flatten(args)[0] if isinstance(leaf, Tensor)]
     return _Captured(graph, inputs, result)
+
+
+@contextlib.contextmanager
+def _capturing(graph: torch.cuda.CUDAGraph, pool: Any) -> Iterator[None]:
+    # PyTorch stays on the capture's stream after a failure, so the outer block restores ours.
+    # Other threads go on copying frames meanwhile, which the default mode forbids. The default
+    # stream for captures is made once, on whichever card was current then.
+    with (
+        torch.cuda.stream(torch.cuda.current_stream()),
+        torch.cuda.graph(graph, pool, torch.cuda.Stream(), capture_error_mode="thread_local"),
+    ):
+        yield
+
+
+def _end_failed_capture(pool: Any) -> None:
+    """PyTorch's allocator would otherwise never free its cache, and random draws would raise."""
+    card = torch.cuda.current_device()
+    with contextlib.suppress(RuntimeError):  # the allocator has ended it already
+        torch._C._cuda_endAllocateToPool(card, pool)
+        torch._C._cuda_releasePool(card, pool)
+    # Only a capture that succeeds resets the generator.
+    with contextlib.suppress(RuntimeError), _capturing(torch.cuda.CUDAGraph(), None):
+        torch.zeros(1, device=torch.device("cuda", card))
