@@ -64,6 +64,22 @@ def test_rules_and_masks_see_the_functions_own_shapes():
     same(layer(fsd.Masked(pool, known), B), F.interpolate(B * known, scale_factor=2), 1e-6)
 
 
+class Tripled(torch.autograd.Function):
+    """It has no second derivative."""
+
+    forward = staticmethod(lambda ctx, x: 3 * x)
+    jvp = staticmethod(lambda ctx, tangent: 3 * tangent)
+    backward = staticmethod(lambda ctx, grad: 3 * grad.detach())
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_training_through_a_fixed_function_takes_no_second_derivative(dtype):
+    matrix = torch.randn(4, 5, dtype=dtype)
+    A = fsd.LinearMap(lambda x: Tripled.apply(x @ matrix), shape=(4,), dtype=dtype)
+    layer, B = fsd.UnrolledFSD(3, 0.01).double(), torch.randn(2, 5, dtype=dtype, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda B: layer(A, B), B, check_forward_ad=True)
+
+
 def test_a_modules_weights_train_and_move_and_a_complex_result_is_noticed():
     A = fsd.LinearMap(torch.nn.Conv2d(1, 2, 3, bias=False), (1, 6, 6)).double()
     fsd.UnrolledFSD(3).double()(A, torch.rand(2, 4, 4).double()).sum().backward()

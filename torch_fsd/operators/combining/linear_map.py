@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -89,7 +89,7 @@ class _FunctionSplitting(Splitting):
         self.dtype = operator.dtype
         self.forward = forward
         self.backward = adjoint or self._by_autograd
-        self.graphs: dict[int, tuple[Tensor, Tensor]] = {}  # an input and its image, by their N
+        self.graphs: dict[int, _Graph] = {}  # by the length of the batch
 
     def apply(self, i: int, x: Tensor) -> Tensor:
         return self._call("function", self.forward, x, self.x_layout, self.b_layout)
@@ -117,18 +117,67 @@ class _FunctionSplitting(Splitting):
         if not is_eager():
             pulled: Tensor = torch.func.vjp(self.forward, R.new_zeros(shape))[1](R)[0]
             return pulled
+        if len(R) not in self.graphs:
+            self.graphs[len(R)] = _Graph.of(self.forward, shape, R)
+        graph = self.graphs[len(R)]
+        if graph.trains or not torch.is_grad_enabled():
+            return graph.pull_back(R)
+        return _Adjoint.apply(R, graph)
+
+
+class _Graph(NamedTuple):
+    """A function's autograd graph at zero. `trains`: whether it has tensors that need gradients."""
+
+    function: Function
+    point: Tensor
+    image: Tensor
+    trains: bool
+
+    @staticmethod
+    def of(function: Function, shape: Sequence[int], like: Tensor) -> "_Graph":
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            # These hooks hide a checkpoint's, which expect the same work on each pass.
+            torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved),
+        ):
+            point = torch.zeros(*shape, dtype=like.dtype, device=like.device)
+            trains = function(point.clone()).requires_grad
+            image = function(point.requires_grad_().clone())
+        if not image.requires_grad:
+            raise ValueError("autograd cannot follow the function: give LinearMap its adjoint")
+        return _Graph(function, point, image, trains)
+
+    def pull_back(self, R: Tensor) -> Tensor:
         records = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.enable_grad():
-            if len(R) not in self.graphs:
-                # These hooks hide a checkpoint's, which expect the same work on each pass.
-                with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
-                    point = torch.zeros(shape, dtype=R.dtype, device=R.device, requires_grad=True)
-                    self.graphs[len(R)] = point, self.forward(point.clone())
-            point, image = self.graphs[len(R)]
-            if not image.requires_grad:
-                raise ValueError("autograd cannot follow the function: give LinearMap its adjoint")
+        with torch.inference_mode(False):
             R = R.clone() if R.is_inference() else R
-            return torch.autograd.grad(image, point, R, retain_graph=True, create_graph=records)[0]
+            grads = torch.autograd.grad(
+                self.image, self.point, R, retain_graph=True, create_graph=records
+            )
+        return grads[0]
+
+
+class _Adjoint(torch.autograd.Function):
+    """`Aᴴ R`, whose backward pass is `A` itself.
+
+    Autograd would take the function's second derivative for that, and some lack one, as
+    `grid_sample` does in PyTorch 2.11.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, R: Tensor, graph: _Graph) -> Tensor:
+        ctx.graph = graph
+        return graph.pull_back(R).clone()  # or it might be a view of `R`
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.graph.function(grad.clone()), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        pulled: Tensor = ctx.graph.pull_back(tangent)
+        return pulled
 
 
 def _is_physics(function: object) -> bool:
