@@ -330,5 +330,6 @@ def test_round_trips(case, request):
         parameter.data += 0.01 * torch.randn_like(parameter)
     fresh = CASES[request.node.callspec.params["case"]]()[0].to(x.device)
     fresh.load_state_dict(safetensors.torch.load(safetensors.torch.save(model.state_dict())))
+    # A card sums scattered values in any order, so even one model's calls differ in rounding.
     for twin in (fresh, pickle.load(io.BytesIO(pickle.dumps(model)))):
-        same(twin(x, a), model(x, a), 0)
+        same(twin(x, a), model(x, a), 1e-6 * x.is_cuda)
