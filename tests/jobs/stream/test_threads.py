@@ -13,6 +13,7 @@ from samples import as_bytes, handheld, pixels, write_frames, write_video
 
 import torch_fsd as fsd
 from torch_fsd.estimation.clip import shots
+from torch_fsd.estimation.clip.shots import ShotFinder
 from torch_fsd.estimation.clip.verdicts import BlurEstimator
 from torch_fsd.jobs.restore import workers
 from torch_fsd.jobs.restore.dispatch import Dispatcher
@@ -38,6 +39,20 @@ def test_only_the_reader_and_the_writer_keep_to_one_core(cores):
         assert torch.get_num_threads() == 3
 
 
+def test_the_scan_keeps_to_two_cores_and_the_model_has_all(cores, monkeypatch):
+    cores(4)
+    seen = {}
+    for owner, name in [(ShotFinder, "stretch_at"), (fsd.HandheldDeblurrer, "_advance")]:
+
+        def watched(*arguments, name=name, real=getattr(owner, name)):  # noqa: B008
+            seen[name] = torch.get_num_threads()
+            return real(*arguments)
+
+        monkeypatch.setattr(owner, name, watched)
+    list(fsd.deblur_frames(fsd.demo_footage(2, (64, 64)), model="fast", shutter=0.5))
+    assert seen == {"stretch_at": 2, "_advance": 4}
+
+
 @pytest.fixture
 def blurred(tmp_path, monkeypatch, cores):
     cores(4)
@@ -54,10 +69,10 @@ def test_two_workers_share_the_cores_and_give_the_frames_of_one(tmp_path, monkey
         seen.add((threading.get_ident(), torch.get_num_threads(), torch.is_grad_enabled()))
         return restore(self, chunk, factor)
 
-    fsd.deblur_file(blurred, tmp_path / "one", "disk:2", model="fast", chunk=1)
+    fsd.deblur_file(blurred, tmp_path / "one", "disk:2", model="fast", chunk=1, device="cpu")
     monkeypatch.setattr(KernelRestorer, "_restore", watched)
     before = threading.active_count()
-    fsd.deblur_file(blurred, tmp_path / "two", "disk:2", model="fast", chunk=4)
+    fsd.deblur_file(blurred, tmp_path / "two", "disk:2", model="fast", chunk=4, device="cpu")
     same(fsd.read_video(tmp_path / "two"), fsd.read_video(tmp_path / "one"), 1.01 / 255)
     assert [state[1:] for state in seen] == [(2, False)] * 2
     assert (torch.get_num_threads(), threading.active_count()) == (4, before)

@@ -36,17 +36,22 @@ class Signature(NamedTuple):
     quartiles: Tensor  # of its brightness
 
 
+class Thumbnail(NamedTuple):
+    luma: Tensor  # (1, 1, h, w)
+    signature: Signature
+
+
 NO_TRANSITION = Transition(similarity=1.0, speed=0.0, change=0.0)  # before a clip's first frame
 
 
-def thumbnail(luma: Tensor) -> Tensor:
+def thumbnail(luma: Tensor) -> Thumbnail:
     """Of `(1, 1, H, W)`."""
     factor = max(max(luma.shape[-2:]) // _THUMBNAIL_SIDE, 1)
-    return downsample(luma, factor)
+    small = downsample(luma, factor)
+    return Thumbnail(small, _signature(small))
 
 
-def signature(small: Tensor) -> Signature:
-    """Of a result of `thumbnail`."""
+def _signature(small: Tensor) -> Signature:
     side = _CORRELATED_SIDE
     coarse = F.adaptive_avg_pool2d(small, side)
     detail = high_pass(coarse, 9)[0, 0]
@@ -64,11 +69,10 @@ def similarity(first: Signature, second: Signature) -> float:
     return float(peak) / (first.contrast * second.contrast * _CORRELATED_SIDE**2)
 
 
-def transition(before: Tensor, after: Tensor) -> Transition:
-    """Between two results of `thumbnail`."""
-    speed = float(global_shift(before, after).norm()) / max(before.shape[-2:])
-    change = float((after - before).abs().mean())
-    return Transition(similarity(signature(before), signature(after)), speed, change)
+def transition(before: Thumbnail, after: Thumbnail) -> Transition:
+    speed = float(global_shift(before.luma, after.luma).norm()) / max(before.luma.shape[-2:])
+    change = float((after.luma - before.luma).abs().mean())
+    return Transition(similarity(before.signature, after.signature), speed, change)
 
 
 def is_cut(this: Transition, earlier: Sequence[Transition], later: Sequence[Transition]) -> bool:

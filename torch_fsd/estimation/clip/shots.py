@@ -96,7 +96,7 @@ class ShotFinder:
         self.factor = factor_for(self.size, SHARP_PIXELS)
         self.scanned: dict[int, _Scanned] = {}
         self.position = 0  # of the next frame to scan
-        self.previous: Tensor | None = None  # the last thumbnail
+        self.previous: cuts.Thumbnail | None = None
         self.edits = Edits(self._look_at)
 
     def stretch_at(self, number: int) -> Stretch:
@@ -149,7 +149,7 @@ class ShotFinder:
             luma = channel_mean(frame.pixels)[None, None]
             small = cuts.thumbnail(luma)
             step = NO_TRANSITION if self.previous is None else cuts.transition(self.previous, small)
-            look = Look(step, cuts.signature(small))
+            look = Look(step, small.signature)
             luma = reduced(luma, self.factor)
             sharpness = estimate_sharpness(luma)
             self.scanned[self.position] = _Scanned(look, sharpness, log_detail(luma), frame.time)

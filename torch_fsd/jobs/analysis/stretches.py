@@ -9,9 +9,13 @@ from torch_fsd.estimation.clip.shots import MARGIN, Picture, ShotFinder, Stretch
 from torch_fsd.estimation.clip.verdicts import BlurEstimator, Verdict
 from torch_fsd.estimation.sampling import middle
 from torch_fsd.jobs.analysis.clip import ClipAnalysis
+from torch_fsd.jobs.stream.threads import using_cores
 from torch_fsd.media.cursor import Cursor
 
 FADE = MARGIN // 2  # the frames over which one verdict gives way to the next, within a shot
+# The scan's operators are short. On more cores they mostly wait for a worker that a codec or
+# another job has pushed off its core: three jobs on 16 cores scanned ten times as slowly as one.
+_SCAN_CORES = 2
 
 
 class AnalysedStretch(NamedTuple):
@@ -54,16 +58,20 @@ class StretchAnalysis:
         self.sampling.close()
 
     def _analyse(self, number: int) -> AnalysedStretch:
-        stretch = self.finder.stretch_at(number)
+        stretch = self._scanned(number)
         start = stretch.frames.start
         earlier, self.last = self.last, None
         if stretch.starts_shot or number >= start + FADE:
             earlier = None
         elif earlier is None or earlier.stretch.frames.stop != start:
-            earlier = self._judged(self.finder.stretch_at(start - 1))
+            earlier = self._judged(self._scanned(start - 1))
         analysed = self._judged(stretch)
         self.last = None if stretch.ends_shot else analysed
         return analysed._replace(earlier=earlier)
+
+    def _scanned(self, number: int) -> Stretch:
+        with using_cores(_SCAN_CORES):
+            return self.finder.stretch_at(number)
 
     def _judged(self, stretch: Stretch) -> AnalysedStretch:
         read = functools.partial(_read, self.clip, self.sampling)

@@ -1,6 +1,7 @@
 """The threads that decode and encode while the main one restores."""
 
 import contextlib
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
@@ -30,3 +31,14 @@ def thread_with_cores(cores: int, device: torch.device) -> ThreadPoolExecutor:
     pool.submit(torch.set_num_threads, cores).result()
     torch.set_num_threads(usual)  # that call also set the count for threads yet to start
     return pool
+
+
+@contextlib.contextmanager
+def using_cores(most: int) -> Iterator[None]:
+    """This thread's operators use at most so many cores, until the block ends."""
+    usual = torch.get_num_threads()
+    torch.set_num_threads(min(most, usual))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(usual)
