@@ -93,6 +93,18 @@ def test_a_job_that_replays_the_recurrent_step_equals_the_model(tmp_path):
     assert psnr(torch.stack(list(fsd.deblur_frames(clip, **options))), expected.cpu()) > 80
 
 
+@pytest.mark.parametrize("model", ["fast", "quality"])
+def test_a_job_repeats_exactly_and_its_chunk_and_range_change_only_rounding(model):
+    clip = handheld(times=tuple(range(-6, 6)))[1]
+
+    def restored(**options):
+        return torch.stack(list(fsd.deblur_frames(clip, model=model, device=CARD, **options)))
+
+    whole = restored()
+    same(restored(), whole, 0)
+    assert psnr(restored(chunk=1, start=5 / 25), whole[5:]) > 60
+
+
 @torch.no_grad()
 def test_the_card_works_on_after_a_capture_has_failed():
     x, stream = torch.rand(4, device=CARD), torch.cuda.current_stream()

@@ -292,7 +292,7 @@ def test_a_model_that_takes_whole_frames_is_not_said_to_use_tiles(monkeypatch, r
 def test_a_look_that_runs_out_of_memory_is_taken_on_the_cpu(tmp_path, monkeypatch, step):
     soft = defocused(fsd.demo_footage(2, (96, 96)), [2, 2])  # so that a kernel is looked for
     source = write_video(tmp_path / "in.mp4", as_bytes(soft))
-    fsd.deblur_file(source, tmp_path / "plain.mkv", model="fast")
+    fsd.deblur_file(source, tmp_path / "plain.mkv", model="fast", device="cpu")
     module = clip if step == "find_picture" else verdicts
     real, failures = getattr(module, step), [torch.OutOfMemoryError] * 2
 

@@ -248,5 +248,6 @@ def test_several_devices_are_a_choice(tmp_path, monkeypatch):
     )
     counts = []
     monkeypatch.setattr("torch_fsd.cli.training.fit", lambda t, *_: counts.append(t.num_devices))
-    assert main(SHORT_RUN) == main([*SHORT_RUN, "--trainer.devices=2"]) == 0
+    words = [*SHORT_RUN, "--trainer.accelerator=cpu"]
+    assert main(words) == main([*words, "--trainer.devices=2"]) == 0
     assert counts == [1, 2]

@@ -48,7 +48,8 @@ def test_a_job_reduces_and_measures_each_frame_once(tmp_path, monkeypatch):
     follow = Mock(wraps=tracking.coarse_flow)
     monkeypatch.setattr("torch_fsd.restoration.handheld.measuring.estimate_motion", measure)
     monkeypatch.setattr(tracking, "coarse_flow", follow)
-    restored = deblur(f"in out --shutter 0.8 --gamma 2.2 --chunk 1 --draw-kernels --plan {plan}")
+    options = "--shutter 0.8 --gamma 2.2 --chunk 1 --draw-kernels --device cpu"
+    restored = deblur(f"in out {options} --plan {plan}")
     same(restored[..., 96:], expected, 1.01 / 255)
     assert sum(call.args[0].shape[1] for call in reduce.call_args_list) == len(blurred)
     assert measure.call_count == len(blurred)
@@ -64,8 +65,8 @@ def test_a_state_restarts_without_a_seam_and_no_range_changes_a_frame(tmp_path, 
     plan = plan_without_the_check("in")
 
     def restored(**options):
-        frames = fsd.deblur_frames(blurred, model="fast", shutter=0.8, gamma=2.2, **options)
-        return torch.stack(list(frames))
+        options |= {"model": "fast", "shutter": 0.8, "gamma": 2.2, "device": "cpu"}
+        return torch.stack(list(fsd.deblur_frames(blurred, **options)))
 
     whole = restored(chunk=7, plan=plan)
     with torch.no_grad():
