@@ -61,13 +61,17 @@ def check_alike(names: tuple[str, str], a: Shaped, b: Shaped, *, dtype: bool = T
 
 
 def are_broadcastable(first: Sequence[int], second: Sequence[int]) -> bool:
-    pairs = zip(first[::-1], second[::-1], strict=False)
-    return not any(i != j and i != 1 and j != 1 for i, j in pairs)
+    return not any(i != j and i != 1 and j != 1 for i, j in _last_axes(first, second))
 
 
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
-    pairs = zip(shape[::-1], target[::-1], strict=False)
+    pairs = _last_axes(shape, target)
     return len(shape) <= len(target) and not any(i != j and i != 1 for i, j in pairs)
+
+
+def _last_axes(first: Sequence[int], second: Sequence[int]) -> list[tuple[int, int]]:
+    """The sizes that broadcasting pairs. PyTorch 2.9 compiles any `zip` as a strict one."""
+    return [(first[-k], second[-k]) for k in range(1, min(len(first), len(second)) + 1)]
 
 
 def warn_if_ambiguous(name: str, own: Sequence[int], batch: Sequence[int]) -> None:

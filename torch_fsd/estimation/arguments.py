@@ -61,10 +61,10 @@ def flatten_clips(video: Tensor) -> Tensor:
 
 
 def frame_range(video: Tensor, frames: slice | None) -> range:
-    start, stop, stride = (frames or slice(None)).indices(video.shape[-4])
-    if stride != 1:
+    wanted = range(video.shape[-4])[frames or slice(None)]
+    if wanted.step != 1:
         raise ValueError(f"frames must be consecutive, not {frames}")
-    return range(start, stop)
+    return wanted
 
 
 def gamma_per_frame(gamma: Gamma, video: Tensor) -> Gamma:

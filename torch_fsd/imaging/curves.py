@@ -44,7 +44,7 @@ class TransferCurve:
 
     @property
     def is_identity(self) -> bool:
-        return not isinstance(self.gamma, Tensor | str) and self.gamma == 1
+        return not isinstance(self.gamma, (Tensor, str)) and self.gamma == 1
 
     @property
     def exponent(self) -> float | Tensor:

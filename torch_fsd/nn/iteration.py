@@ -181,7 +181,7 @@ def is_linear(rule: nn.Module) -> bool:
 def call_prox(prox: Prox, x: Tensor, *more: Tensor) -> Tensor:
     """In the dtype of its weights, if those are in half precision."""
     weights = list(prox.parameters()) if isinstance(prox, nn.Module) else []
-    half = bool(weights) and weights[0].dtype in (torch.float16, torch.bfloat16)
+    half = len(weights) > 0 and weights[0].dtype in (torch.float16, torch.bfloat16)
     result = prox(x.to(weights[0].dtype) if half else x, *more)
     if result.shape != x.shape:
         raise ValueError(f"prox turned shape {tuple(x.shape)} into {tuple(result.shape)}")

@@ -69,7 +69,8 @@ class Dense(TensorOperator):
         transform_of(tensor, transform, tube_dims)
         super().__init__(tensor)
         self.tube_dims = int(tube_dims)
-        self.support = support
+        # Not through the setter, which `torch.compile` skips in PyTorch 2.11.
+        self._support = None if support is None else checked_support(flat_shape(self), support)
         if isinstance(transform, Tensor):
             register_tensor(self, "transform", transform)
         else:

@@ -46,8 +46,9 @@ class Layout(NamedTuple):
 
     def fits(self, sizes: tuple[int | None, ...]) -> bool:
         """Whether a tensor could have both."""
-        pairs = zip(self.sizes, sizes, strict=False)
-        return len(sizes) == len(self.sizes) and all(None in (a, b) or a == b for a, b in pairs)
+        return len(sizes) == len(self.sizes) and all(
+            None in (a, b) or a == b for a, b in zip(self.sizes, sizes, strict=True)
+        )
 
     def bound_by(self, other: "Layout") -> "Layout":
         """With as many lateral slices as `other` has, if this one leaves that open."""

@@ -142,9 +142,9 @@ def _check_mask(mask: Tensor, operator: Operator) -> None:
     if not isinstance(mask, Tensor):
         raise TypeError(f"mask must be a torch.Tensor, not {type(mask).__name__}")
     layout = layouts_of(operator).b
-    pairs = zip(mask.shape[::-1], layout.sizes[::-1], strict=False)
-    if mask.ndim < len(layout.sizes) or any(
-        given not in (1, size or given) for given, size in pairs
+    last = mask.shape[-len(layout.sizes) :]
+    if len(last) < len(layout.sizes) or any(
+        given not in (1, size or given) for given, size in zip(last, layout.sizes, strict=True)
     ):
         shape = layout if layout.is_fixed else f"(..., n1, n3, {tube_names(operator.tube_dims)})"
         raise ValueError(

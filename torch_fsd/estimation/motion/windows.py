@@ -66,10 +66,11 @@ class Window:
         earlier, later = self.indices[..., 1:].chunk(2, -1)
         return torch.cat([earlier, later - 1], -1).clamp(0, max(self.clips.shape[1] - 2, 0))
 
-    def gather(self, values: Tensor, which: slice = slice(None)) -> Tensor:
+    def gather(self, values: Tensor, which: slice | None = None) -> Tensor:
         """`(clips, T, ...)` values as `(frames · clips, F, ...)`, or only `which` of the `F`."""
         clips = torch.arange(len(values), device=values.device)[:, None]
-        return values[clips, self.indices[..., which]].flatten(0, 1)
+        indices = self.indices if which is None else self.indices[..., which]
+        return values[clips, indices].flatten(0, 1)
 
     def frame(self, k: int) -> Tensor:
         """Frame `k` of each window, `(frames · clips, C, H, W)`."""

@@ -35,7 +35,7 @@ class Stack(Combination):
     """
 
     def __init__(self, operators: Iterable[Tensor | Operator]) -> None:
-        if isinstance(operators, Tensor | Operator):
+        if isinstance(operators, (Tensor, Operator)):
             raise TypeError(f"Stack takes a list of operators, not a {type(operators).__name__}")
         parts = [as_operator(A) for A in operators]
         if not parts:
