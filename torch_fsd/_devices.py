@@ -13,7 +13,8 @@ from torch_fsd._tensors import is_eager
 
 CPU = torch.device("cpu")
 _CPU_BATCH_PIXELS = 1 << 19  # a larger batch leaves a CPU's cache, and is slower for each pixel
-_MAX_BATCH_PIXELS = 1 << 23  # nine frames of 720p, past which the cost of launches is negligible
+# 18 frames of 720p. On an H100, half of that is a tenth slower for a job and takes half the memory.
+_MAX_BATCH_PIXELS = 1 << 24
 # Generous bounds on the memory that `quality` takes for a pixel.
 _BYTES_PER_PIXEL = 1500
 _BYTES_PER_PIXEL_WITH_GRAD = 8000
