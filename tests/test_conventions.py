@@ -1,5 +1,6 @@
 """What any layer of `torch.nn` does, asked of `tprod`, `UnrolledFSD` and the deblurrers."""
 
+import contextlib
 import copy
 import io
 import pickle
@@ -8,12 +9,13 @@ import pytest
 import safetensors.torch
 import torch
 from quick_meta import QuickMeta
-from reference import same
+from reference import error, same
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fsd as fsd
+from torch_fsd._tf32 import exact_convolutions
 
 
 class Product(nn.Module):
@@ -238,10 +240,27 @@ def test_compile_in_one_graph(case, request):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("padding", ["circular", "reflect"])
+def test_inductor_compiles_blocks_of_a_blur_of_the_usual_size(padding, device):
+    layer = fsd.UnrolledFSD(2, 0.01, block_size=5, prox=torch.tanh).to(device)
+    kernel = torch.rand(9, 9, device=device, requires_grad=True)
+    B = torch.rand(64, 3, 64, device=device)
+
+    def solve(kernel):
+        return layer(fsd.Blur(kernel, 64, padding), B)
+
+    torch.compiler.reset()
+    results = [function(kernel) for function in (torch.compile(solve, fullgraph=True), solve)]
+    assert error(*results) < 1e-5
+    assert error(*(torch.autograd.grad(X.square().sum(), kernel)[0] for X in results)) < 1e-4
+
+
+@pytest.mark.slow
 def test_export(case):
     model, x, a = case
     exported = torch.export.export(model, (x, a)).module()
-    same(exported(x.flip(0), a * 0.9), model(x.flip(0), a * 0.9), 1e-5)
+    with exact_convolutions(contextlib.nullcontext()):  # a program holds no TF32 settings
+        same(exported(x.flip(0), a * 0.9), model(x.flip(0), a * 0.9), 1e-5)
 
 
 def test_func_transforms(case):

@@ -82,4 +82,6 @@ def _sources(n: int, taps: int, padding: str, device: torch.device) -> Tensor:
         return torch.where((places >= 0) & (places < n), places, n)
     if padding == "replicate" or n == 1:
         return places.clamp(0, n - 1)
-    return n - 1 - (places % (2 * n - 2) - (n - 1)).abs()
+    period = 2 * n - 2
+    phase = (places + taps * period) % period  # Inductor fails on a negative dividend here
+    return torch.minimum(phase, period - phase)

@@ -199,4 +199,6 @@ def keep_slices(A: Tensor, block: range) -> Tensor:
     n = A.shape[-1]
     if block.start == 0 and block.stop == n:
         return A
-    return torch.nn.functional.pad(A[..., block.start : block.stop], (block.start, n - block.stop))
+    # Not by padding the slices: on CUDA, Inductor 2.11 gets that wrong if `A` was padded too.
+    k = torch.arange(n, device=A.device)
+    return torch.where((k >= block.start) & (k < block.stop), A, 0)
