@@ -23,6 +23,7 @@ ACROSS_STRETCHES = range(STRETCH - 10, STRETCH + 2)
 JOBS = [
     ("hand-held", "fast", range(100), (120, 160)),
     ("hand-held", "fast", range(1000), (120, 160)),
+    ("hand-held", "fast", ACROSS_STRETCHES, (2160, 3840)),
     ("hand-held", "quality", ACROSS_STRETCHES, (684, 1216)),
     ("hand-held", "quality", ACROSS_STRETCHES, (2160, 3840)),
     ("defocus", "quality", ACROSS_STRETCHES, (684, 1216)),
