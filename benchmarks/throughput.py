@@ -58,7 +58,7 @@ def main():
             write_clip(paths[0], footage, args.frames, SIZES[size])
             for model, row in rows.items():
                 row.append(job_rate(model, paths, args.frames, args.device))
-    title = "Frames a second from H.264 to H.264, start-up included, and the peak memory"
+    title = "Frames a second from H.264 to H.264, with the analysis, and the peak memory"
     table(title, ["job", *args.sizes], rows.values())
 
 
