@@ -11,7 +11,7 @@ OUTWARD := tests/media tests/data tests/jobs tests/cli tests/lightning tests/tes
 OLDEST ?= 3.11
 NEWEST ?= $(shell $(PYTHON) .ci/newest_python.py)
 
-.PHONY: demo test test-slow test-versions test-newest test-oldest bench docs notebooks
+.PHONY: demo test test-slow test-versions test-newest test-oldest env-newest env-oldest bench docs notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/torch-fsd demo --overwrite
@@ -27,16 +27,18 @@ test-slow: $(VENV)/.installed-dev
 
 test-versions: test-newest test-oldest
 
-test-newest: $(BIN)/uv
-	$(call test-with,$(NEWEST),highest)
+test-newest test-oldest: test-%: env-%
+	$(VENV)-$*/bin/pytest -q -n 2 --dist worksteal -m "not slow" $(OUTWARD)
 
-test-oldest: $(BIN)/uv
-	$(call test-with,$(OLDEST),lowest-direct)
+env-newest: $(BIN)/uv
+	$(call environment,newest,$(NEWEST),highest)
 
-define test-with
-	$(BIN)/uv venv --quiet --clear --python $(1) $(VENV)-$(2)
-	$(BIN)/uv pip install --python $(VENV)-$(2) --resolution $(2) --quiet -e ".[test]"
-	$(VENV)-$(2)/bin/pytest -q -n 2 --dist worksteal -m "not slow" $(OUTWARD)
+env-oldest: $(BIN)/uv
+	$(call environment,oldest,$(OLDEST),lowest-direct)
+
+define environment
+	$(BIN)/uv venv --quiet --clear --python $(2) $(VENV)-$(1)
+	$(BIN)/uv pip install --python $(VENV)-$(1) --resolution $(3) --quiet -e ".[test]"
 endef
 
 bench: $(VENV)/.installed-dev
