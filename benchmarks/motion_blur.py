@@ -32,6 +32,7 @@ from torch_fsd.imaging.pyramids import upsample
 from torch_fsd.imaging.tiles import CELL
 from torch_fsd.lightning import DeblurData
 from torch_fsd.lightning.restoring import restore_along_flow
+from torch_fsd.restoration.bare_layer import LayerModel
 
 RECIPE = Path(__file__).parents[1] / "training" / "motion.yaml"
 SIZE, RADIUS, SPEED, DISCS = (256, 320), 30, 20, 16
@@ -120,7 +121,8 @@ def learned_steps(root, device):
 
     @torch.no_grad()
     def gain(solver):
-        each = [restore_along_flow(solver, batch) for batch in batches]
+        model = LayerModel(solver, starts_blurred=True, moments=settings["moments"])
+        each = [restore_along_flow(model, batch, training=False) for batch in batches]
         return np.mean([psnr(x[0], truth[0]) - psnr(y[0], truth[0]) for x, truth, y in each])
 
     def constant(step):
