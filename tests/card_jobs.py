@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import own_models
 import tifffile
 import torch
 from PIL import Image
@@ -28,6 +29,14 @@ JOBS = {
     "pipe": "deblur - OUT --kernel disk:2",
     "blur": "blur sharp.mkv OUT.mkv --codec ffv1 --kernel disk:2 --noise 0.01",
 }
+JOBS_SHORT_OF_MEMORY = ["given kernel", "found disk, drawn", "hand-held, drawn", "blur"]
+# For `deblur_frames`.
+FRAME_OPTIONS = [
+    {"model": own_models.Residual()},
+    {"model": own_models.Recurrent()},
+    {"model": own_models.Solver(), "shutter": 0.8},
+    {"model": "fast", "kernel": "disk:2"},
+]
 
 
 def write_inputs():

@@ -4,10 +4,9 @@ import contextlib
 import gc
 import warnings
 
-import own_models
 import pytest
 import torch
-from card_jobs import JOBS, agree, on_cpu, run, write_inputs
+from card_jobs import FRAME_OPTIONS, JOBS, JOBS_SHORT_OF_MEMORY, agree, on_cpu, run, write_inputs
 from reference import error, psnr, same
 from safetensors.torch import load_file
 from samples import as_bytes, handheld, plan_without_the_check, write_frames
@@ -53,7 +52,7 @@ def test_a_job_matches_the_cpu(job, capsys):
     assert torch.cuda.get_device_name() in said and "CUDA graph" not in said
 
 
-@pytest.mark.parametrize("job", ["given kernel", "found disk, drawn", "hand-held, drawn", "blur"])
+@pytest.mark.parametrize("job", JOBS_SHORT_OF_MEMORY)
 def test_a_job_ends_under_any_limit_on_memory(job):
     expected, name = on_cpu(job), f"room-{list(JOBS).index(job)}"
     floor = reserved()
@@ -65,16 +64,7 @@ def test_a_job_ends_under_any_limit_on_memory(job):
             assert agree(run(job, name), expected), share
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"model": own_models.Residual()},
-        {"model": own_models.Recurrent()},
-        {"model": own_models.Solver(), "shutter": 0.8},
-        {"model": "fast", "kernel": "disk:2"},
-        {"model": "quality"},
-    ],
-)
+@pytest.mark.parametrize("options", [*FRAME_OPTIONS, {"model": "quality"}])
 def test_frames_on_the_card_stay_there(options):
     clip = handheld()[1]
     expected = torch.stack(list(fsd.deblur_frames(clip, device="cpu", **options)))

@@ -3,10 +3,9 @@
 import gc
 
 import emulated_cuda
-import own_models
 import pytest
 import torch
-from card_jobs import JOBS, agree, on_cpu, run, write_inputs
+from card_jobs import FRAME_OPTIONS, JOBS, JOBS_SHORT_OF_MEMORY, agree, on_cpu, run, write_inputs
 from reference import psnr
 from samples import as_bytes, handheld, plan_without_the_check, write_frames
 
@@ -50,15 +49,7 @@ def test_the_callers_current_card_is_taken_and_left_current(machine):
     assert torch.cuda.current_device() == 1
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"model": own_models.Residual()},
-        {"model": own_models.Recurrent()},
-        {"model": own_models.Solver(), "shutter": 0.8},
-        {"model": "fast", "kernel": "disk:2"},
-    ],
-)
+@pytest.mark.parametrize("options", FRAME_OPTIONS)
 def test_frames_on_a_card_are_restored_there_and_stay_there(machine, options):
     clip = handheld(size=(96, 128))[1][:3]
     expected = torch.stack(list(fsd.deblur_frames(clip, device="cpu", **options)))
@@ -80,7 +71,7 @@ def test_a_card_that_is_too_old_gives_way_to_the_cpu(machine, capsys):
 FAILURES = [None, "cuFFT error: CUFFT_INTERNAL_ERROR", "CUDNN_STATUS_DEVICE_ALLOCATION_FAILED"]
 
 
-@pytest.mark.parametrize("job", ["given kernel", "found disk, drawn", "hand-held, drawn", "blur"])
+@pytest.mark.parametrize("job", JOBS_SHORT_OF_MEMORY)
 def test_a_job_ends_under_any_limit_on_memory(job, machine):
     expected = on_cpu(job)
     floor = machine.used
