@@ -110,7 +110,7 @@ class StreamSamples(PooledSamples[_Run]):
         blurred = self._padded(blurred)
         sharp = self._padded(torch.cat([self.reader.sharp(clip, t) for t in numbers]))
         blur = self.reader.blur_at(clip, numbers[len(numbers) // 2])
-        focus = self.reader.scan(clip).focus[start - wanted.start :][: len(blurred)]
+        focus = self.reader.added_focus(clip)[start - wanted.start :][: len(blurred)]
         if uniform() < 0.5:  # backwards in time
             blurred, sharp, focus = blurred.flip(0), sharp.flip(0), focus.flip(0)
             wanted = range(len(blurred) - wanted.stop, len(blurred) - wanted.start)
