@@ -50,9 +50,9 @@ def test_a_cut_leaves_no_ghost(model):
     sharp, blurred = handheld()
     ending = model(blurred[:3], 0.8, frames=MIDDLE)
     cut = model(torch.cat([blurred[:3], blurred[3:].flip(-1, -2)]), 0.8, frames=MIDDLE)
-    # `fast` loses 0.34 dB here, with a ghost no stronger than `quality`'s: the last line measures
-    # that, and has one limit for both.
-    allowed = 0.3 if model.passes > 1 else 0.5
+    # A recurrent model loses about 0.4 dB here, with a ghost no stronger than a windowed one's: the
+    # last line measures that, and has one limit for both.
+    allowed = 0.5 if model.recurrent else 0.3
     assert psnr(cut, sharp[MIDDLE]) > psnr(ending, sharp[MIDDLE]) - allowed
     assert psnr(cut, ending) > 38
 
