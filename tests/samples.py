@@ -35,6 +35,12 @@ def _leaves(H, W, smallest):
     return torch.from_numpy(np.array(image.reduce(4))).permute(2, 0, 1)[None] / 255
 
 
+def trained(name):
+    """A shipped hand-held model, or `"windowed"` for the `quality` of version 0.2.0."""
+    stored = Path(__file__).parent / "stored/handheld-quality-0.2.safetensors"
+    return fsd.HandheldDeblurrer.pretrained(stored if name == "windowed" else name)
+
+
 def swaying(t):
     """A hand's path, down and across, at about 10 pixels a frame."""
     return np.array([11 * np.sin(0.7 * t) + 1.5 * np.sin(2.3 * t), 16 * np.cos(0.5 * t + 1)])

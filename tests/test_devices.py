@@ -12,7 +12,7 @@ import pytest
 import torch
 from quick_meta import QuickMeta
 from reference import psnr, same
-from samples import as_bytes, decode, defocused, handheld, pixels, scene, write_video
+from samples import as_bytes, decode, defocused, handheld, pixels, scene, trained, write_video
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_fsd as fsd
@@ -212,11 +212,10 @@ def test_the_operators_that_other_devices_use_give_the_same(monkeypatch):
 
 
 @torch.no_grad()
-@pytest.mark.parametrize(
-    ("kind", "name"), [(fsd.Deblurrer, "fast"), (fsd.HandheldDeblurrer, "quality")]
-)
-def test_more_frames_cost_a_windowed_model_few_more_launches(kind, name):
-    model, counts = kind.pretrained(name).to("meta"), []
+@pytest.mark.parametrize("kind", [fsd.Deblurrer, fsd.HandheldDeblurrer])
+def test_more_frames_cost_a_windowed_model_few_more_launches(kind):
+    model = kind.pretrained("fast") if kind is fsd.Deblurrer else trained("windowed")
+    model, counts = model.to("meta"), []
     second = torch.ones(5, 5, device="meta") if kind is fsd.Deblurrer else 0.5
     for frames in (1, 4):
         with QuickMeta(), Watch() as watch:

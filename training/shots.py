@@ -80,6 +80,11 @@ def defocused(shot):
     return replace(shot, focus=(log_uniform(1.5, 5),) * FRAMES)
 
 
+def misfocused(shot):
+    """Just enough to show."""
+    return replace(shot, focus=(random.uniform(1.3, 2.5),) * FRAMES)
+
+
 def hunting(shot):
     """The lens sweeps through focus, so that some frames are sharp."""
     peak = random.uniform(3, 7.5)
@@ -196,6 +201,7 @@ KINDS = {
     "large": [[shaken, enlarged]],
     "broadcast": [[following, limbed, brief, sharpened, branded, recompressed]],
     "forward": [[swaying, advancing, lined, brief, soft, recompressed]],
+    "misfocused": [[misfocused]],
     "lined": [[panned, lined]],
     "upscaled": [[shaken, sharpened, upscaled, recompressed]],
 }
@@ -211,6 +217,7 @@ ODDS = {
     limbed: 0.25,
     portrait: 0.05,
     rolling: 0.5,
+    misfocused: 0.03,
     defocused: 0.17,
     hunting: 0.17,
     at_night: 0.17,
@@ -229,7 +236,7 @@ ODDS = {
     recompressed: 0.12,
 }
 # In these kinds of footage the additions come together, as independent draws would seldom have it.
-GENRE_ODDS = {"broadcast": 0.12, "forward": 0.14}
+GENRE_ODDS = {"broadcast": 0.12, "forward": 0.14, "misfocused": 0.12}
 TYPICAL_ODDS = 0.8  # of each addition that belongs to the genre
 UNTYPICAL_SHARE = 0.3  # of the usual odds of each other addition
 CUT_ODDS = 0.08

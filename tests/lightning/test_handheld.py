@@ -6,7 +6,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from reference import psnr
-from samples import as_bytes, defocused, handheld, write_frames
+from samples import as_bytes, defocused, handheld, leaves, write_frames
 
 import torch_fsd as fsd
 from torch_fsd.cli import main
@@ -54,14 +54,15 @@ def test_mirrored_crops_keep_their_paths_and_memory_is_bounded(root, monkeypatch
 def test_streams_go_on_from_batch_to_batch_and_mirrored_ones_keep_their_motion(tmp_path):
     for side, frames in zip(("sharp", "blur"), handheld(times=tuple(range(-4, 5))), strict=True):
         write_frames(tmp_path / "train/a" / side, as_bytes(frames))
-    options = {"crop": 128, "shrink": 1, "passes": 1, "batch_size": 2, "batches": 16, "keys": (0,)}
+    options = {"crop": 128, "shrink": 1, "passes": 1, "batch_size": 2, "batches": 32, "keys": (1,)}
     samples = list(StreamSamples(find_splits(tmp_path, 0)["train"], memory=1e9, **options))[::2]
     frames = AlignedFrame._make(
         map(torch.cat, zip(*(one["aligned"] for one in samples), strict=True))
     )
     sharp, is_start = (torch.cat([one[key] for one in samples]) for key in ("sharp", "is_start"))
     sharp = sharp.mean(1, keepdim=True)
-    assert set(is_start.nonzero()[:, 0].diff().tolist()) == {6, 9}
+    lengths = is_start.nonzero()[:, 0].diff()
+    assert lengths.min() == 6 and lengths.max() > 2 * 9  # a long stream turns at each end
     K = otfs(frames.trajectories)
     again = tiles.filtered(sharp**2.2, lambda X, rows: K[:, :, rows] * X).clamp(min=0) ** (1 / 2.2)
     last = warp(frames.luma.roll(1, 0), upsample(frames.flow, tiles.CELL, sharp))
@@ -76,6 +77,30 @@ def test_streams_go_on_from_batch_to_batch_and_mirrored_ones_keep_their_motion(t
         assert psnr(last[t][inner], sharp[t][inner]) > psnr(
             frames.luma[t - 1][inner], sharp[t][inner]
         )
+
+
+@pytest.mark.parametrize("is_truth_soft", [False, True])
+def test_streams_are_told_only_a_defocus_that_their_truth_lacks(tmp_path, is_truth_soft):
+    sharp = leaves((128, 128)).expand(2, -1, -1, -1)
+    soft = defocused(sharp, [3, 3])
+    write_frames(tmp_path / "train/a/sharp", as_bytes(soft if is_truth_soft else sharp))
+    write_frames(tmp_path / "train/a/blur", as_bytes(soft))
+    options = {"crop": 128, "shrink": 1, "passes": 1, "batch_size": 1, "batches": 1, "keys": (0,)}
+    (sample,) = StreamSamples(find_splits(tmp_path, 0)["train"], memory=1e9, **options)
+    told = float(sample["aligned"].focus[:, 0].mean())
+    assert told == pytest.approx(0 if is_truth_soft else 3, abs=0.5)
+
+
+@pytest.mark.parametrize("role", ["restorer", "start"])
+def test_a_run_of_the_earlier_windowed_model_resumes_under_its_name(root, role):
+    words = f"train --data.root {root} --data.crop 64 --data.batch_size 1 --data.batches 1".split()
+    words += ["--trainer.enable_progress_bar=false"]
+    windowed = ["--model.restorer=torch_fsd.HandheldDeblurrer", "--model.restorer.width=2"]
+    assert main([*words, *windowed, "--trainer.max_steps=1"]) == 0
+    named = [*windowed * (role == "start"), f"--model.{role}=handheld-quality"]
+    assert main([*words, *named, "--trainer.max_steps=2"]) == 0
+    assert torch.load("runs/train/last.ckpt", weights_only=True)["global_step"] == 2
+    assert not fsd.HandheldDeblurrer.pretrained("runs/train/model.safetensors").recurrent
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from torch_fsd._compat.checkpoints import began_from_format_1_model
+from torch_fsd._compat.checkpoints import began_from_earlier_model
 from torch_fsd._compat.imports import old_names
 from torch_fsd.lightning import reporting
 from torch_fsd.lightning.folders import list_matching, local_copy, writing_to
@@ -98,9 +98,9 @@ def fit(
         trainer.fit_loop.max_epochs = 10
     if (start := starting_point(folder, resume)) is not None:
         with local_copy(start) as path:
-            if getattr(module, "_shipped", False) and path.is_file():
+            if getattr(module, "_began_as_shipped", False) and path.is_file():
                 header, _ = files.read(path)
-                if began_from_format_1_model(header, module.model):
+                if began_from_earlier_model(header, files.header_of(uncompiled(module.model))):
                     module.model = load_any(path).train()
             check_resumable(path, module.model)
             _announce(trainer, start, torch.load(path, "cpu", weights_only=True), settings)

@@ -2,17 +2,21 @@ import numpy as np
 import pytest
 import torch
 from reference import psnr, same
-from samples import crossing, defocused, handheld, leaves, swaying
+from samples import crossing, defocused, handheld, leaves, swaying, trained
 
 import torch_fsd as fsd
 
 MIDDLE = slice(2, 3)
 
 
-@pytest.fixture(params=["fast", "quality"])
+@pytest.fixture(params=["fast", "quality", "windowed"])
 def model(request):
     with torch.no_grad():
-        yield fsd.HandheldDeblurrer.pretrained(request.param)
+        yield trained(request.param)
+
+
+each_design = pytest.mark.parametrize("model", ["fast", "windowed"], indirect=True)
+windowed = pytest.mark.parametrize("model", ["windowed"], indirect=True)
 
 
 def gain(restored, blurred, sharp):
@@ -33,7 +37,7 @@ def known_miss(reason):
     return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
 
 
-@known_miss("fast gains 1.0 dB, and quality nothing")
+@known_miss("no model gains this much")
 def test_a_frame_that_is_all_but_sharp_gains_too(model):
     sharp, blurred = handheld()
     assert gain(model(blurred, frames=slice(1))[0], blurred[0], sharp[0]) > 1.5
@@ -61,6 +65,7 @@ def steady(t):
     return np.array([4.0, 9.0]) * t
 
 
+@each_design
 def test_timestamps_tell_a_long_gap_from_a_quick_move(model):
     times = (-3, -2, 0, 2.5, 3.5)
     sharp, blurred = handheld(steady, times=times)
@@ -81,9 +86,6 @@ def test_halves_that_move_apart_are_both_restored(model):
         assert gain(*(x[..., part] for x in (restored, blurred[2], sharp[2]))) > least
 
 
-windowed = pytest.mark.parametrize("model", ["quality"], indirect=True)
-
-
 @windowed
 def test_parts_leave_no_seams(model):
     blurred = handheld(size=(64, 640))[1]
@@ -92,6 +94,7 @@ def test_parts_leave_no_seams(model):
     assert gap.abs().mean() < 0.1 / 255
 
 
+@each_design
 def test_the_kernels_blur_the_sharp_frame_into_the_blurred_one(model):
     sharp, blurred = handheld(gamma=1.0)
     blur = fsd.VaryingBlur(model.kernels(blurred, 2, 0.8, gamma=1), sharp.shape[-2:])
@@ -99,6 +102,7 @@ def test_the_kernels_blur_the_sharp_frame_into_the_blurred_one(model):
     assert gain(*(x[:, 16:-16, 16:-16] for x in (again, sharp[2], blurred[2]))) > 12
 
 
+@each_design
 def test_a_saved_model_is_the_same_and_the_other_kind_is_named(model, tmp_path):
     model.save(tmp_path / "m.safetensors")
     twin, video = fsd.HandheldDeblurrer.pretrained(tmp_path / "m.safetensors"), handheld()[1]
@@ -107,9 +111,9 @@ def test_a_saved_model_is_the_same_and_the_other_kind_is_named(model, tmp_path):
         fsd.Deblurrer.pretrained(tmp_path / "m.safetensors")
 
 
-@pytest.mark.parametrize("name", ["quality", "fast"], ids=["windowed", "recurrent"])
+@pytest.mark.parametrize("name", ["windowed", "quality"])
 def test_every_weight_trains(name):
-    model, (sharp, blurred) = fsd.HandheldDeblurrer.pretrained(name), handheld()
+    model, (sharp, blurred) = trained(name), handheld()
     (model(blurred, 0.8, frames=MIDDLE) - sharp[MIDDLE]).square().mean().backward()
     assert [name for name, p in model.named_parameters() if not p.grad.abs().sum() > 0] == []
 
@@ -132,6 +136,7 @@ def test_bad_arguments_are_named(change, words):
         fsd.HandheldDeblurrer()(leaves((8, 8)).repeat(2, 1, 1, 1), **change)
 
 
+@each_design
 def test_large_frames_taken_in_turn_give_what_a_batch_gives(model, monkeypatch):
     blurred = handheld()[1]
     batched = model(blurred, 0.8, frames=MIDDLE)
@@ -139,6 +144,7 @@ def test_large_frames_taken_in_turn_give_what_a_batch_gives(model, monkeypatch):
     same(model(blurred, 0.8, frames=MIDDLE), batched, 1e-3)
 
 
+@each_design
 def test_tiles_filtered_in_bands_give_what_all_at_once_give(model, monkeypatch):
     blurred = handheld()[1]
     whole = model(blurred, 0.8, frames=MIDDLE)
@@ -179,9 +185,6 @@ def test_sharp_neighbours_help_a_defocused_frame_and_are_left_alone(model):
     assert psnr(restored[2], sharp[2]) > psnr(steady, sharp[2]) + 2
 
 
-@pytest.mark.parametrize(
-    "model", [pytest.param("fast", marks=known_miss("1.8 dB")), "quality"], indirect=True
-)
 def test_a_thing_that_crosses_a_still_scene_is_restored(model):
     sharp, blurred, _ = crossing(radius=45)
     assert gain(model(blurred, 0.7, frames=MIDDLE)[0], blurred[2], sharp[2]) > 2

@@ -20,10 +20,10 @@ from torch_fsd.restoration.handheld.recurrent_system import RecurrentSystem, Sta
 TIMES = tuple(range(-4, 5))
 
 
-@pytest.fixture
-def model():
+@pytest.fixture(params=["fast", "quality"])
+def model(request):
     with torch.no_grad():
-        yield fsd.HandheldDeblurrer.pretrained("fast")
+        yield fsd.HandheldDeblurrer.pretrained(request.param)
 
 
 def aligned(video, t):
@@ -55,7 +55,7 @@ def test_a_clip_in_parts_with_the_state_passed_on_is_the_whole(model):
 
 
 def test_the_state_helps_and_is_forgotten_within_the_warm_up(model):
-    sharp, blurred = handheld(times=TIMES)
+    sharp, blurred = handheld(times=tuple(range(-4, 9)))
     whole = model(blurred, 0.8)
     afresh = model(blurred, 0.8, frames=slice(3, None), state=None)[0]
     assert psnr(whole[3], sharp[3]) > psnr(afresh[0], sharp[3]) + 0.3
@@ -98,6 +98,7 @@ def test_transfer_functions_at_a_smaller_size_are_those_of_the_smaller_paths():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("model", ["quality"], indirect=True)  # it has every part of `fast`
 def test_a_step_exports_and_gives_the_same_for_another_frame(model):
     first, second = (aligned(handheld(size=(64, 72))[1], t) for t in (1, 2))
     start = State.before(first)
@@ -107,8 +108,16 @@ def test_a_step_exports_and_gives_the_same_for_another_frame(model):
         same(ours, theirs, 1e-4)
 
 
-def test_a_still_defocused_scene_keeps_its_gain(model):
-    radius = 1.5
+@pytest.mark.parametrize(
+    ("model", "radius"),
+    [
+        ("fast", 1.5),
+        ("quality", 2.0),
+        pytest.param("quality", 1.5, marks=pytest.mark.xfail(strict=True, reason="0.9 dB")),
+    ],
+    indirect=["model"],
+)
+def test_a_still_defocused_scene_keeps_its_gain(model, radius):
     disk = antialiased_disk(radius)
     scene = 1.3 * leaves((71 + len(disk),) * 2)  # so that the frames need no padding
     sharp = crop_valid(scene, disk).clamp(0, 1).mean(1, keepdim=True)

@@ -68,15 +68,6 @@ class PairReader:
         nearby = focus[max(t - RADIUS, 0) : t + RADIUS + 1]
         return FrameBlur(exposure.shutter * exposure.blurred, float(exposure.gamma), nearby)
 
-    def added_focus(self, clip: Clip) -> Tensor:
-        """`(T,)`, `sqrt(r² - s²)` for the radii that the blurred and the sharp frames show.
-
-        A soft lens reads as defocus, and the truth shares it. A model that was told that radius
-        would learn to ignore small ones.
-        """
-        blurred, sharp = (self.scan(one).focus for one in (clip, Clip(clip.sharp, clip.sharp)))
-        return (blurred.square() - sharp.square()).clamp(min=0).sqrt()
-
     def _read(self, clip: Clip, number: int, grey: bool) -> Picture | None:
         if number >= len(self.windows(clip.sharp)):
             return None

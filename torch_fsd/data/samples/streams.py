@@ -13,6 +13,7 @@ from torch.utils.data import get_worker_info
 
 from torch_fsd.data.layouts.splits import Clip
 from torch_fsd.data.samples.batches import StreamBatch
+from torch_fsd.data.samples.pairs import FrameBlur
 from torch_fsd.data.samples.pool import (
     Measured,
     PooledSamples,
@@ -22,6 +23,7 @@ from torch_fsd.data.samples.pool import (
 )
 from torch_fsd.data.samples.windows import Windows
 from torch_fsd.data.simulate.random_kernels import seeded, uniform
+from torch_fsd.estimation.clip.focus import log_detail
 from torch_fsd.estimation.motion.windows import RADIUS
 from torch_fsd.imaging.tiles import STRIDE
 from torch_fsd.restoration.context import NO_CONTEXT
@@ -29,8 +31,11 @@ from torch_fsd.restoration.handheld.aligned_frame import AlignedFrame, align_fra
 from torch_fsd.restoration.handheld.measuring import checked_call, measure
 
 _FRAMES_PER_BATCH = 3  # through which the gradient flows
-_BATCHES_PER_STREAM = (2, 3)  # the state has settled by the second
-_RUN = 10  # frames that are measured together, a little more than the longest stream
+# Drawn with equal odds. The state settles within two batches, but a model that never sees a long
+# stream drifts under a blur that stays the same.
+_BATCHES_PER_STREAM = (2, 2, 3, 3, 4, 16)
+_RUN = 10  # frames that are measured together
+_MIN_DETAIL_LOSS = 0.3  # in `log_detail`: compression takes about 0.1, and the least defocus 0.5
 # The fields of an `AlignedFrame` that are images, and those among them that hold x and y.
 _IMAGES = ("following", "preceding", "stillness", "flow", "match", "streaks", "travel")
 _VECTORS = ("flow", "travel")
@@ -105,44 +110,49 @@ class StreamSamples(PooledSamples[_Run]):
             yield stream.pop(0).to_dict()
 
     def _measure(self, clip: Clip, start: int) -> Measured[_Run]:
+        """The run forwards and then backwards, as a loop that a stream can go round."""
         numbers = range(start, min(start + _RUN, len(self.reader.windows(clip.sharp))))
         blurred, wanted = self.reader.blurred_run(clip, numbers, RADIUS)
         blurred = self._padded(blurred)
         sharp = self._padded(torch.cat([self.reader.sharp(clip, t) for t in numbers]))
         blur = self.reader.blur_at(clip, numbers[len(numbers) // 2])
-        focus = self.reader.added_focus(clip)[start - wanted.start :][: len(blurred)]
-        if uniform() < 0.5:  # backwards in time
-            blurred, sharp, focus = blurred.flip(0), sharp.flip(0), focus.flip(0)
-            wanted = range(len(blurred) - wanted.stop, len(blurred) - wanted.start)
-        call = checked_call(blurred, blur.shutter, blur.gamma, None, focus, NO_CONTEXT)
-        each = [
-            align_frame(
-                *measure(call, range(t, t + 1), self.passes, is_brief=True), blur.gamma
-            )._asdict()
-            for t in wanted
-        ]
+        focus = self.reader.scan(clip).focus[start - wanted.start :][: len(blurred)]
+        focus = focus * _has_lost_detail(blurred[wanted.start : wanted.stop], sharp)
+
+        forwards = wanted[1:] or wanted
+        backwards = wanted[-2::-1]
+        last = len(blurred) - 1
+        each = self._aligned(blurred, focus, blur, forwards)
+        each += self._aligned(blurred.flip(0), focus.flip(0), blur, [last - t for t in backwards])
         maps = {
-            name: torch.cat([frame[name] for frame in each])
+            name: torch.cat([getattr(frame, name) for frame in each])
             for name in (*_IMAGES, "trajectories", "focus")
         }
         maps |= {name: maps[name].half() for name in ("following", "preceding", "stillness")}
-        maps["gamma"] = torch.full((len(wanted),), blur.gamma)
-        blurred = blurred[wanted.start : wanted.stop]
+        maps["gamma"] = torch.full((len(each),), blur.gamma)
+        loop = torch.tensor([*forwards, *backwards])
+        blurred, sharp = blurred[loop], sharp[loop - wanted.start]
         run = _Run(as_bytes(blurred), as_bytes(sharp), loss_floors(blurred, sharp), maps)
         nbytes = sum(tensor.nbytes for tensor in (run.blurred, run.sharp, *maps.values()))
         sizes = maps["streaks"][:, 0] + maps["focus"][:, 0, None, None]
         return self._entry(run, nbytes, sharp, sizes)
 
+    def _aligned(
+        self, blurred: Tensor, focus: Tensor, blur: FrameBlur, places: Sequence[int]
+    ) -> list[AlignedFrame]:
+        call = checked_call(blurred, blur.shutter, blur.gamma, None, focus, NO_CONTEXT)
+        return [
+            align_frame(*measure(call, range(t, t + 1), self.passes, is_brief=True), blur.gamma)
+            for t in places
+        ]
+
     def _stream(self, run: _Run, rows: slice, columns: slice) -> list[StreamBatch]:
         """One crop, as the samples of consecutive batches."""
-        fewest, most = _BATCHES_PER_STREAM
-        batches = int(torch.randint(fewest, most + 1, ()))
-        length = _FRAMES_PER_BATCH * min(batches, max(len(run.sharp) // _FRAMES_PER_BATCH, 1))
-        start = int(torch.randint(max(len(run.sharp) - length, 0) + 1, ()))
-        times = torch.arange(start, start + length)
-        # A clip that is too short shows its last frame again, each time as a start.
-        is_start = (times == start) | (times >= len(run.sharp))
-        run = run.at(times.clamp(max=len(run.sharp) - 1), rows, columns).jittered()
+        batches = _BATCHES_PER_STREAM[int(torch.randint(len(_BATCHES_PER_STREAM), ()))]
+        length = _FRAMES_PER_BATCH * batches
+        start = int(torch.randint(len(run.sharp), ()))
+        is_start = torch.arange(length) == 0
+        run = run.at(torch.arange(start, start + length) % len(run.sharp), rows, columns).jittered()
         for _ in range(2):  # one of the square's eight symmetries
             run = (run.mirrored() if uniform() < 0.5 else run).transposed()
         if uniform() < 0.5:
@@ -161,3 +171,13 @@ class StreamSamples(PooledSamples[_Run]):
             )
             samples.append(sample)
         return samples
+
+
+def _has_lost_detail(blurred: Tensor, sharp: Tensor) -> bool:
+    """Whether any of these `(T, C, H, W)` frames has less detail than its truth.
+
+    A soft lens reads as defocus, but the truth shares it. Told that radius, a model would learn to
+    ignore every small one.
+    """
+    before, after = (log_detail(side.mean(1, keepdim=True))[:, 0] for side in (sharp, blurred))
+    return bool((before - after).max() > _MIN_DETAIL_LOSS)

@@ -68,7 +68,7 @@ from torch_fsd.restoration.widening import add_inputs
 
 _KERNEL_SIDE = 63  # pixels; it holds the longest streak that a tile does
 _RELATIVE_MEMORY = 2  # that a pixel takes in a windowed model, against one in a Deblurrer
-_WARM_UP = 4  # frames, after which a state is within 0.01 dB of one that began far earlier
+_WARM_UP = 8  # frames, after which a state is within 0.03 dB of one that began far earlier
 _NOT_GIVEN: Any = object()
 
 
@@ -90,7 +90,7 @@ class HandheldDeblurrer(StoredModel):
             things that move on their own. The `state_dict` of a model without it still loads.
             A recurrent model always sees these.
         recurrent: Solve for each frame with the next one and the last result, and not with all
-            four neighbours. That is several times quicker.
+            four neighbours. That is quicker, and the shipped models do so.
 
     Examples:
         >>> video = fsd.demo_footage(frames=3, size=(48, 64))
@@ -223,7 +223,7 @@ class HandheldDeblurrer(StoredModel):
         if not self.recurrent:
             restore = functools.partial(self._restore_group, call, tile=tile)
             return restore_in_groups(restore, wanted, size).to(video.dtype).reshape(shape)
-        first = wanted.start if returns_state else max(wanted.start - _WARM_UP, 0)
+        first = wanted.start if returns_state else max(wanted.start - self.radius, 0)
         results = []
         state = state if returns_state else None
         for start in range(first, wanted.stop, size):

@@ -27,8 +27,8 @@ HALF_SIZE_MAPS = 7  # of `RecurrentSystem.hints`
 # Shares of a cell's own streak. Differences over these span the first terms of its inverse filter.
 _STREAK_TAPS = (0.2, 0.4, 0.6)
 # While the blur stays the same, no frame corrects the frequencies that it stops, and the network's
-# guesses at them add up. Still, defocused scenes are stable under this share, and not under 0.7.
-_STEADY_PRIOR_SHARE = 0.65
+# guesses at them add up. Still, defocused photographs keep their gain at this share, not at 0.65.
+_STEADY_PRIOR_SHARE = 0.5
 _BLUR_CHANGE = 0.1  # the relative change of `|K|²` between frames over which that limit fades
 
 
@@ -76,7 +76,7 @@ class RecurrentSystem:
         power: `|K|²`.
         last: The last result, warped onto this frame; or the frame itself, where there is none.
         last_linear: Its luma in linear intensity.
-        summary: The state's, warped likewise.
+        summary: The state's, warped likewise, times `max_prior_share`.
         precision: The state's.
         trust: `(N, 3, h, w)`, the most weight that `y`, `n` and `z` can get in each cell.
         max_prior_share: `(N, 1, h, w)`, a limit on the gate's share for `z`.
@@ -102,7 +102,8 @@ class RecurrentSystem:
         known = state.is_known * in_bounds(flow / CELL) * frame.match[:, :1]
         self.last = _warped(state, flow, frame)
         self.last_linear = self.curve.to_linear(self.last.luma)
-        self.summary = known * warp(state.summary, flow / CELL)
+        self.max_prior_share = tiles.to_cells(_max_prior_share(self.power), known)
+        self.summary = known * self.max_prior_share * warp(state.summary, flow / CELL)
         self.precision = state.precision
 
         half_clipped = downsample(self.clipped, 2)
@@ -111,7 +112,6 @@ class RecurrentSystem:
         self.trust = torch.cat(
             [torch.ones_like(known), match * maps.misfit_weight(energies[:, :2])], 1
         )
-        self.max_prior_share = tiles.to_cells(_max_prior_share(self.power), known)
         lengths = tiles.to_cells(streak_lengths(frame.trajectories), known)
         self.agreement = maps.agreement(frame.streaks, lengths[:, :1])
         self.pixel_agreement = upsample(self.agreement, CELL, self.y)
