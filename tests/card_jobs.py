@@ -21,7 +21,8 @@ JOBS = {
     "given kernel": "deblur soft.mkv OUT --kernel disk:2 --model quality --compare",
     "found kernel": "deblur soft.mkv OUT",
     "found disk, drawn": "deblur soft.mkv OUT --kernel disk --draw-kernels",
-    "hand-held": "deblur shaky.mkv OUT.mp4 --strength 0.8 --frames 2:4",
+    # A lossy codec would turn the least difference into one of 42 dB.
+    "hand-held": "deblur shaky.mkv OUT.mp4 --crf 0 --strength 0.8 --frames 2:4",
     "hand-held, drawn": "deblur shaky.mkv OUT --shutter 0.8 --draw-kernels --frames 2",
     "sharp": "deblur sharp.mkv OUT.mp4",
     "cut-out": "deblur cutout.png OUT.png --kernel disk:2",
