@@ -131,7 +131,7 @@ def test_saving_keeps_the_architecture(model, tmp_path):
 
 def test_shipped_weights_are_small():
     files = list(Path(fsd.__file__).parent.rglob("*.safetensors"))
-    assert len(files) == 7  # four models, two estimators and the critic
+    assert len(files) == 8  # four models, two estimators, the critic and the model of its trials
     assert sum(file.stat().st_size for file in files) < 5e6
 
 

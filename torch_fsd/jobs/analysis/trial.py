@@ -1,6 +1,7 @@
 """Trying an estimated shutter on a few crops, before a whole stretch is restored with it."""
 
 import functools
+from importlib import resources
 
 import torch
 from torch import Tensor
@@ -23,7 +24,7 @@ _MIDDLE = 2  # of an excerpt's five frames
 
 
 def try_shutter(compute: CpuFallback, excerpts: Excerpts, exposure: ExposureEstimate) -> float:
-    """A `Trial`. It uses the shipped `fast` model, so that no verdict depends on the job's own.
+    """A `Trial`. It has a model of its own, so that no verdict depends on the job's.
 
     If the critic's share `s` is the best for a change `d`, keeping it lowers the squared error by
     `s² d²`. So of the shutters that help, the one with the greatest sum of that is taken.
@@ -59,5 +60,11 @@ def _judged(
 
 @functools.cache
 def _model(device: torch.device) -> HandheldDeblurrer:
+    """A briefly trained one, whose results the critic was fitted on.
+
+    A model that has trained for longer hides the echoes of too long a shutter, but not its harm.
+    On simulated drives the critic then keeps twice as much of a wrong result.
+    """
+    file = resources.files("torch_fsd.estimation") / "weights" / "trial.safetensors"
     with torch.inference_mode(False):
-        return HandheldDeblurrer.pretrained("fast").to(device)
+        return HandheldDeblurrer.pretrained(str(file)).to(device)
