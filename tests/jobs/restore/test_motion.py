@@ -59,8 +59,8 @@ def test_a_job_reduces_and_measures_each_frame_once(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_state_restarts_without_a_seam_and_no_range_changes_a_frame(tmp_path, monkeypatch):
-    monkeypatch.setattr("torch_fsd.jobs.restore.states._PERIOD", 16)
-    sharp, blurred = handheld(times=tuple(range(20)), size=(64, 96))
+    monkeypatch.setattr("torch_fsd.jobs.restore.states._PERIOD", 32)
+    sharp, blurred = handheld(times=tuple(range(35)), size=(64, 96))
     write_frames(tmp_path / "in", as_bytes(blurred))
     plan = plan_without_the_check("in")
 
@@ -71,10 +71,10 @@ def test_a_state_restarts_without_a_seam_and_no_range_changes_a_frame(tmp_path, 
     whole = restored(chunk=7, plan=plan)
     with torch.no_grad():
         unbroken = fsd.HandheldDeblurrer.pretrained("fast")(blurred, 0.8)
-    same(whole[:16], unbroken[:16], 1e-6)
-    assert not whole[16].equal(unbroken[16])
-    assert psnr(whole[16], sharp[16]) == pytest.approx(psnr(unbroken[16], sharp[16]), abs=0.05)
-    same(restored(chunk=1, start=17 / 25), restored(chunk=7)[17:], 1e-6)
+    same(whole[:32], unbroken[:32], 1e-6)
+    assert not whole[32].equal(unbroken[32])
+    assert psnr(whole[32], sharp[32]) == pytest.approx(psnr(unbroken[32], sharp[32]), abs=0.05)
+    same(restored(chunk=1, start=33 / 25), restored(chunk=7)[33:], 1e-6)
 
 
 @pytest.mark.slow
