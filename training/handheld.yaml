@@ -1,5 +1,5 @@
 # The shipped `handheld-quality` model. Build data/handheld first, with training/prepare_handheld.py.
-# This is the size of its last run, on a GPU. Loader processes measure the motion, so add `workers`.
+# These are the sizes of its last run, on a GPU. Loaders measure the motion, so raise `workers`.
 format_version: 1
 seed_everything: 0
 model:

@@ -81,7 +81,7 @@ def defocused(shot):
 
 
 def misfocused(shot):
-    """Just enough to show."""
+    """A slight defocus, which a model must learn to remove though it looks like a soft lens."""
     return replace(shot, focus=(random.uniform(1.3, 2.5),) * FRAMES)
 
 

@@ -61,8 +61,8 @@ def test_streams_go_on_from_batch_to_batch_and_mirrored_ones_keep_their_motion(t
     )
     sharp, is_start = (torch.cat([one[key] for one in samples]) for key in ("sharp", "is_start"))
     sharp = sharp.mean(1, keepdim=True)
-    lengths = is_start.nonzero()[:, 0].diff()
-    assert lengths.min() == 6 and lengths.max() > 2 * 9  # a long stream turns at each end
+    lengths = set(is_start.nonzero()[:, 0].diff().tolist())
+    assert {6, 48} <= lengths <= {6, 9, 12, 48}  # the longest turns at each end of the clip
     K = otfs(frames.trajectories)
     again = tiles.filtered(sharp**2.2, lambda X, rows: K[:, :, rows] * X).clamp(min=0) ** (1 / 2.2)
     last = warp(frames.luma.roll(1, 0), upsample(frames.flow, tiles.CELL, sharp))

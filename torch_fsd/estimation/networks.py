@@ -3,6 +3,7 @@
 import functools
 import itertools
 from importlib import resources
+from importlib.resources.abc import Traversable
 from typing import TypeVar
 
 import safetensors.torch
@@ -81,8 +82,11 @@ def markov_posterior(evidence: Tensor, coupling: Tensor) -> Tensor:
     return F.normalize(product, p=1, eps=torch.finfo(product.dtype).tiny)
 
 
+def weights_file(name: str) -> Traversable:
+    return resources.files("torch_fsd.estimation") / "weights" / f"{name}.safetensors"
+
+
 @functools.cache
 def _weights(name: str) -> dict[str, Tensor]:
-    file = resources.files("torch_fsd.estimation") / "weights" / f"{name}.safetensors"
     with torch.inference_mode(False), torch.device("cpu"):
-        return safetensors.torch.load(file.read_bytes())
+        return safetensors.torch.load(weights_file(name).read_bytes())

@@ -94,6 +94,7 @@ class DeblurModule(pl.LightningModule):
         if learn_kernel and self._needs_in_training().blur in (None, "shutter"):
             raise ValueError(f"{name_of(model)} takes no single kernel: leave out learn_kernel")
         self._shipped = shipped_name(restorer) in SHIPPED
+        # Its run may have begun from an earlier model of that name, which `runs.fit` then resumes.
         self._began_as_shipped = bool(shipped_name(restorer) or shipped_name(start))
         if start is not None:
             load_weights(start, self.model)

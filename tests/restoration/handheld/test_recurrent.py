@@ -113,7 +113,11 @@ def test_a_step_exports_and_gives_the_same_for_another_frame(model):
     [
         ("fast", 1.5),
         ("quality", 2.0),
-        pytest.param("quality", 1.5, marks=pytest.mark.xfail(strict=True, reason="0.9 dB")),
+        pytest.param(
+            "quality",
+            1.5,
+            marks=pytest.mark.xfail(strict=True, raises=AssertionError, reason="0.9 dB"),
+        ),
     ],
     indirect=["model"],
 )

@@ -119,6 +119,7 @@ class StreamSamples(PooledSamples[_Run]):
         focus = self.reader.scan(clip).focus[start - wanted.start :][: len(blurred)]
         focus = focus * _has_lost_detail(blurred[wanted.start : wanted.stop], sharp)
 
+        # Each end comes once in the loop, and a lone frame is a loop of its own.
         forwards = wanted[1:] or wanted
         backwards = wanted[-2::-1]
         last = len(blurred) - 1

@@ -1,7 +1,6 @@
 """Trying an estimated shutter on a few crops, before a whole stretch is restored with it."""
 
 import functools
-from importlib import resources
 
 import torch
 from torch import Tensor
@@ -10,6 +9,7 @@ from torch_fsd._devices import CpuFallback
 from torch_fsd.estimation.clip.samples import Excerpts
 from torch_fsd.estimation.motion.critic import REGION, gather_evidence, half_luma, shares_to_keep
 from torch_fsd.estimation.motion.exposure import ExposureEstimate
+from torch_fsd.estimation.networks import weights_file
 from torch_fsd.imaging.pyramids import downsample
 from torch_fsd.restoration.context import ClipContext, FrameCache
 from torch_fsd.restoration.handheld.measuring import checked_call, frame_motion
@@ -65,6 +65,5 @@ def _model(device: torch.device) -> HandheldDeblurrer:
     A model that has trained for longer hides the echoes of too long a shutter, but not its harm.
     On simulated drives the critic then keeps twice as much of a wrong result.
     """
-    file = resources.files("torch_fsd.estimation") / "weights" / "trial.safetensors"
     with torch.inference_mode(False):
-        return HandheldDeblurrer.pretrained(str(file)).to(device)
+        return HandheldDeblurrer.pretrained(str(weights_file("trial"))).to(device)

@@ -27,7 +27,7 @@ HALF_SIZE_MAPS = 7  # of `RecurrentSystem.hints`
 # Shares of a cell's own streak. Differences over these span the first terms of its inverse filter.
 _STREAK_TAPS = (0.2, 0.4, 0.6)
 # While the blur stays the same, no frame corrects the frequencies that it stops, and the network's
-# guesses at them add up. Still, defocused photographs keep their gain at this share, not at 0.65.
+# guesses at them add up. A larger share loses more over a long, still and defocused shot.
 _STEADY_PRIOR_SHARE = 0.5
 _BLUR_CHANGE = 0.1  # the relative change of `|K|²` between frames over which that limit fades
 
