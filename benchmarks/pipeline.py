@@ -24,7 +24,7 @@ KERNEL = "disk:4"
 RATIO_WITH_KERNEL = 4
 RATIO_WHEN_SHARP = 2.5
 OPERATORS = {"fast": 100, "quality": 600, "handheld-fast": 1300, "handheld-quality": 1300}
-BATCH = 9  # frames of 720p, which a job gives a large GPU at once
+BATCH = 16  # frames of 720p, which a job gives a large GPU at once
 
 
 def enlarged(scene):

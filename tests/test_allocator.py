@@ -48,7 +48,7 @@ with ThreadPoolExecutor(1) as pool:
 """
 
 
-def faults_inside_and_after(code=COUNT_FAULTS, **settings):
+def printed_numbers(code=COUNT_FAULTS, **settings):
     tuning = ("MALLOC_", "GLIBC_TUNABLES")
     plain = {name: value for name, value in os.environ.items() if not name.startswith(tuning)}
     output = subprocess.check_output([sys.executable, "-c", code], env=plain | settings)
@@ -57,12 +57,12 @@ def faults_inside_and_after(code=COUNT_FAULTS, **settings):
 
 @pytest.mark.parametrize("code", [COUNT_FAULTS, COUNT_FAULTS_IN_A_THREAD], ids=["main", "thread"])
 def test_a_freed_block_is_reused_only_during_a_job(code):
-    inside, after = faults_inside_and_after(code)
+    inside, after = printed_numbers(code)
     assert inside < after / 4
 
 
 def test_a_users_own_tuning_is_left_alone():
-    inside, after = faults_inside_and_after(MALLOC_ARENA_MAX="2")
+    inside, after = printed_numbers(MALLOC_ARENA_MAX="2")
     assert inside > after / 4
 
 
@@ -88,3 +88,24 @@ def test_only_the_command_tunes_the_allocator(tmp_path, monkeypatch):
     assert not calls
     assert main(["deblur", str(source), str(tmp_path / "b"), "--strength", "0"]) == 0
     assert calls
+
+
+# The freed blocks lie under live ones and are smaller than the next, so glibc cannot reuse them.
+MEASURE_PEAK = """
+import contextlib, time
+from torch_fsd._allocator import returning_freed_memory
+
+with {}:
+    blocks = [bytes(1).ljust(100_000) for _ in range(4000)]
+    del blocks[::2]
+    blocks += [time.sleep(0.01) or bytes(1).ljust(4_000_000) for _ in range(50)]
+    print(next(line.split()[1] for line in open("/proc/self/status") if "VmRSS" in line))
+"""
+
+
+def test_freed_memory_is_returned_before_it_adds_to_the_peak():
+    with_it, without = (
+        next(printed_numbers(MEASURE_PEAK.format(context)))
+        for context in ("returning_freed_memory()", "contextlib.nullcontext()")
+    )
+    assert with_it < without - 100_000  # kB, of the 200 MB that were freed

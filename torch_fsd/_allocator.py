@@ -3,8 +3,11 @@
 import contextlib
 import ctypes
 import functools
+import mmap
 import os
+import threading
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 # The numbers of mallopt's parameters.
@@ -28,6 +31,9 @@ FOR_SPEED = Limits(block=1 << 26, free=1 << 29, pad=1 << 26)
 # Planes of 4K are returned. Kept, they would leave the heap with a gigabyte of holes.
 FOR_MEMORY = Limits(block=30 << 20, free=1 << 28)
 _USUAL = Limits(block=1 << 25, free=1 << 26)  # where glibc's own rule ends up
+_PEAK_SLACK = 1 << 26  # bytes; a smaller one returns memory more often, only to fault it in again
+_POLL_SECONDS = 0.01  # in which a process faults in about half of that
+_MEMORY_STATUS = Path("/proc/self/statm")
 
 
 @contextlib.contextmanager
@@ -42,13 +48,38 @@ def keeping_freed_memory(limits: Limits) -> Iterator[None]:
         yield
     finally:
         _apply(libc, _USUAL)
-        release_freed_memory()
-
-
-def release_freed_memory() -> None:
-    """Return freed memory to the system. glibc keeps it, and takes large blocks from elsewhere."""
-    if (libc := _glibc()) is not None:
         libc.malloc_trim(0)
+
+
+@contextlib.contextmanager
+def returning_freed_memory() -> Iterator[None]:
+    """Return freed memory to the system whenever the process is about to reach a new peak.
+
+    glibc keeps freed blocks, and takes those of another size or thread from elsewhere. With large
+    frames, that adds a quarter to the peak. Returning them at all times would slow a job.
+    """
+    libc = _glibc()
+    if libc is None or not _MEMORY_STATUS.exists():
+        yield
+        return
+    has_ended = threading.Event()
+
+    def watch() -> None:
+        limit = 0
+        while not has_ended.wait(_POLL_SECONDS):
+            if _resident_bytes() > limit:
+                libc.malloc_trim(0)
+                limit = max(limit, _resident_bytes() + _PEAK_SLACK)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+
+
+def _resident_bytes() -> int:
+    return int(_MEMORY_STATUS.read_text().split()[1]) * mmap.PAGESIZE
 
 
 def _apply(libc: ctypes.CDLL, limits: Limits) -> None:

@@ -13,8 +13,8 @@ from torch_fsd._tensors import is_eager
 
 CPU = torch.device("cpu")
 _CPU_BATCH_PIXELS = 1 << 19  # a larger batch leaves a CPU's cache, and is slower for each pixel
-# Nine frames of 720p. On an H100, twice that takes twice the memory, and saves a job only a tenth.
-_MAX_BATCH_PIXELS = 1 << 23
+# Eighteen frames of 720p. On an H100, a job with half as many takes a tenth longer.
+_MAX_BATCH_PIXELS = 1 << 24
 # Generous bounds on the memory that `quality` takes for a pixel.
 _BYTES_PER_PIXEL = 1500
 _BYTES_PER_PIXEL_WITH_GRAD = 8000

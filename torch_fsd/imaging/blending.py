@@ -2,9 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+
+from torch_fsd._tensors import is_eager_cpu
 
 
 def process_in_parts(
@@ -30,6 +34,39 @@ def process_in_parts(
         return _blend_along(lambda columns: process(rows, columns), W, -1, tile, overlap, multiple)
 
     return _blend_along(strip, H, -2, tile, overlap, multiple)
+
+
+def process_in_bands(
+    network: Callable[..., Any], inputs: tuple[Any, ...], pixels: int, reach: int, multiple: int
+) -> Any:
+    """`network(*inputs)`. A CPU without gradients takes bands of rows, which gives the same.
+
+    Args:
+        network: It takes and returns nested `(..., rows, columns)` tensors, each at its own scale.
+        inputs: The first tensor in them is at full size.
+        pixels: Roughly the most in a band, without its overlap.
+        reach: The rows on each side that a row of the result depends on, at full size.
+        multiple: The rows at full size to one row of the coarsest tensor. It divides `reach`.
+    """
+    first = tree_leaves(inputs)[0]
+    H, W = first.shape[-2:]
+    if torch.is_grad_enabled() or not is_eager_cpu(first) or pixels >= H * W:
+        return network(*inputs)
+
+    def cropped(tensors: Any, start: int, stop: int, height: int) -> Any:
+        def crop(tensor: Tensor) -> Tensor:
+            scale = height // tensor.shape[-2]
+            return tensor[..., start // scale : stop // scale, :]
+
+        return tree_map_only(Tensor, crop, tensors)
+
+    step = multiple * math.ceil(H / multiple / math.ceil(H * W / pixels))
+    bands = []
+    for start in range(0, H, step):
+        top, bottom = max(start - reach, 0), min(start + step + reach, H)
+        band = network(*cropped(inputs, top, bottom, H))
+        bands.append(cropped(band, start - top, start + step - top, bottom - top))
+    return tree_map(lambda *parts: torch.cat(parts, -2), *bands)
 
 
 def _blend_along(

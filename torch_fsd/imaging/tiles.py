@@ -49,8 +49,8 @@ def sine_window(like: Tensor, side: int = SIDE) -> Tensor:
 
 
 def _half_sine(like: Tensor, side: int) -> Tensor:
-    samples = torch.arange(side, dtype=like.dtype, device=like.device)
-    return ((samples + 0.5) * (torch.pi / side)).sin()
+    first = torch.pi / (2 * side)
+    return torch.linspace(first, torch.pi - first, side, dtype=like.dtype, device=like.device).sin()
 
 
 def extract(image: Tensor, stride: int = STRIDE, padding: str = "constant") -> Tensor:

@@ -79,7 +79,8 @@ def blur_file(
         return on_device_or_cpu(lambda device: frames.to(device) + added.to(device), frames.device)
 
     left = unchanged if checked.compare else None
-    return run_job(job, Work(blur_and_add_noise, left=left, is_repeatable=False))
+    with fallback.plan.in_force():
+        return run_job(job, Work(blur_and_add_noise, left=left, is_repeatable=False))
 
 
 def _handheld_speed(spec: str) -> float | None:

@@ -1,5 +1,6 @@
 """How a job spends memory, and how it goes on when that runs out."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_fsd._allocator import FOR_MEMORY, FOR_SPEED, Limits, release_freed_memory
+from torch_fsd._allocator import FOR_MEMORY, FOR_SPEED, Limits, returning_freed_memory
 from torch_fsd._devices import CPU, concatenated, is_out_of_memory
 from torch_fsd.jobs.stream.chunks import Chunk, Process
 from torch_fsd.media.sinks import warn_all
@@ -26,7 +27,7 @@ class MemoryPlan(NamedTuple):
         works_ahead: Whether frames are converted, restored two at a time, and analysed, before
             their turn.
         looks_past_repeats: Whether a frame's neighbours are sought beyond its repeats.
-        returns_memory: Whether `make_room` does anything.
+        returns_memory: Whether freed memory goes back to the system, to lower the peak.
     """
 
     tile: int | None
@@ -35,10 +36,8 @@ class MemoryPlan(NamedTuple):
     looks_past_repeats: bool
     returns_memory: bool
 
-    def make_room(self) -> None:
-        """For between steps that cannot reuse each other's blocks: of another size or thread."""
-        if self.returns_memory:
-            release_freed_memory()
+    def in_force(self) -> contextlib.AbstractContextManager[None]:
+        return returning_freed_memory() if self.returns_memory else contextlib.nullcontext()
 
 
 _USUAL = MemoryPlan(
@@ -68,12 +67,6 @@ class OutOfMemoryFallback:
 
     def __call__(self, process: Process, chunk: Chunk, can_tile: bool = False) -> Tensor:
         """`can_tile` says whether `process` heeds the chunk's `tile`."""
-        self.plan.make_room()
-        result = self._in_parts(process, chunk, can_tile)
-        self.plan.make_room()
-        return result
-
-    def _in_parts(self, process: Process, chunk: Chunk, can_tile: bool) -> Tensor:
         results = []
         start = chunk.wanted.start
         while start < chunk.wanted.stop:

@@ -13,6 +13,7 @@ from torch_fsd.nn.fusing import plain_gain
 from torch_fsd.operators.convolution import convolve_valid, crop_valid
 from torch_fsd.operators.kernels import antialiased_disk
 from torch_fsd.restoration.context import NO_CONTEXT
+from torch_fsd.restoration.handheld import recurrent_stage
 from torch_fsd.restoration.handheld.aligned_frame import align_frame
 from torch_fsd.restoration.handheld.measuring import checked_call, measure
 from torch_fsd.restoration.handheld.recurrent_system import RecurrentSystem, State
@@ -52,6 +53,15 @@ def test_a_clip_in_parts_with_the_state_passed_on_is_the_whole(model):
         restored, state = model(seen, 0.8, frames=wanted, state=state)
         results.append(restored)
     same(torch.cat(results), model(blurred, 0.8), 0)
+
+
+def test_the_network_gives_the_same_in_bands_of_rows(model, monkeypatch):
+    blurred = handheld(times=TIMES[3:6])[1].tile(3, 1)
+    whole = model(blurred, 0.8)
+    monkeypatch.setattr(recurrent_stage, "_BAND_PIXELS", blurred[0, 0].numel() // 3 - 1)
+    same(model(blurred, 0.8), whole, 1e-5)
+    monkeypatch.setattr(recurrent_stage, "_UNET_REACH", 16)
+    assert (model(blurred, 0.8) - whole).abs().max() > 1e-4
 
 
 def test_the_state_helps_and_is_forgotten_within_the_warm_up(model):

@@ -1,6 +1,6 @@
 """Which blur each stretch of a clip has: motion and changing focus, one kernel, or none."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,13 +13,12 @@ from torch_fsd.estimation.arguments import MAX_FOCUS
 from torch_fsd.estimation.clip import scales
 from torch_fsd.estimation.clip.samples import Excerpts, Sample, excerpts_of, read_sample
 from torch_fsd.estimation.clip.sharpness import estimate_sharpness
-from torch_fsd.estimation.clip.shots import Picture, Read, Stretch
+from torch_fsd.estimation.clip.shots import Read, Stretch
 from torch_fsd.estimation.kernel.blind import KernelEstimate, gamma_for_kernel
 from torch_fsd.estimation.kernel.scales import estimate_at_scales
 from torch_fsd.estimation.kernel.shake import kernel_extent
 from torch_fsd.estimation.motion.defocus import equivalent_streak
 from torch_fsd.estimation.motion.exposure import ExposureEstimate, estimate_exposure
-from torch_fsd.estimation.motion.windows import Window
 from torch_fsd.imaging.curves import CAMERA_GAMMA
 
 _STEADY_FOCUS = 0.7  # the least radius over the greatest, for one kernel to serve
@@ -96,7 +95,6 @@ class BlurEstimator:
         size: The frames' `(H, W)`.
         tagged_gamma: The curve that their file names, if any.
         compute: Runs each estimate on a device that has room.
-        make_room: Is called between the steps that take most memory.
         trial: Puts each estimated shutter to the test.
     """
 
@@ -104,7 +102,6 @@ class BlurEstimator:
     size: Sequence[int]
     tagged_gamma: float | str | None
     compute: CpuFallback
-    make_room: Callable[[], None] = lambda: None
     trial: Trial = lambda excerpts, exposure: 1.0
 
     @torch.no_grad()
@@ -112,7 +109,7 @@ class BlurEstimator:
         """Motion or a changing focus if there is either, and otherwise one kernel or none."""
         options = self.options
         is_searched = options.search in ("auto", "handheld")
-        sample = self._read_sample(stretch, read, is_searched and not stretch.is_edited)
+        sample = read_sample(stretch, read, self.size, is_searched and not stretch.is_edited)
         frames = sample.frames
         if stretch.is_edited:
             gamma = options.gamma or self.tagged_gamma or CAMERA_GAMMA
@@ -143,7 +140,7 @@ class BlurEstimator:
 
     def exposure(self, stretch: Stretch, read: Read) -> ExposureEstimate:
         """The stretch's shutter and gamma alone."""
-        return self._exposure(self._read_sample(stretch, read, with_windows=True))
+        return self._exposure(read_sample(stretch, read, self.size, with_windows=True))
 
     def kernel(self, frames: Tensor) -> KernelEstimate:
         """One kernel for `(T, C, H, W)` frames, on the CPU: the user's, or the one found."""
@@ -192,25 +189,11 @@ class BlurEstimator:
     def _exposure(self, sample: Sample) -> ExposureEstimate:
         """It frees the sample's windows."""
         known = self.options.shutter, self.options.gamma, self.tagged_gamma
-
-        def windows_on(device: torch.device) -> Iterator[Window]:
-            for window in sample.windows:
-                yield window.to(device)
-                self.make_room()
-
-        exposure = self.compute(lambda device: estimate_exposure(windows_on(device), *known))
+        exposure = self.compute(
+            lambda device: estimate_exposure((one.to(device) for one in sample.windows), *known)
+        )
         sample.windows.clear()
-        self.make_room()
         return replace(exposure, streak=exposure.streak * sample.factor)
-
-    def _read_sample(self, stretch: Stretch, read: Read, with_windows: bool) -> Sample:
-        def read_with_room(number: int, grey: bool) -> Picture | None:
-            self.make_room()
-            return read(number, grey)
-
-        sample = read_sample(stretch, read_with_room, self.size, with_windows)
-        self.make_room()
-        return sample
 
 
 def _interpolated(exposure: ExposureEstimate, centres: list[int], length: int) -> list[float]:

@@ -97,9 +97,7 @@ class Assignments:
             )
         self.shared = replace(self.shared, framing=clip.framing)
         trial = functools.partial(try_shutter, clip.compute)
-        estimator = BlurEstimator(
-            blur, clip.size, source.transfer, clip.compute, self.shared.memory.make_room, trial
-        )
+        estimator = BlurEstimator(blur, clip.size, source.transfer, clip.compute, trial)
         if blur.search is not None and clip.can_show_motion:
             clip.forget_frames()
             self.stretches = StretchAnalysis(clip, estimator)

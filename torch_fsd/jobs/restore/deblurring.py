@@ -13,6 +13,7 @@ from torch_fsd._files import atomic
 from torch_fsd.estimation.clip.shots import LOOK_BACK
 from torch_fsd.jobs.analysis.clip import SingleFrame
 from torch_fsd.jobs.job import chunk_length
+from torch_fsd.jobs.memory import memory_plan
 from torch_fsd.jobs.options import DeblurOptions, check_kernel_fits
 from torch_fsd.jobs.restore.dispatch import Dispatcher
 from torch_fsd.jobs.restore.summary import Summary
@@ -37,7 +38,10 @@ def deblurring(
     if source.mixed:
         yield _for_each_plane(source, options, summary)
         return
-    with contextlib.closing(Dispatcher(source, options, summary, stop)) as dispatcher:
+    with (
+        memory_plan(source.size).in_force(),
+        contextlib.closing(Dispatcher(source, options, summary, stop)) as dispatcher,
+    ):
         yield Work(
             dispatcher.restore,
             dispatcher.radius,

@@ -19,7 +19,8 @@ class ReducedFrames:
     def of(self, chunk: Chunk, factor: int) -> Tensor:
         """`reduced(chunk.video, factor)`. Do not change it."""
         key = factor, chunk.video.shape[1:], chunk.video.device
-        known = self.frames if key == self.key else {}
+        # Each restorer fills transparent pixels in its own way.
+        known = self.frames if key == self.key and chunk.unseen is None else {}
         each = [
             known[number] if number in known else reduced(frame, factor)
             for number, frame in enumerate(chunk.video, chunk.first)

@@ -39,6 +39,7 @@ class Shared:
     region: Region | None = None
     check: ResultCheck = field(default_factory=ResultCheck)
     workers: FrameWorkers = field(default_factory=FrameWorkers)
+    reduced_frames: ReducedFrames = field(default_factory=ReducedFrames)
     states: States = field(default_factory=States)
     graphs: Graphs = field(default_factory=Graphs)
 
@@ -74,7 +75,6 @@ class Restorer:
         self.gain = shared.framing.gain
         self.device: torch.device | None = None  # of the last chunk, and so of the model
         self.context = self._new_context()
-        self.reduced_frames = ReducedFrames()
 
     @property
     def can_tile(self) -> bool:
@@ -167,9 +167,8 @@ class Restorer:
             if factor == 1:
                 results.append(process(chunk._replace(wanted=wanted), factor))
                 continue
-            small = self.reduced_frames.of(chunk, factor)
+            small = self.shared.reduced_frames.of(chunk, factor)
             change = process(chunk._replace(video=small, wanted=wanted), factor) - small[wanted]
-            self.shared.memory.make_room()
             blurred = chunk.video[wanted]
             restored = enlarged(change, factor, blurred).add_(blurred)
             results.append(clamp_to_range(restored, blurred, self.context.white_level))
@@ -197,7 +196,6 @@ class Restorer:
             video = self._with_holes_filled(video, chunk.unseen)
         chunk = chunk._replace(video=video)
         boxes = [self._box_to_restore(frame) for frame in video[chunk.wanted]]
-        self.shared.memory.make_room()
         sharp_count = boxes.count(None)
         if region := self.shared.region:
             boxes = [box and region.within(box, self.margin) for box in boxes]

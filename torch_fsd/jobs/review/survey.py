@@ -9,6 +9,7 @@ from torch_fsd._devices import using_device
 from torch_fsd._files import atomic
 from torch_fsd.jobs import messages
 from torch_fsd.jobs.job import frames_to_take
+from torch_fsd.jobs.memory import memory_plan
 from torch_fsd.jobs.options import DeblurOptions
 from torch_fsd.jobs.output.paths import check_output
 from torch_fsd.jobs.plan import Entry, VideoIdentity, plan_text
@@ -42,6 +43,7 @@ def write_review(source: Source, options: DeblurOptions, to_stderr: bool = False
     with (
         using_device(source.device),
         torch.no_grad(),
+        memory_plan(source.size).in_force(),
         contextlib.closing(Assignments(source, options)) as assignments,
     ):
         shots = _survey(assignments)

@@ -94,20 +94,25 @@ def interior(cells: Tensor) -> Tensor:
 def tile_noise(log_factor: Tensor) -> tuple[Tensor, Tensor]:
     """Each tile's σ, `(N, rows, columns)`, and its ratio to the usual σ.
 
-    `log_factor` is a network's `(N, 1, h, w)`, from -1 to 1.
+    `log_factor` is the `tile_mean` of a network's map, `(N, 1, rows, columns)`, from -1 to 1.
     """
-    ratio = (_LOG_NOISE_RANGE * tile_mean(log_factor)).exp()[:, 0]
+    ratio = (_LOG_NOISE_RANGE * log_factor).exp()[:, 0]
     return _BASE_NOISE * ratio, ratio
 
 
 def tile_mean(cells: Tensor) -> Tensor:
     """Over the part of each tile that lies in the frame."""
-    return tiles.pool_cells(cells) / (tiles.pool_cells(torch.ones_like(cells)) + 1e-6)
+    return _weighted_tile_mean(cells, torch.ones_like(cells), 1e-6)
 
 
 def tile_weight(cells: Tensor) -> Tensor:
     """Nearer a tile's greatest weight than its mean, so that no part of it overshoots."""
-    return tiles.pool_cells(cells.square()) / (tiles.pool_cells(cells) + 1e-4)
+    return _weighted_tile_mean(cells, cells, 1e-4)
+
+
+def _weighted_tile_mean(cells: Tensor, weights: Tensor, floor: float) -> Tensor:
+    total, total_weight = tiles.pool_cells(torch.cat([weights * cells, weights], 1)).chunk(2, 1)
+    return total / (total_weight + floor)
 
 
 def tile_laplacian(like: Tensor) -> Tensor:

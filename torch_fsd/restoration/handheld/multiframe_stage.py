@@ -73,7 +73,7 @@ class MultiFrameStage(nn.Module):
             pixel_weight = upsample(weight, CELL, x)
             step = torch.zeros_like(luma)
             if self.steps is not None:
-                noise, noise_ratio = maps.tile_noise(log_noise)
+                noise, noise_ratio = maps.tile_noise(maps.tile_mean(log_noise))
                 # A cell that moves on its own neither drives its tile's step nor takes it.
                 agreement = upsample(system.agreement, CELL, x)
                 weighted_residual = pixel_weight * agreement * residual

@@ -95,14 +95,18 @@ class UNet(nn.Module):
         """
         if earlier is not None:
             fine = fine.add_(earlier, alpha=SKIP_WEIGHT)
-        maps = channels_last(maps.to(self.maps.weight.dtype))
-        gains = F.interpolate(2 * self.gains(maps).sigmoid(), scale_factor=2, mode="bilinear")
         fine = self.encode[0](fine)
+        fine, coarse = self._with_coarser(fine, channels_last(maps.to(self.maps.weight.dtype)))
+        return self.decode(fine), coarse
+
+    def _with_coarser(self, fine: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
+        """The two lower levels, whose temporaries are freed before the last block takes its own."""
+        gains = F.interpolate(2 * self.gains(maps).sigmoid(), scale_factor=2, mode="bilinear")
         middle = self.encode[1](self.down[0](fine) * gains)
         coarse = self.encode[2](self.down[1](middle) + self.maps(maps))
         middle = middle + F.pixel_shuffle(self.up[1](coarse), 2)
         middle = middle + self.mix(F.silu(middle))
-        return self.decode(fine + F.pixel_shuffle(self.up[0](middle), 2)), coarse
+        return fine + F.pixel_shuffle(self.up[0](middle), 2), coarse
 
 
 class RefinementUNet(UNet):

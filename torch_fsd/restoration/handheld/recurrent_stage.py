@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_fsd._tensors import full_precision
 from torch_fsd.imaging import tiles
+from torch_fsd.imaging.blending import process_in_bands
 from torch_fsd.imaging.pyramids import downsample, upsample
 from torch_fsd.imaging.tiles import CELL
 from torch_fsd.nn.fusing import plain_gain
@@ -26,6 +27,9 @@ from torch_fsd.restoration.kernel.noise_conditioning import (
 _PRIOR_WEIGHTS = (0.01, 0.03, 0.01, 0.5, 0.02, 0.1, 1.0)
 _NOISE_EXPONENT = 1.5  # the smoothness prior grows with σ a little less than a variance would
 _MEMORY = 0.7  # the share of its precision that a result keeps through a warp and a network
+# About a frame of 720p. With more, the U-Net's features are too large for the allocator to reuse.
+_BAND_PIXELS = 1 << 20
+_UNET_REACH = 6 * CELL  # pixels, from one of its results to the furthest input that it depends on
 
 
 class _Estimate(NamedTuple):
@@ -95,9 +99,8 @@ class RecurrentStage(nn.Module):
     def forward(self, system: RecurrentSystem, estimate: _Estimate) -> tuple[_Estimate, Tensor]:
         """The new estimate, and `w` for each tile, shaped to multiply its spectrum."""
         solved = self._solve(system, estimate)
-        refined = self.unet(
-            solved.planes, solved.changes, system.hints, solved.cell_maps, estimate.features
-        )
+        inputs = solved.planes, solved.changes, system.hints, solved.cell_maps, estimate.features
+        refined = process_in_bands(self.unet, inputs, _BAND_PIXELS, _UNET_REACH, CELL)
         return _Estimate(*refined), solved.prior_weight
 
     def _solve(self, system: RecurrentSystem, estimate: _Estimate) -> _Solved:
@@ -127,9 +130,10 @@ class RecurrentStage(nn.Module):
                 )
                 residual = system.residual(x)
             start = luma
-            prior_weight = maps.tile_mean(weights[:, 2:])[..., None, None]
+            tile_means = maps.tile_mean(torch.cat([weights[:, 2:], log_noise], 1))
+            prior_weight = tile_means[:, :1, ..., None, None]
             if self.steps is not None:
-                noise, luma_prior, chroma_damping = self._priors(log_noise, prior_weight)
+                noise, luma_prior, chroma_damping = self._priors(tile_means[:, 1:], prior_weight)
                 change = self._fsd_step(system, residual, weights[:, :2], noise, luma_prior)
                 luma = system.curve.to_encoded(torch.maximum(x + change, maps.MIN_REMAINDER * x))
                 if self.first:
@@ -186,7 +190,7 @@ class RecurrentStage(nn.Module):
         weight = weight * system.agreement
         own_weight, next_weight = maps.tile_weight(weight)[..., None, None].split(1, 1)
         steps = self.steps([], noise).to(noise.dtype)[:, :, None, ..., None, None]
-        L = maps.tile_laplacian(noise)
+        L = system.laplacian
 
         def transfer(R: Tensor, rows: slice) -> Tensor:
             constant, linear, quadratic, carried = prior[:, :, :, rows]

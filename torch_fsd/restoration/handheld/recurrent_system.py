@@ -74,6 +74,7 @@ class RecurrentSystem:
         y: The lumas of the two rows in linear intensity, `(N, 2, H, W)`.
         otf: Their transfer functions `K`, on the spectra of `tiles.filtered`.
         power: `|K|²`.
+        laplacian: The Laplacian's spectrum `L`, on one tile.
         last: The last result, warped onto this frame; or the frame itself, where there is none.
         last_linear: Its luma in linear intensity.
         summary: The state's, warped likewise, times `max_prior_share`.
@@ -95,6 +96,7 @@ class RecurrentSystem:
         self.clipped = maps.clipped_share(lumas[:, :, None])
         self.otf = otfs(frame.trajectories, frame.focus)
         self.power = abs_squared(self.otf)
+        self.laplacian = maps.tile_laplacian(self.y)
         brightness = downsample(frame.luma, CELL)
         self.noise_gain = maps.noise_gain(self.curve, brightness)
 
@@ -190,5 +192,7 @@ def _differences_along(half: Tensor, travel: Tensor) -> Tensor:
     A small network cannot turn its filters to the direction of a thing that moves on its own.
     """
     streak = upsample(travel / 2, CELL // 2, half)
-    sums = [warp(half, tap * streak) + warp(half, -tap * streak) for tap in _STREAK_TAPS]
-    return torch.cat(sums, 1) / 2 - half
+    ahead = torch.cat([tap * streak for tap in _STREAK_TAPS])
+    copies = half.repeat(len(_STREAK_TAPS), 1, 1, 1)
+    sums = warp(copies, ahead) + warp(copies, -ahead)
+    return torch.cat(sums.split(len(half)), 1) / 2 - half
