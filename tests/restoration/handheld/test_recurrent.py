@@ -64,6 +64,23 @@ def test_the_network_gives_the_same_in_bands_of_rows(model, monkeypatch):
     assert (model(blurred, 0.8) - whole).abs().max() > 1e-4
 
 
+def test_a_frame_that_is_shown_again_gets_the_same_result_in_any_batch(model):
+    blurred = handheld(times=TIMES[2:8])[1]
+    doubled = blurred[:3].repeat_interleave(2, 0)
+    alone = model(doubled, 0.8)
+    same(alone[1::2], alone[::2], 1e-6)
+    same(alone[::2], model(blurred[:3], 0.8), 1e-4)
+    both = model(torch.stack([doubled, blurred]), 0.8)
+    same(both, torch.stack([alone, model(blurred, 0.8)]), 2e-3)
+
+
+def test_each_frame_of_a_still_scene_is_restored_with_its_own_noise(model):
+    still = handheld(times=TIMES[4:5])[1].expand(3, -1, -1, -1)
+    still = still + 0.002 * torch.randn_like(still)
+    change = model(still, 0, focus=torch.full((3,), 3.0)) - still
+    assert change.diff(dim=0).std((1, 2, 3)).min() > 1e-3
+
+
 def test_the_state_helps_and_is_forgotten_within_the_warm_up(model):
     sharp, blurred = handheld(times=tuple(range(-4, 9)))
     whole = model(blurred, 0.8)

@@ -114,7 +114,8 @@ def windows_at(clips: Tensor, frames: range, times: Tensor | None, thumbnails: T
         change = box_filter(downsample(thumbnails.diff(dim=1).abs(), 2), 3)
     changes = change.flatten(2).amax(2)
     intervals = None if times is None else times[:, span].diff()
-    each = [_neighbours_of(t - span.start, changes, intervals) for t in frames]
+    offsets = torch.stack([changes.new_full((), offset) for offset in OFFSETS])  # without a copy
+    each = [_neighbours_of(t - span.start, changes, intervals, offsets) for t in frames]
     indices, stamps, present = zip(*each, strict=True)
     return Window(clips[:, span], torch.stack(indices), torch.cat(stamps), torch.cat(present))
 
@@ -130,7 +131,7 @@ def _differs(changes: Tensor) -> Tensor:
 
 
 def _neighbours_of(
-    t: int, changes: Tensor, intervals: Tensor | None
+    t: int, changes: Tensor, intervals: Tensor | None, offsets: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`indices`, `times` and `present` of frame `t`'s window, each `(clips, F)`.
 
@@ -138,23 +139,24 @@ def _neighbours_of(
         t: The reference frame.
         changes: `(clips, T - 1)`, the most that any part differs between consecutive frames.
         intervals: The time between them, likewise, unless it is always 1.
+        offsets: `OFFSETS`, on the device.
     """
     span = search_range(range(t, t + 1), changes.shape[1] + 1)
     reference = t - span.start
     pairs = slice(span.start, span.stop - 1)
     differs = _differs(changes[:, pairs])  # on this frame's span, so that no batch changes it
-    zero = differs.sum(1, keepdim=True) * 0
 
     def running_total(steps: Tensor) -> Tensor:
-        return torch.cat([zero, steps.cumsum(1)], 1)
+        return F.pad(steps.cumsum(1), (1, 0))
 
     ranks = running_total(differs)  # repeats share a rank
     clock = ranks if intervals is None else running_total(differs * intervals[:, pairs])
-    wanted = torch.stack([ranks[:, reference] + offset for offset in OFFSETS], 1)
+    wanted = ranks[:, reference, None] + offsets
     rank_error = (ranks[:, None] - wanted[..., None]).abs()
-    distance = (torch.arange(span.start, span.stop, device=differs.device) - t).abs()
-    indices = (rank_error * 2 * RADIUS + distance).argmin(-1)  # of the right rank, the nearest
+    distance = (torch.arange(span.start - t, span.stop - t, device=differs.device)).abs()
+    indices = distance.add(rank_error, alpha=2 * RADIUS).argmin(
+        -1
+    )  # of the right rank, the nearest
     present = (rank_error.amin(-1) == 0).to(differs.dtype)
     measured = clock.gather(1, indices) - clock[:, reference, None]
-    nominal = wanted - wanted[:, :1]
-    return indices + span.start, measured.lerp(nominal, 1 - present), present
+    return indices + span.start, torch.where(present > 0, measured, offsets), present

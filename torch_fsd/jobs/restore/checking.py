@@ -13,7 +13,9 @@ from torch_fsd.imaging.pyramids import downsample, upsample
 
 _WEIGHTS = (1.0, 0.7, 0.4)  # of the shares of this frame and the two before it
 HISTORY = len(_WEIGHTS)  # the earlier results that a frame's check depends on
-_BLIND_WEIGHT = 0.3  # of a frame whose flicker cannot be seen: a shot's first, or a repeat
+# Of frames whose flicker cannot be seen. A repeat's first showing has been judged with it.
+_FIRST_FRAME_WEIGHT = 0.3
+_REPEAT_WEIGHT = 0.03
 
 
 class _Judged(NamedTuple):
@@ -43,7 +45,8 @@ class ResultCheck:
         last = self.judged.get(number - 1)
         evidence = gather_evidence(motion, luma, last and _like(last.result, luma))
         own = shares_to_keep(evidence)
-        self.judged[number] = _Judged(luma, own, motion.follows.clamp(min=_BLIND_WEIGHT))
+        least = _FIRST_FRAME_WEIGHT if last is None else _REPEAT_WEIGHT
+        self.judged[number] = _Judged(luma, own, motion.follows.clamp(min=least))
 
         total, weights = torch.zeros_like(own), own.new_zeros(1)
         for age, decay in enumerate(_WEIGHTS):

@@ -64,6 +64,7 @@ from torch_fsd.restoration.handheld.multiframe import MultiFrameSystem
 from torch_fsd.restoration.handheld.multiframe_stage import MultiFrameStage
 from torch_fsd.restoration.handheld.recurrent_stage import RecurrentStage, RecurrentStep
 from torch_fsd.restoration.handheld.recurrent_system import State
+from torch_fsd.restoration.handheld.repeats import repeats_of, step_unless_repeated
 from torch_fsd.restoration.widening import add_inputs
 
 _KERNEL_SIDE = 63  # pixels; it holds the longest streak that a tile does
@@ -262,11 +263,12 @@ class HandheldDeblurrer(StoredModel):
         window, estimate = measure(call, group, self.passes, self.recurrent)
         with full_precision(call.clips.device):
             aligned = align_frame(window, estimate, call.gamma)
+            repeats = repeats_of(window, len(group))
         graphs = call.context.graphs
         step = self.stages if graphs is None else functools.partial(graphs, self.stages)
         results = []
-        for frame in frames_of(aligned, len(group)):
-            state = step(frame, State.before(frame) if state is None else state)
+        for frame, repeat in zip(frames_of(aligned, len(group)), repeats, strict=True):
+            state = step_unless_repeated(step, frame, state, repeat)
             results.append(state[:2])
         assert state is not None
         planes = Planes(*(torch.cat(parts) for parts in zip(*results, strict=True)))
