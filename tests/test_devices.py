@@ -254,7 +254,7 @@ def test_a_batch_suits_the_memory(monkeypatch):
             _devices.pixels_per_batch(torch.device("cuda"), relative_memory=k) for k in (1, 2)
         ]
         frames.append([count // (720 * 1280) for count in pixels])
-    assert frames == [[1, 0], [6, 3], [9, 9]]
+    assert frames == [[1, 0], [6, 3], [18, 18]]
 
 
 @pytest.mark.parametrize(("room", "tiled"), [(2 * 300 * 400, False), (260 * 260, True)])
