@@ -81,7 +81,11 @@ def crossing(velocity=(20, 0), radius=30, shutter=0.7, frames=5, size=(192, 256)
     disc = np.concatenate([skin * cover, cover[None]])
 
     def instant(t):
-        moved = scipy.ndimage.shift(disc, (0, velocity[1] * t, velocity[0] * t), order=1)
+        moved = disc
+        for axis, speed in zip((2, 1), velocity, strict=True):  # bilinear, an axis at a time
+            whole, part = divmod(speed * t, 1)
+            near, far = (np.roll(moved, int(whole) + k, axis) for k in (0, 1))
+            moved = near + part * (far - near)
         return light * (1 - moved[3]) + moved[:3]
 
     def frame(t, moments):

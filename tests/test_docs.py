@@ -66,6 +66,8 @@ def test_notebooks_hold_their_pictures_and_run(path, tmp_path):
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
     committed = pictures()
+    for cell in notebook.cells:  # a mean over fewer random systems runs the same code
+        cell.source = cell.source.replace("SYSTEMS = 20", "SYSTEMS = 2")
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     assert pictures() == committed > 0
 

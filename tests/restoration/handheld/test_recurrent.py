@@ -27,6 +27,12 @@ def model(request):
         yield fsd.HandheldDeblurrer.pretrained(request.param)
 
 
+# What does not depend on the weights needs only one model. `quality` has both kinds of stage.
+only_fast, only_quality = (
+    pytest.mark.parametrize("model", [name], indirect=True) for name in ("fast", "quality")
+)
+
+
 def aligned(video, t):
     call = checked_call(video, 0.8, 2.2, None, None, NO_CONTEXT)
     return align_frame(*measure(call, range(t, t + 1), 1, True), 2.2)
@@ -43,6 +49,7 @@ def test_the_fused_gain_is_that_of_the_layer():
     same(torch.fft.irfft2(spectrum, (8, 10)), expected[:, 0], 1e-6)
 
 
+@only_quality
 def test_a_clip_in_parts_with_the_state_passed_on_is_the_whole(model):
     blurred = handheld(times=TIMES)[1]
     results, state = [], None
@@ -55,6 +62,7 @@ def test_a_clip_in_parts_with_the_state_passed_on_is_the_whole(model):
     same(torch.cat(results), model(blurred, 0.8), 0)
 
 
+@only_quality
 def test_the_network_gives_the_same_in_bands_of_rows(model, monkeypatch):
     blurred = handheld(times=TIMES[3:6])[1].tile(3, 1)
     whole = model(blurred, 0.8)
@@ -64,6 +72,7 @@ def test_the_network_gives_the_same_in_bands_of_rows(model, monkeypatch):
     assert (model(blurred, 0.8) - whole).abs().max() > 1e-4
 
 
+@only_fast
 def test_a_frame_that_is_shown_again_gets_the_same_result_in_any_batch(model):
     blurred = handheld(times=TIMES[2:8])[1]
     doubled = blurred[:3].repeat_interleave(2, 0)
@@ -74,6 +83,7 @@ def test_a_frame_that_is_shown_again_gets_the_same_result_in_any_batch(model):
     same(both, torch.stack([alone, model(blurred, 0.8)]), 2e-3)
 
 
+@only_fast
 def test_each_frame_of_a_still_scene_is_restored_with_its_own_noise(model):
     still = handheld(times=TIMES[4:5])[1].expand(3, -1, -1, -1)
     still = still + 0.002 * torch.randn_like(still)

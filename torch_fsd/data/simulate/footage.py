@@ -1,5 +1,6 @@
 """Test footage: a camera moved over a photograph."""
 
+import functools
 import math
 from importlib import resources
 
@@ -37,10 +38,15 @@ def demo_footage(frames: int = 24, size: tuple[int, int] = (240, 320), *, seed: 
 
 
 def photograph() -> Tensor:
+    return torch.from_numpy(_decoded_photograph()).permute(2, 0, 1) / 255
+
+
+@functools.cache
+def _decoded_photograph() -> np.ndarray:
     from PIL import Image
 
     with (resources.files("torch_fsd") / "assets" / "coffee.png").open("rb") as file:
-        return torch.from_numpy(np.array(Image.open(file))).permute(2, 0, 1) / 255
+        return np.array(Image.open(file))
 
 
 def film(
