@@ -16,6 +16,9 @@ HISTORY = len(_WEIGHTS)  # the earlier results that a frame's check depends on
 # Of frames whose flicker cannot be seen. A repeat's first showing has been judged with it.
 _FIRST_FRAME_WEIGHT = 0.3
 _REPEAT_WEIGHT = 0.03
+# Averaging draws the shares towards the middle, so these two are mapped to 0 and 1. On validation
+# clips a right result then loses less to the check, and a third fewer wrong ones do harm.
+_SHARE_RAMP = (0.1, 0.9)
 
 
 class _Judged(NamedTuple):
@@ -53,7 +56,8 @@ class ResultCheck:
             if earlier := self.judged.get(number - age):
                 weight = decay * earlier.weight.to(own.device)
                 total, weights = total + weight * _like(earlier.shares, own), weights + weight
-        shares = box_filter(total / weights, 3)
+        low, high = _SHARE_RAMP
+        shares = ((box_filter(total / weights, 3) - low) / (high - low)).clamp(0, 1)
         energy = downsample((luma - motion.lumas[:, :1]).square(), REGION // 2)
         self.energies[number] = torch.stack([((1 - shares) * energy).sum(), energy.sum()])
         return blurred.lerp(result, upsample(shares, REGION, blurred))
