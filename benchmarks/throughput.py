@@ -16,7 +16,7 @@ from torch_fsd.cli.check import scenes
 from torch_fsd.estimation.clip.shots import STRETCH
 
 SIZES = {"720p": (720, 1280), "1080p": (1080, 1920), "4K": (2160, 3840)}
-MODEL_FRAMES = 18  # two batches of 720p on a large card
+MODEL_FRAMES = 18  # a batch of 720p on a large card
 
 
 @torch.no_grad()
