@@ -179,3 +179,5 @@ def test_a_sliding_window_is_reduced_as_each_chunk_alone_would_be():
     for first, factor in [(0, 2), (1, 2), (3, 2), (4, 3), (4, 2)]:
         chunk = Chunk(video[first : first + 5], slice(2, 3), torch.arange(5.0), first)
         assert frames.of(chunk, factor).equal(reduced(chunk.video, factor))
+    refilled = chunk._replace(video=1 - chunk.video, unseen=torch.ones(5, 1, 12, 18))
+    assert frames.of(refilled, 2).equal(reduced(refilled.video, 2))

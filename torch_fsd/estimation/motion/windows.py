@@ -153,10 +153,9 @@ def _neighbours_of(
     clock = ranks if intervals is None else running_total(differs * intervals[:, pairs])
     wanted = ranks[:, reference, None] + offsets
     rank_error = (ranks[:, None] - wanted[..., None]).abs()
-    distance = (torch.arange(span.start - t, span.stop - t, device=differs.device)).abs()
-    indices = distance.add(rank_error, alpha=2 * RADIUS).argmin(
-        -1
-    )  # of the right rank, the nearest
+    distance = torch.arange(span.start - t, span.stop - t, device=differs.device).abs()
+    # Of the frames that have the right rank, the nearest.
+    indices = distance.add(rank_error, alpha=2 * RADIUS).argmin(-1)
     present = (rank_error.amin(-1) == 0).to(differs.dtype)
     measured = clock.gather(1, indices) - clock[:, reference, None]
     return indices + span.start, torch.where(present > 0, measured, offsets), present

@@ -153,7 +153,7 @@ class RecurrentStage(nn.Module):
         )
 
     def _priors(self, log_noise: Tensor, prior_weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For each tile: σ; the factors on 1, `L`, `L²` and `D` in `Λ`; and λ for the chroma."""
+        """σ; the factors on 1, `L`, `L²` and `D` in `Λ`; and λ for the chroma. All are by tile."""
         assert self.prior is not None
         noise, ratio = maps.tile_noise(log_noise)
         learned = self.prior(noise).exp()[:, None, ..., None, None].unbind(-3)
