@@ -28,6 +28,11 @@ def sum_of(terms: Sequence[Tensor]) -> Tensor:
     return total
 
 
+def ramp(values: Tensor, low: float, high: float) -> Tensor:
+    """0 up to `low`, 1 from `high`, and linear between them."""
+    return ((values - low) / (high - low)).clamp(0, 1)
+
+
 def high_pass(image: Tensor, side: int) -> Tensor:
     """`image - box_filter(image)`, which a change of brightness leaves alone."""
     return image - box_filter(image, side)

@@ -79,7 +79,7 @@ def blur_file(
         return on_device_or_cpu(lambda device: frames.to(device) + added.to(device), frames.device)
 
     left = unchanged if checked.compare else None
-    with fallback.plan.in_force():
+    with fallback.plan.lowering_peak():
         return run_job(job, Work(blur_and_add_noise, left=left, is_repeatable=False))
 
 

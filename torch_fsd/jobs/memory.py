@@ -36,7 +36,8 @@ class MemoryPlan(NamedTuple):
     looks_past_repeats: bool
     returns_memory: bool
 
-    def in_force(self) -> contextlib.AbstractContextManager[None]:
+    def lowering_peak(self) -> contextlib.AbstractContextManager[None]:
+        """Within it, freed memory goes back to the system if `returns_memory`."""
         return returning_freed_memory() if self.returns_memory else contextlib.nullcontext()
 
 

@@ -17,7 +17,7 @@ from torch_fsd.estimation.motion.windows import (
     window_at,
 )
 from torch_fsd.imaging import tiles
-from torch_fsd.imaging.filters import box_filter
+from torch_fsd.imaging.filters import box_filter, ramp
 from torch_fsd.imaging.pyramids import halve, upsample
 
 # A tile's shift is a robust mean of its cells' flow. These were set on the training pairs.
@@ -184,8 +184,8 @@ def _summarised(
 
     tile_match = weight.sum(-1) / (texture_weight.sum(-1) + 1e-12)
     frame_match = (match * texture).sum((-2, -1)) / (texture.sum((-2, -1)) + 1e-6)
-    confidence = _ramp(tile_match, *_TILE_MATCH_RAMP)
-    confidence = confidence * _ramp(frame_match, *_FRAME_MATCH_RAMP)[..., None, None]
+    confidence = ramp(tile_match, *_TILE_MATCH_RAMP)
+    confidence = confidence * ramp(frame_match, *_FRAME_MATCH_RAMP)[..., None, None]
 
     shifts = _robust_mean(_cells_of_tiles(flow.flatten(0, 1)), weight.flatten(0, 1)[:, None])
     shifts = shifts.movedim(1, -1).unflatten(0, match.shape[:2])
@@ -218,7 +218,3 @@ def _robust_mean(vectors: Tensor, weight: Tensor) -> Tensor:
         squared_distance = (vectors - mean).square().sum(1, keepdim=True)
         mean = weighted_mean(weight / (1 + squared_distance / scale).square())
     return mean[..., 0]
-
-
-def _ramp(values: Tensor, low: float, high: float) -> Tensor:
-    return ((values - low) / (high - low)).clamp(0, 1)

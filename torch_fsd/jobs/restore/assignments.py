@@ -17,7 +17,6 @@ from torch_fsd.estimation.kernel.blind import MIN_SIDE, KernelEstimate
 from torch_fsd.jobs.analysis.clip import ClipAnalysis, Framing
 from torch_fsd.jobs.analysis.stretches import FADE, AnalysedStretch, StretchAnalysis
 from torch_fsd.jobs.analysis.trial import try_shutter
-from torch_fsd.jobs.memory import memory_plan
 from torch_fsd.jobs.options import DEFAULT_FPS, DeblurOptions
 from torch_fsd.jobs.plan import Setting
 from torch_fsd.jobs.restore.kernel import KernelRestorer
@@ -85,7 +84,7 @@ class Assignments:
         options.plan.check_video(source)
         if options.region is not None:
             options.region.check_fits(source)
-        self.shared = Shared(Framing(), memory_plan(source.size), blur.noise, options.region)
+        self.shared = Shared(Framing(), blur.noise, options.region)
         if not options.models.asks_for_blur:
             self._assign_whole(Restorer(options.models.for_kernel, self.shared), None)
             return

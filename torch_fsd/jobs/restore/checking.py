@@ -8,14 +8,14 @@ from torch.nn import functional as F
 
 from torch_fsd.estimation.motion.critic import REGION, gather_evidence, half_luma, shares_to_keep
 from torch_fsd.estimation.motion.estimate import FrameMotion
-from torch_fsd.imaging.filters import box_filter
+from torch_fsd.imaging.filters import box_filter, ramp
 from torch_fsd.imaging.pyramids import downsample, upsample
 
 _WEIGHTS = (1.0, 0.7, 0.4)  # of the shares of this frame and the two before it
 HISTORY = len(_WEIGHTS)  # the earlier results that a frame's check depends on
-# Of frames whose flicker cannot be seen. A repeat's first showing has been judged with it.
+# The critic sees no flicker in these frames, so their shares count for less.
 _FIRST_FRAME_WEIGHT = 0.3
-_REPEAT_WEIGHT = 0.03
+_REPEAT_WEIGHT = 0.03  # less still, since its first showing has been judged in full
 # Averaging draws the shares towards the middle, so these two are mapped to 0 and 1. On validation
 # clips a right result then loses less to the check, and a third fewer wrong ones do harm.
 _SHARE_RAMP = (0.1, 0.9)
@@ -56,8 +56,7 @@ class ResultCheck:
             if earlier := self.judged.get(number - age):
                 weight = decay * earlier.weight.to(own.device)
                 total, weights = total + weight * _like(earlier.shares, own), weights + weight
-        low, high = _SHARE_RAMP
-        shares = ((box_filter(total / weights, 3) - low) / (high - low)).clamp(0, 1)
+        shares = ramp(box_filter(total / weights, 3), *_SHARE_RAMP)
         energy = downsample((luma - motion.lumas[:, :1]).square(), REGION // 2)
         self.energies[number] = torch.stack([((1 - shares) * energy).sum(), energy.sum()])
         return blurred.lerp(result, upsample(shares, REGION, blurred))

@@ -35,11 +35,13 @@ def deblurring(
     if options.strength == 0 and not options.draw_kernels and options.kernel_file is None:
         yield Work(unchanged, left=options.left(unchanged))
         return
+    memory = memory_plan(source.size)
     if source.mixed:
-        yield _for_each_plane(source, options, summary)
+        with memory.lowering_peak():
+            yield _for_each_plane(source, options, summary)
         return
     with (
-        memory_plan(source.size).in_force(),
+        memory.lowering_peak(),
         contextlib.closing(Dispatcher(source, options, summary, stop)) as dispatcher,
     ):
         yield Work(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_fsd._devices import concatenated
 from torch_fsd.estimation.kernel.blind import KernelEstimate
-from torch_fsd.jobs.memory import OutOfMemoryFallback
+from torch_fsd.jobs.memory import OutOfMemoryFallback, memory_plan
 from torch_fsd.jobs.options import DeblurOptions
 from torch_fsd.jobs.restore.assignments import Assignment, Assignments
 from torch_fsd.jobs.restore.checking import HISTORY
@@ -35,7 +35,7 @@ class Dispatcher:
         self.stop = stop
         self.assignments = Assignments(source, options)
         self.shared = self.assignments.shared
-        self.memory = self.shared.memory
+        self.memory = memory_plan(source.size)
         models = options.models
         self.fallback = OutOfMemoryFallback(source.device, self.memory)
         self.kernel: Tensor | None = None

@@ -13,7 +13,6 @@ from torch_fsd.estimation.photometry.bars import Box, has_bars
 from torch_fsd.imaging.pyramids import fill_holes
 from torch_fsd.imaging.scaling import enlarged
 from torch_fsd.jobs.analysis.clip import WHOLE_FRAME, Framing
-from torch_fsd.jobs.memory import MemoryPlan
 from torch_fsd.jobs.region import Region
 from torch_fsd.jobs.restore.checking import ResultCheck
 from torch_fsd.jobs.restore.drawing import draw_kernels
@@ -34,7 +33,6 @@ class Shared:
     """What the restorers of one job have in common. `noise` and `region` are the user's, if any."""
 
     framing: Framing
-    memory: MemoryPlan
     noise: float | None
     region: Region | None = None
     check: ResultCheck = field(default_factory=ResultCheck)

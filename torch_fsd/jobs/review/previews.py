@@ -13,7 +13,7 @@ from torch_fsd.estimation.clip.verdicts import BlurEstimate, HandheldEstimate, V
 from torch_fsd.estimation.photometry.bars import Box
 from torch_fsd.imaging.filters import high_pass
 from torch_fsd.jobs.analysis.clip import visible_pixels
-from torch_fsd.jobs.memory import OutOfMemoryFallback
+from torch_fsd.jobs.memory import OutOfMemoryFallback, memory_plan
 from torch_fsd.jobs.plan import Setting
 from torch_fsd.jobs.region import Region
 from torch_fsd.jobs.restore.assignments import ALL_FRAMES, Assignments, restorer_for
@@ -58,7 +58,7 @@ class _Previewer:
         self.options = assignments.options
         self.source = assignments.source
         self.cursor = Cursor(self.source)
-        self.fallback = OutOfMemoryFallback(self.source.device, assignments.shared.memory)
+        self.fallback = OutOfMemoryFallback(self.source.device, memory_plan(self.source.size))
 
     def preview(self, shot: Shot) -> Preview:
         working = [one for one in shot.findings if not one.is_idle] or shot.findings
@@ -126,7 +126,7 @@ class _Previewer:
         self, estimate: BlurEstimate | None, setting: Setting, chunk: Chunk, box: Box
     ) -> Restorer:
         job = self.assignments.shared
-        shared = Shared(job.framing, job.memory, job.noise, Region(box))
+        shared = Shared(job.framing, job.noise, Region(box))
         if estimate is None:
             return Restorer(self.options.models.for_kernel, shared)
         sample = unchanged(chunk)[(..., *job.framing.picture)] * job.framing.gain

@@ -43,7 +43,7 @@ def write_review(source: Source, options: DeblurOptions, to_stderr: bool = False
     with (
         using_device(source.device),
         torch.no_grad(),
-        memory_plan(source.size).in_force(),
+        memory_plan(source.size).lowering_peak(),
         contextlib.closing(Assignments(source, options)) as assignments,
     ):
         shots = _survey(assignments)

@@ -195,7 +195,7 @@ class HandheldDeblurrer(StoredModel):
             focus: Each frame's radius of defocus in pixels, `(..., T)`, to remove that too.
             frames: Restore only these consecutive frames; the rest serve as neighbours.
             tile: Larger frames are solved in overlapping parts of about this side. A recurrent
-                model needs far less memory, and gives what the whole frame would.
+                model needs far less memory, and ignores this.
             context: Internal: what `deblur_file` knows of the whole clip. Leave it out.
             state: For a recurrent model: what it returned with the frame before `frames`, or None
                 to start afresh. Left out, it starts up to four frames before them.

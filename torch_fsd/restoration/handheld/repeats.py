@@ -20,7 +20,13 @@ Step = Callable[[AlignedFrame, State], State]
 
 
 class Repeat(NamedTuple):
-    """Whether a frame is one, `(N, 1, 1, 1)`, and the blurred `Planes` of the frame just before."""
+    """What is needed to carry the last frame's change over to this one.
+
+    Attributes:
+        is_repeat: `(N, 1, 1, 1)`, whether this frame shows the last one again.
+        luma: Of the last frame, as it came.
+        chroma: Likewise.
+    """
 
     is_repeat: Tensor
     luma: Tensor
@@ -28,9 +34,9 @@ class Repeat(NamedTuple):
 
 
 def repeats_of(window: Window, count: int) -> list[Repeat | None]:
-    """For each of the window's `count` frames; or None where it is known to be none.
+    """One for each of the window's `count` frames. On a CPU, all are None if no frame repeats.
 
-    A frame of a still scene is none, although it hardly differs: it has noise of its own.
+    The frames of a still scene do not count as repeats, since each has noise of its own.
     """
     moves_nearby = window.present[:, NEAREST_FRAMES].amax(1) > 0
     is_repeat = (window.is_repeat & moves_nearby)[:, None, None, None]
@@ -45,8 +51,10 @@ def step_unless_repeated(
     step: Step, frame: AlignedFrame, state: State | None, repeat: Repeat | None
 ) -> State:
     """The state after `frame`. A `state` of None starts afresh."""
-    if state is None or repeat is None:
-        return step(frame, State.before(frame) if state is None else state)
+    if state is None:
+        return step(frame, State.before(frame))
+    if repeat is None:
+        return step(frame, state)
     held = state._replace(
         luma=frame.luma + (state.luma - repeat.luma),
         chroma=frame.chroma + (state.chroma - repeat.chroma),
